@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import ROOT, make, play, snapshot
+from support import make, play, snapshot
 
 import mlmdp
 from mlmdp import _archive
@@ -116,32 +116,6 @@ def test_a_full_disk_leaves_the_last_good_file(saved, monkeypatch):
         agent.save(path)
     assert snapshot(mlmdp.load(path)) == before
     assert os.listdir(path.parent) == ["agent"]
-
-
-FORMATS = ROOT / "tests" / "formats"
-
-
-@pytest.mark.parametrize("path", sorted(FORMATS.glob("v*/*.agent")), ids=lambda path: path.name)
-def test_files_of_every_release_open_whole(path):
-    """Each file holds `make(cls)` after `play(agent, 12)`, and must go on as that agent would."""
-    agent = mlmdp.load(path)
-    fresh = type(agent)(agent.features, **agent._settings)
-    play(fresh, 12)
-    assert agent.stored == fresh.stored > 0
-    np.testing.assert_allclose(agent.weights(), fresh.weights(), atol=1e-9)
-    assert play(agent, 12, seed=1) == play(fresh, 12, seed=1)
-
-
-def test_a_table_model_a_checkpoint_and_a_pickle_of_version_one(tmp_path):
-    rows = [[0.1, "red"], [0.9, "blue"]]
-    assert mlmdp.tables.predict(FORMATS / "v1/table.model", rows).tolist() == ["low", "high"]
-    assert pickle.loads((FORMATS / "v1/ladder.pickle").read_bytes()).stored == 36
-
-    (tmp_path / "run").write_bytes((FORMATS / "v1/riverswim.checkpoint").read_bytes())
-    env = mlmdp.envs.riverswim(horizon=4)
-    agent = mlmdp.make_agent("lsvi-ucb", env, seed=0)
-    result = mlmdp.run(agent, env, 50, seed=0, checkpoint=tmp_path / "run")
-    assert (result.steps, agent.stored) == (200, 200)
 
 
 def test_more_slots_than_actions_are_refused(tmp_path):

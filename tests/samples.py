@@ -1,0 +1,189 @@
+"""The runs behind the files in formats/. `python tests/samples.py FOLDER` writes a release's.
+
+It uses only what every release offers. FOLDER/expected.json records what that release made of
+each file, and test_formats.py holds later ones to it.
+"""
+
+import contextlib
+import json
+import os
+import pickle
+import signal
+import sys
+import threading
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from support import figures, play
+
+import mlmdp
+from mlmdp._cli import main
+from mlmdp.features import Fourier, Function, OneHot, PerAction, Table
+
+TABLE = Path(__file__).with_name("formats") / "shapes.csv"
+COMMANDS = {
+    "box": ["MountainCar-v0", "--horizon", "3", "--episodes", "300"],
+    "table": [str(TABLE), "--label", "shape"],
+    "lake": ["FrozenLake-v1", "--agent", "lsvi-ucb", "--horizon", "6", "--episodes", "900"],
+}
+CONTEXTS = np.random.default_rng(0).normal(size=(12, 3)) * [1, 30, 0.1]
+
+
+def pole():
+    return gym.make("CartPole-v1", max_episode_steps=40)
+
+
+def wrapped_run(**options):
+    """An environment that its name does not describe."""
+    env = gym.wrappers.TransformReward(pole(), lambda reward: reward / 2)
+    agent = mlmdp.Uniform(PerAction(4, 2), 40, seed=0)
+    return mlmdp.run(agent, env, 900, seed=0, **options)
+
+
+def frozen_return(agent):
+    return mlmdp.run(agent.frozen(), pole(), 30, seed=1).mean_return
+
+
+def box_ladder():
+    corner = np.array([2.4, 2, 0.21, 2])
+    features = Fourier(-corner, corner, 2, p=15)
+    agent = mlmdp.make_agent("ladder", pole(), 0, features=features, levels=2)
+    mlmdp.run(agent, pole(), 150, seed=0)
+    return agent
+
+
+def bandit_ladder():
+    random, agent = np.random.default_rng(1), mlmdp.LadderUCB(PerAction(3, 4), levels=4, seed=0)
+    slopes = random.normal(size=(4, 3))
+    for x in random.normal(size=(3000, 3)) * [1, 30, 0.1]:
+        action = agent.act(x)
+        agent.learn(x, action, 5 + slopes[action] @ x + random.normal())
+    return agent
+
+
+def estimates(agent):
+    return [agent.explain(x).estimates.tolist() for x in CONTEXTS]
+
+
+def initials(model):
+    return "".join(label[0] for label in mlmdp.tables.predict(model, TABLE))
+
+
+def to_pickle():
+    """One of each kind of object that a program can hold."""
+    env, trap = mlmdp.envs.linear(3, 2, 2, 2), mlmdp.envs.trap(40)
+    table = mlmdp.tables.LabelledTable(TABLE, "shape")
+    agent, twin = mlmdp.make_agent("lsvi-ucb", env, 0), mlmdp.reference.LSVIUCB(4, 3, seed=1)
+    other = mlmdp.reference.LSVIUCB(agent.features, 2, alpha=7)
+    play(twin, 3)
+    for started in (trap, table):
+        mlmdp.run(mlmdp.make_agent("uniform", started, 0), started, 15, seed=0)
+    return {
+        "difference": mlmdp.verify(mlmdp.make_agent("lsvi-ucb", env), env, 5, twin=other),
+        "result": mlmdp.run(agent, env, 10, seed=0),
+        "explanation": agent.explain(0),
+        "features": [
+            PerAction(2, 2), OneHot(2, 2), Table(env.features), Fourier([0], [1], 2, p=3),
+            Function(abs, 2),
+        ],
+        "replay": mlmdp.tables.replay(np.ones((9, 1)), [0, 1, 1] * 3, [1, 0, 1] * 3),
+        "reference": twin,
+        "linear": env,
+        "trap": trap,
+        "table": table,
+    }  # fmt: skip
+
+
+def go_on(env):
+    """The figures of a run that starts where the environment is."""
+    return figures(mlmdp.run(mlmdp.make_agent("lsvi-ucb", env, 0), env))
+
+
+def drive(learner, agent, episodes):
+    """Teach a coba learner and a bsuite agent, and give the choices that they made."""
+    from bsuite.environments.catch import Catch
+
+    chosen, env = [], Catch(3, 3, seed=0)
+    for x in CONTEXTS[:episodes].tolist():
+        chosen.append(learner.predict(x, ["a", "b"])[0])
+        learner.learn(x, chosen[-1], float((x[0] > 0) == (chosen[-1] == "a")))
+        now = env.reset()
+        while not now.last():
+            chosen.append(agent.select_action(now))
+            agent.update(now, chosen[-1], now := env.step(chosen[-1]))
+    return chosen
+
+
+def adapters():
+    from bsuite.environments.catch import Catch
+
+    specs = Catch(3, 3).observation_spec(), Catch(3, 3).action_spec()
+    return (
+        mlmdp.adapters.CobaLearner("lin-ucb", alpha=0.5),
+        mlmdp.adapters.BsuiteAgent(*specs, 2, "lsvi-ucb", reward_range=(-1, 1)),
+    )
+
+
+def interrupt(call, path):
+    """Press Ctrl-C as soon as the run would save on it."""
+    before = signal.getsignal(signal.SIGINT)
+
+    def press():
+        while signal.getsignal(signal.SIGINT) is before:
+            pass
+        os.kill(os.getpid(), signal.SIGINT)
+
+    threading.Thread(target=press).start()
+    with contextlib.suppress(KeyboardInterrupt):
+        assert call(path) == 130
+
+
+def write(folder):
+    from mlmdp import _players
+
+    _players.SLICE_SECONDS = 0.002
+    sys.setswitchinterval(1e-4)
+    expected = {}
+    agent = box_ladder()
+    agent.save(folder / "box.ladder")
+    expected["box.ladder"] = {"stored": agent.stored, "frozen_return": frozen_return(agent)}
+    agent = bandit_ladder()
+    agent.save(folder / "bandit.ladder")
+    expected["bandit.ladder"] = {"stored": agent.stored, "estimates": estimates(agent)}
+    main(["run", *COMMANDS["table"], "--save", str(folder / "shapes.model")])
+    expected["shapes.model"] = initials(folder / "shapes.model")
+    for path in sorted(set(folder.glob("*.agent")) - {folder / "ladder.agent"}):
+        agent = mlmdp.load(path)
+        expected[path.name] = {"stored": agent.stored, "actions": play(agent, 40, seed=1)}
+
+    for name, command in COMMANDS.items():
+        interrupt(
+            lambda path, command=command: main(["run", *command, "--checkpoint", str(path)]),
+            folder / f"{name}.checkpoint",
+        )
+    interrupt(lambda path: wrapped_run(checkpoint=path), folder / "wrapped.checkpoint")
+    env = mlmdp.envs.make("FrozenLake-v1", 6)
+    whole = mlmdp.run(mlmdp.make_agent("lsvi-ucb", env, 0), env, 900, 0)
+    expected["lake.checkpoint"] = figures(whole)
+    expected["wrapped.checkpoint"] = figures(wrapped_run())
+
+    objects = to_pickle()
+    (folder / "objects.pickle").write_bytes(pickle.dumps(objects))
+    expected["objects.pickle"] = {
+        "result": figures(objects["result"]),
+        "reference": play(objects["reference"], 5, seed=1),
+        **{name: go_on(objects[name]) for name in ("linear", "trap", "table")},
+    }
+    drive(*(pair := adapters()), 6)
+    (folder / "adapters.pickle").write_bytes(pickle.dumps(pair))
+    expected["adapters.pickle"] = drive(*pair, 12)
+    study = mlmdp.compare("riverswim", ["uniform"], 2, 5)
+    (folder / "comparison.pickle").write_bytes(pickle.dumps(study))
+    expected["comparison.pickle"] = str(study)
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in expected.items())
+    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))

@@ -1,0 +1,123 @@
+"""What a release saved opens, whole, today. samples.py made the files, and their figures."""
+
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import samples
+from support import ROOT, figures, play
+
+import mlmdp
+from mlmdp import _archive
+
+V1 = ROOT / "tests" / "formats" / "v1"
+EXPECTED = json.loads((V1 / "expected.json").read_text())
+PUBLISHED = sorted(path.name for path in V1.glob("*.agent") if path.stem != "ladder")
+
+
+def unpickled(name):
+    if np.__version__.startswith("1."):
+        pytest.skip("the pickles hold arrays of NumPy 2")
+    return pickle.loads((V1 / name).read_bytes())
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_a_published_agent_goes_on_with_the_same_actions(name):
+    agent = mlmdp.load(V1 / name)
+    assert agent.stored == EXPECTED[name]["stored"]
+    assert play(agent, 40, seed=1) == EXPECTED[name]["actions"]
+
+
+@pytest.mark.parametrize("name", ["ladder.agent", "ladder.pickle"])
+def test_a_ladder_has_its_samples_and_learns_on(name):
+    agent = unpickled(name) if name.endswith("pickle") else mlmdp.load(V1 / name)
+    assert agent.stored == 36
+    play(agent, 5, seed=1)
+    assert agent.stored == 51
+
+
+def test_a_ladder_on_a_box_plays_as_well_as_it_did():
+    agent, expected = mlmdp.load(V1 / "box.ladder"), EXPECTED["box.ladder"]
+    assert agent.stored == expected["stored"]
+    assert samples.frozen_return(agent) >= expected["frozen_return"] == 40
+
+
+def test_a_ladder_bandit_gives_the_same_estimates_until_it_learns():
+    agent, expected = mlmdp.load(V1 / "bandit.ladder"), EXPECTED["bandit.ladder"]
+    assert agent.stored == expected["stored"]
+    np.testing.assert_allclose(samples.estimates(agent), expected["estimates"], 1e-9)
+    agent.learn([9, 0, 0], 0, 100.0)
+    assert agent.stored == expected["stored"] + 1
+
+
+def test_a_tables_model_gives_the_same_predictions():
+    assert samples.initials(V1 / "shapes.model") == EXPECTED["shapes.model"]
+    rows = [[0.1, "red"], [0.9, "blue"]]
+    assert mlmdp.tables.predict(V1 / "table.model", rows).tolist() == ["low", "high"]
+
+
+@pytest.mark.parametrize("name", samples.COMMANDS)
+def test_an_interrupted_checkpoint_resumes_under_its_command(name, cli, tmp_path, monkeypatch):
+    path = shutil.copy(V1 / f"{name}.checkpoint", tmp_path)
+    before, stored = _archive.read(path)[1], mlmdp.load(path).stored
+    (done,) = before["tally.done"]
+    learn, starts = mlmdp.Agent.learn, []
+
+    def counting(self, obs, action, reward, next_obs, step, *masks):
+        starts.append(step == 0)
+        learn(self, obs, action, reward, next_obs, step, *masks)
+
+    monkeypatch.setattr(mlmdp.Agent, "learn", counting)
+    found = cli("run", *samples.COMMANDS[name], "--checkpoint", path, "--json").json()
+    assert 0 < done == found["episodes"] - sum(starts) < found["episodes"]
+    assert found["stored"] > stored > 0
+    np.testing.assert_array_equal(_archive.read(path)[1]["tally"][:done], before["tally"][:done])
+    if name == "lake":  # a published agent
+        assert figures(found) == pytest.approx(EXPECTED["lake.checkpoint"])
+
+
+def test_a_checkpoint_of_a_wrapped_environment_resumes(tmp_path):
+    path = shutil.copy(V1 / "wrapped.checkpoint", tmp_path)
+    assert figures(samples.wrapped_run(checkpoint=path)) == EXPECTED["wrapped.checkpoint"]
+
+
+def test_a_finished_checkpoint_gives_its_figures(tmp_path):
+    path = shutil.copy(V1 / "riverswim.checkpoint", tmp_path)
+    env = mlmdp.envs.riverswim(horizon=4)
+    agent = mlmdp.make_agent("lsvi-ucb", env, seed=0)
+    result = mlmdp.run(agent, env, 50, seed=0, checkpoint=path)
+    assert (result.steps, agent.stored) == (200, 200)
+    assert result.seconds == _archive.read(path)[0]["run"]["seconds"]
+
+
+def test_pickles_of_every_kind_of_object():
+    old, new, expected = (
+        unpickled("objects.pickle"),
+        samples.to_pickle(),
+        EXPECTED["objects.pickle"],
+    )
+    assert {name: type(x) for name, x in old.items()} == {name: type(x) for name, x in new.items()}
+    assert figures(old["result"]) == expected["result"]
+    assert old["result"].curve.episode[-1] == 10
+    assert str(old["difference"]).startswith("episode 0, step 0: first difference in")
+    assert old["explanation"].phases.tolist() == [1, 1]
+    assert (old["replay"].rows, old["replay"].agent.stored) == (9, old["replay"].used)
+    assert [mlmdp.LadderUCB(kind).features.d for kind in old["features"]] == [4, 4, 2, 6, 2]
+    assert play(old["reference"], 5, seed=1) == expected["reference"]
+    for name in ("linear", "trap", "table"):
+        assert samples.go_on(old[name]) == pytest.approx(expected[name])
+
+
+def test_pickles_of_the_adapters():
+    assert samples.drive(*unpickled("adapters.pickle"), 12) == EXPECTED["adapters.pickle"]
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="the pickle holds frames of pandas 3")
+def test_a_pickled_comparison(tmp_path):
+    study = unpickled("comparison.pickle")
+    assert str(study) == EXPECTED["comparison.pickle"]
+    study.plot(tmp_path / "curves.png")
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
