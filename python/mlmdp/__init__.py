@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mlmdp._run import run
     from mlmdp._verify import verify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "EXPL3",
     "LSVIUCB",
