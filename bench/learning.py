@@ -62,11 +62,11 @@ def title(name: str, horizon: Any) -> str:
 def measure(
     axes: Any, name: str, horizon: Any, episodes: int, seeds: range, jobs: int
 ) -> tuple[float, list]:
-    from mlmdp import _plot
+    from mlmdp._runs import plot
 
     calls = (joblib.delayed(report.alone)(play, name, horizon, episodes, seed) for seed in seeds)
     results, megabytes, frozen = zip(*joblib.Parallel(jobs, "threading")(calls), strict=True)
-    _plot.returns(axes, [result.curve for result in results], name, 0)
+    plot.returns(axes, [result.curve for result in results], name, 0)
     axes.set_title(title(name, horizon), fontsize=10)
     finals = [result.final_return for result in results]
     return float(np.median(finals)), [

@@ -14,8 +14,8 @@ import workloads
 from report import number, table
 
 import mlmdp
-from mlmdp._plot import band
-from mlmdp._statistics import half_width
+from mlmdp._runs.plot import band
+from mlmdp._support.intervals import half_width
 
 SEEDS = range(10)
 TUNING_SEEDS = range(100, 103)

@@ -1,6 +1,6 @@
 """The runs behind the files in formats/. `python tests/samples.py FOLDER` writes a release's.
 
-It uses only what every release offers. FOLDER/expected.json records what that release made of
+FOLDER/expected.json records what that release made of
 each file, and test_formats.py holds later ones to it.
 """
 
@@ -140,9 +140,9 @@ def interrupt(call, path):
 
 
 def write(folder):
-    from mlmdp import _players
+    from mlmdp._runs import players
 
-    _players.SLICE_SECONDS = 0.002
+    players.SLICE_SECONDS = 0.002
     sys.setswitchinterval(1e-4)
     expected = {}
     agent = box_ladder()

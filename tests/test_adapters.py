@@ -1,4 +1,4 @@
-"""Each adapter inside its package's own loop. rlberry's is in tests_rlberry/."""
+"""Each adapter inside its package's own loop. rlberry's is in tests/rlberry_adapter/."""
 
 import coba
 import numpy as np

@@ -9,14 +9,15 @@ import pytest
 from support import COMMAND, figures
 
 import mlmdp
-from mlmdp import _checkpoint, _players
+from mlmdp._runs import checkpoint as _checkpoint
+from mlmdp._runs import players as _players
 from mlmdp.features import PerAction
 
 # The command, saving after every slice of its run.
 EAGER = [
     sys.executable,
     "-c",
-    "import sys, mlmdp._checkpoint as c, mlmdp._cli as cli;"
+    "import sys, mlmdp._runs.checkpoint as c, mlmdp._cli as cli;"
     "c.Checkpoint._is_due = lambda self: True; sys.exit(cli.main())",
 ]
 

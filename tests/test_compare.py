@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import mlmdp
-from mlmdp import _compare
+from mlmdp._runs import compare as _compare
 
 ARGUMENTS = "compare", "linear", "--agents", "ladder,rlsvi,uniform", "--seeds", 3, "--episodes", 200
 

@@ -3,6 +3,8 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ import samples
 from support import ROOT, figures, play
 
 import mlmdp
-from mlmdp import _archive
+from mlmdp._support import archive
 
 V1 = ROOT / "tests" / "formats" / "v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
@@ -62,7 +64,7 @@ def test_a_tables_model_gives_the_same_predictions():
 @pytest.mark.parametrize("name", samples.COMMANDS)
 def test_an_interrupted_checkpoint_resumes_under_its_command(name, cli, tmp_path, monkeypatch):
     path = shutil.copy(V1 / f"{name}.checkpoint", tmp_path)
-    before, stored = _archive.read(path)[1], mlmdp.load(path).stored
+    before, stored = archive.read(path)[1], mlmdp.load(path).stored
     (done,) = before["tally.done"]
     learn, starts = mlmdp.Agent.learn, []
 
@@ -74,7 +76,7 @@ def test_an_interrupted_checkpoint_resumes_under_its_command(name, cli, tmp_path
     found = cli("run", *samples.COMMANDS[name], "--checkpoint", path, "--json").json()
     assert 0 < done == found["episodes"] - sum(starts) < found["episodes"]
     assert found["stored"] > stored > 0
-    np.testing.assert_array_equal(_archive.read(path)[1]["tally"][:done], before["tally"][:done])
+    np.testing.assert_array_equal(archive.read(path)[1]["tally"][:done], before["tally"][:done])
     if name == "lake":  # a published agent
         assert figures(found) == pytest.approx(EXPECTED["lake.checkpoint"])
 
@@ -90,7 +92,7 @@ def test_a_finished_checkpoint_gives_its_figures(tmp_path):
     agent = mlmdp.make_agent("lsvi-ucb", env, seed=0)
     result = mlmdp.run(agent, env, 50, seed=0, checkpoint=path)
     assert (result.steps, agent.stored) == (200, 200)
-    assert result.seconds == _archive.read(path)[0]["run"]["seconds"]
+    assert result.seconds == archive.read(path)[0]["run"]["seconds"]
 
 
 def test_pickles_of_every_kind_of_object():
@@ -121,3 +123,8 @@ def test_a_pickled_comparison(tmp_path):
     assert str(study) == EXPECTED["comparison.pickle"]
     study.plot(tmp_path / "curves.png")
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_pickle_finds_a_moved_class_before_the_package_is_imported():
+    code = "import pickle; print(pickle.loads(b'cmlmdp._result\\nResult\\n.').__module__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).startswith("mlmdp.")

@@ -8,7 +8,7 @@ from support import AGENTS, EPISODIC, make, play, unit_rows
 
 import mlmdp
 from mlmdp import reference
-from mlmdp._verify import Drifting
+from mlmdp._runs.verify_cases import Drifting
 from mlmdp.features import Dense, Fourier, Function, OneHot, PerAction, Table
 
 
@@ -34,6 +34,7 @@ class Watcher(reference.SupLSVIUCB):
         return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [None, 0.1])
 @pytest.mark.parametrize(
     "kind", ["dense", "dense, repeating", "per-action", "per-action, repeating", "one-hot"]

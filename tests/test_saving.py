@@ -7,7 +7,7 @@ import pytest
 from support import make, play, snapshot
 
 import mlmdp
-from mlmdp import _archive
+from mlmdp._support import archive
 from mlmdp.features import Fourier, Function, OneHot, PerAction, Table
 
 
@@ -70,7 +70,7 @@ def test_a_cut_or_altered_file_is_a_clear_error(saved, random):
 
 def test_wrong_contents_under_a_right_checksum_never_reach_the_core(saved, random):
     _, path = saved
-    header, arrays = _archive.read(path)
+    header, arrays = archive.read(path)
     refused = 0
     for name, array in arrays.items():
         variants = [array[:-1], array[None], np.zeros_like(array), array[::-1]]
@@ -79,7 +79,7 @@ def test_wrong_contents_under_a_right_checksum_never_reach_the_core(saved, rando
                 variants.append(array.copy())
                 variants[-1].flat[random.integers(array.size)] = value
         for variant in variants:
-            _archive.write(path, header, arrays | {name: variant})
+            archive.write(path, header, arrays | {name: variant})
             try:
                 agent = mlmdp.load(path)
             except ValueError as error:
@@ -89,7 +89,7 @@ def test_wrong_contents_under_a_right_checksum_never_reach_the_core(saved, rando
                 assert set(play(agent, 2)) <= {0, 1, 2}
     assert refused > 2 * len(arrays)
     for change in ({"agent": "os.system"}, {"settings": {"levels": 99}}, {"features": None}):
-        _archive.write(path, header | change, arrays)
+        archive.write(path, header | change, arrays)
         with pytest.raises(ValueError, match="damaged"):
             mlmdp.load(path)
 
@@ -97,7 +97,7 @@ def test_wrong_contents_under_a_right_checksum_never_reach_the_core(saved, rando
 def test_a_newer_format_asks_for_an_upgrade(saved, monkeypatch):
     agent, path = saved
     with monkeypatch.context() as patch:
-        patch.setattr(_archive, "VERSION", _archive.VERSION + 1)
+        patch.setattr(archive, "VERSION", archive.VERSION + 1)
         agent.save(path)
     with pytest.raises(ValueError, match="upgrade"):
         mlmdp.load(path)
@@ -124,7 +124,7 @@ def test_more_slots_than_actions_are_refused(tmp_path):
     header, arrays = agent._export()
     arrays["store0.first_slot"][1] = 500
     arrays |= {f"store0.{name}": np.zeros(500, np.int32) for name in ("row_of", "block_of")}
-    _archive.write(tmp_path / "agent", header, arrays | {"store0.norms": np.zeros((1, 500))})
+    archive.write(tmp_path / "agent", header, arrays | {"store0.norms": np.zeros((1, 500))})
     with pytest.raises(ValueError, match="does not fit the features"):
         mlmdp.load(tmp_path / "agent")
 

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, figures, spawn
 
 import mlmdp
-from mlmdp._files import csv_text
+from mlmdp._support.csv_output import csv_text
 from mlmdp.tables import LabelledTable, _cells, _sheet, _text, predict
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import importlib
+import sys
+import types
 from typing import TYPE_CHECKING, Any
 
 from mlmdp import features
@@ -11,17 +13,18 @@ from mlmdp._agents.bandits import EXPL3, LinUCB, SupLinUCB, SupLinUCBVar
 from mlmdp._agents.base import Agent, Uniform
 from mlmdp._agents.episodic import LSVIUCB, RLSVI, SupLSVIUCB
 from mlmdp._agents.ladder import LadderUCB
+from mlmdp._support import version as _version
 from mlmdp_fast.kernels import current as kernel
 
 if TYPE_CHECKING:
     from mlmdp import adapters, envs, reference, tables
-    from mlmdp._compare import compare
-    from mlmdp._make import make_agent
-    from mlmdp._result import Result
-    from mlmdp._run import run
-    from mlmdp._verify import verify
+    from mlmdp._runs.compare import compare
+    from mlmdp._runs.make import make_agent
+    from mlmdp._runs.result import Result
+    from mlmdp._runs.run import run
+    from mlmdp._runs.verify import verify
 
-__version__ = "0.2.0"
+__version__ = _version.VERSION
 __all__ = [
     "EXPL3",
     "LSVIUCB",
@@ -49,11 +52,11 @@ __all__ = [
 
 # These need Gymnasium, SciPy or pandas, and load on first use.
 _HOMES = {
-    "Result": "_result",
-    "compare": "_compare",
-    "make_agent": "_make",
-    "run": "_run",
-    "verify": "_verify",
+    "Result": "_runs.result",
+    "compare": "_runs.compare",
+    "make_agent": "_runs.make",
+    "run": "_runs.run",
+    "verify": "_runs.verify",
 }
 
 
@@ -67,3 +70,20 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+def _keep_address(old: str, new: str, *names: str) -> None:
+    """Let pickles find classes in the module that held them when they were written."""
+
+    def forward(name: str) -> Any:
+        if name not in names:
+            raise AttributeError(f"module 'mlmdp.{old}' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"mlmdp.{new}"), name)
+
+    module = sys.modules[f"mlmdp.{old}"] = types.ModuleType(f"mlmdp.{old}")
+    vars(module)["__getattr__"] = forward
+
+
+_keep_address("_compare", "_runs.comparison", "Comparison")
+_keep_address("_result", "_runs.result", "Curve", "Result")
+_keep_address("_verify", "_runs.lockstep", "Difference")

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from mlmdp import _archive, _checks
 from mlmdp._agents.bandits import EXPL3, LinUCB, SupLinUCB, SupLinUCBVar
 from mlmdp._agents.base import Agent, Uniform
 from mlmdp._agents.episodic import LSVIUCB, RLSVI, SupLSVIUCB
 from mlmdp._agents.ladder import LadderUCB
-from mlmdp._files import FilePath
+from mlmdp._support import archive, checks
+from mlmdp._support.files import FilePath
 from mlmdp.features import Dense, Features, Fourier, Function, OneHot, PerAction, Table
 
 AGENTS: dict[str, Any] = {
@@ -24,7 +24,7 @@ _FEATURES: dict[str, type[Features]] = {
 
 
 def agent_class(name: str) -> Any:
-    return AGENTS[_checks.choice("agent", name, AGENTS)]
+    return AGENTS[checks.choice("agent", name, AGENTS)]
 
 
 def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent:
@@ -36,12 +36,10 @@ def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent:
     function : callable, optional
         For an agent with `Function` features: the function, which a file cannot hold.
     """
-    return restore(path, *_archive.read(path), function)
+    return restore(path, *archive.read(path), function)
 
 
-def restore(
-    path: FilePath, header: dict[str, Any], arrays: _archive.Arrays, function: Any
-) -> Agent:
+def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays, function: Any) -> Agent:
     if header.get("function") and function is None:
         raise ValueError(
             f"the agent in {path} has its own feature function: pass it, as load(path, function)"
@@ -60,5 +58,5 @@ def restore(
         agent._import(arrays)
         agent._extras = dict(header["extras"])
     except (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError) as error:
-        raise _archive.damaged(path, error) from None
+        raise archive.damaged(path, error) from None
     return agent

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mlmdp import _checks
 from mlmdp._agents.base import Agent
-from mlmdp.features import Features, _resolve
+from mlmdp._support import checks
+from mlmdp.features._kinds import Features, _resolve
 from mlmdp_fast.optimistic import Optimistic
 from mlmdp_fast.phased import Phased
 
@@ -31,9 +31,9 @@ def _width(d: int, episodes: float, delta: float, ridge: float = 1.0) -> float:
 
 def _common(agent: Agent, horizon: Any, alpha: Any, ridge: Any, seed: Any, ties: Any) -> dict:
     return {
-        "horizon": _checks.one_step(type(agent).__name__, horizon),
-        "alpha": _checks.real("alpha", alpha),
-        "ridge": _checks.ridge(ridge),
+        "horizon": checks.one_step(type(agent).__name__, horizon),
+        "alpha": checks.real("alpha", alpha),
+        "ridge": checks.ridge(ridge),
         "seed": seed,
         "ties": ties,
     }
@@ -68,10 +68,10 @@ class EXPL3(Agent):
         seed: int | None = None,
         ties: str = "first",
     ) -> None:
-        features, delta = _resolve(features), _checks.fraction("delta", delta)
+        features, delta = _resolve(features), checks.fraction("delta", delta)
         if threshold is None:
-            threshold = _checks.fraction("eps_tol", eps_tol)
-        threshold = _checks.real("threshold", threshold, 1e-100)
+            threshold = checks.fraction("eps_tol", eps_tol)
+        threshold = checks.real("threshold", threshold, 1e-100)
         if alpha is None:
             alpha = _width(features.d, (features.d / threshold) ** 2, delta)
         settings = _common(self, horizon, alpha, ridge, seed, ties) | {"threshold": threshold}
@@ -115,9 +115,9 @@ class SupLinUCBVar(Agent):
         seed: int | None = None,
         ties: str = "first",
     ) -> None:
-        features, delta = _resolve(features), _checks.fraction("delta", delta)
+        features, delta = _resolve(features), checks.fraction("delta", delta)
         d = features.d
-        eps_tol = _checks.tolerance(d, eps_tol, episodes, eps_mis)
+        eps_tol = checks.tolerance(d, eps_tol, episodes, eps_mis)
         if alpha is None:
             alpha = _width(d, (d / eps_tol) ** 2, delta)
         settings = _common(self, horizon, alpha, ridge, seed, ties) | {"eps_tol": eps_tol}
@@ -188,13 +188,13 @@ class LinUCB(Agent):
         seed: int | None = None,
         ties: str = "first",
     ) -> None:
-        features, delta = _resolve(features), _checks.fraction("delta", delta)
-        eps_mis = _checks.real("eps_mis", eps_mis)
+        features, delta = _resolve(features), checks.fraction("delta", delta)
+        eps_mis = checks.real("eps_mis", eps_mis)
         if eps_mis and episodes is None:
             raise ValueError("the width for a known eps_mis depends on K: give episodes too")
-        budget = DEFAULT_EPISODES if episodes is None else _checks.whole("episodes", episodes)
+        budget = DEFAULT_EPISODES if episodes is None else checks.whole("episodes", episodes)
         bias = math.sqrt(budget) * eps_mis
-        if _checks.flag("large_ridge", large_ridge):
+        if checks.flag("large_ridge", large_ridge):
             paper_ridge, bias = 1 + bias**2, 2 * bias
         else:
             paper_ridge = 1.0

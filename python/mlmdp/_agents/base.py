@@ -4,43 +4,21 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mlmdp import _archive, _checks
 from mlmdp._agents import memory
-from mlmdp._files import FilePath
-from mlmdp.features import Features, Function, _base, _resolve
+from mlmdp._support import archive, checks
+from mlmdp._support.explanation import Explanation
+from mlmdp._support.files import FilePath
+from mlmdp.features._kinds import Features, Function, _base, _resolve
 from mlmdp_fast.agent import Core
 from mlmdp_fast.engine import Engine
 from mlmdp_fast.rule import Rule
 
 AnyAgent = TypeVar("AnyAgent", bound="Agent")
-
-
-class Explanation(NamedTuple):
-    """What an agent makes of one state, in the units of its rewards.
-
-    Attributes
-    ----------
-    estimates, widths : ndarray
-        Each action's estimated return, and the uncertainty that goes with it. NaN if masked.
-    phases : ndarray
-        The level, from 1, that last judged each action; `levels + 1` for an action that a
-        phased agent kept to the end, and 0 if masked.
-    value : float
-        The value of the state.
-    phase : int
-        The phase that chooses; `levels + 1` means that a phased agent exploits.
-    """
-
-    estimates: NDArray[np.float64]
-    widths: NDArray[np.float64]
-    phases: NDArray[np.int64]
-    value: float
-    phase: int
 
 
 class Agent(Core):
@@ -64,7 +42,7 @@ class Agent(Core):
         `thresholds` are the squared norms above which its regressions take samples; without
         any, they take all.
         """
-        settings["seed"] = _checks.seed(settings["seed"])
+        settings["seed"] = checks.seed(settings["seed"])
         encoder = features._encoder(unit_norm)
         rewards = settings.get("reward_range")
         engine.setdefault("ridge", settings.get("ridge"))
@@ -74,8 +52,8 @@ class Agent(Core):
             levels=len(thresholds) or 1,
             blocks=encoder.blocks,
             p=encoder.p,
-            seed=_checks.stream(settings["seed"], "agent"),
-            random_ties=_checks.ties(settings["ties"]) == "random",
+            seed=checks.stream(settings["seed"], "agent"),
+            random_ties=checks.ties(settings["ties"]) == "random",
             pooled=settings.get("stationary", False),
             replan_growth=settings.get("replan_growth", 0.0),
             idle_reward=-rewards[0] / (rewards[1] - rewards[0]) if rewards else 0.0,
@@ -139,7 +117,7 @@ class Agent(Core):
         n_actions = self.features.n_actions or n_actions or seen
         if not n_actions and self.horizon > 1:
             raise ValueError("the bound depends on the number of actions: pass n_actions")
-        n_actions = _checks.whole("n_actions", n_actions or 1000)
+        n_actions = checks.whole("n_actions", n_actions or 1000)
         return memory.bound(self._engine, self._encoder, n_actions, masks, self._most_samples())
 
     def _most_samples(self) -> list[float]:
@@ -167,7 +145,7 @@ class Agent(Core):
 
     def gram(self, step: int = 0) -> NDArray[np.float64]:
         """The Gram matrices of the samples so far, ridge included, as (levels, d, d)."""
-        step = _checks.whole("step", step, 0, self.horizon - 1)
+        step = checks.whole("step", step, 0, self.horizon - 1)
         return self._locked(lambda: self._engine.grams(step))
 
     def frozen(self: AnyAgent) -> AnyAgent:
@@ -178,9 +156,9 @@ class Agent(Core):
 
     def save(self, path: FilePath) -> None:
         """Write the agent to a file, atomically, for `mlmdp.load`."""
-        _archive.write(path, *self._export())
+        archive.write(path, *self._export())
 
-    def _export(self) -> tuple[dict[str, Any], _archive.Arrays]:
+    def _export(self) -> tuple[dict[str, Any], archive.Arrays]:
         arrays = self._locked(self._engine.export)
         described, plain = _base(self.features), {}
         for name, value in described._saved().items():
@@ -198,7 +176,7 @@ class Agent(Core):
         }
         return header, arrays
 
-    def _import(self, arrays: _archive.Arrays) -> None:
+    def _import(self, arrays: archive.Arrays) -> None:
         self._engine.restore(arrays, self._encoder.row_per_slot)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -234,7 +212,7 @@ class Uniform(Agent):
         seed: int | None = None,
         ties: str = "random",
     ) -> None:
-        settings = {"horizon": _checks.whole("horizon", horizon), "seed": seed, "ties": ties}
+        settings = {"horizon": checks.whole("horizon", horizon), "seed": seed, "ties": ties}
         self._start(_resolve(features), Rule(), settings, unit_norm=False, ridge=1.0)
 
     def _most_samples(self) -> list[float]:

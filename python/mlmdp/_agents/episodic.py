@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mlmdp import _checks
 from mlmdp._agents.bandits import DEFAULT_EPISODES, paper_levels, paper_thresholds
 from mlmdp._agents.base import Agent
-from mlmdp.features import Features, _resolve
+from mlmdp._support import checks
+from mlmdp.features._kinds import Features, _resolve
 from mlmdp_fast.optimistic import Optimistic, Randomised
 from mlmdp_fast.phased import Phased
 
@@ -61,9 +61,9 @@ class SupLSVIUCB(Agent):
         seed: int | None = None,
         ties: str = "first",
     ) -> None:
-        features, horizon = _resolve(features), _checks.whole("horizon", horizon)
-        d, delta = features.d, _checks.fraction("delta", delta)
-        eps_tol = _checks.tolerance(d, eps_tol, episodes, eps_mis)
+        features, horizon = _resolve(features), checks.whole("horizon", horizon)
+        d, delta = features.d, checks.fraction("delta", delta)
+        eps_tol = checks.tolerance(d, eps_tol, episodes, eps_mis)
         levels = paper_levels(d, eps_tol)
         if alpha is None:
             size = d * horizon * levels
@@ -71,9 +71,9 @@ class SupLSVIUCB(Agent):
         settings = {
             "horizon": horizon,
             "eps_tol": eps_tol,
-            "alpha": (alpha := _checks.real("alpha", alpha)),
-            "ridge": _checks.ridge(ridge),
-            "reward_range": _checks.reward_range(reward_range),
+            "alpha": (alpha := checks.real("alpha", alpha)),
+            "ridge": checks.ridge(ridge),
+            "reward_range": checks.reward_range(reward_range),
             "seed": seed,
             "ties": ties,
         }
@@ -91,13 +91,13 @@ def _baseline_settings(
     horizon: Any, eps_mis: Any, episodes: Any, delta: Any, constant: Any, alpha: Any, rewards: Any
 ) -> dict[str, Any]:
     return {
-        "horizon": _checks.whole("horizon", horizon),
-        "eps_mis": _checks.real("eps_mis", eps_mis, 0, 2),
-        "episodes": DEFAULT_EPISODES if episodes is None else _checks.whole("episodes", episodes),
-        "delta": _checks.fraction("delta", delta),
-        "constant": _checks.real("constant", constant, 0, 1e20),
-        "alpha": None if alpha is None else _checks.real("alpha", alpha),
-        "reward_range": _checks.reward_range(rewards),
+        "horizon": checks.whole("horizon", horizon),
+        "eps_mis": checks.real("eps_mis", eps_mis, 0, 2),
+        "episodes": DEFAULT_EPISODES if episodes is None else checks.whole("episodes", episodes),
+        "delta": checks.fraction("delta", delta),
+        "constant": checks.real("constant", constant, 0, 1e20),
+        "alpha": None if alpha is None else checks.real("alpha", alpha),
+        "reward_range": checks.reward_range(rewards),
     }
 
 
@@ -159,7 +159,7 @@ class LSVIUCB(Agent):
         )
         width, growth = _jin_width(features.d, settings)
         paper_ridge = 1.0
-        if large_ridge := _checks.flag("large_ridge", large_ridge):
+        if large_ridge := checks.flag("large_ridge", large_ridge):
             if eps_mis and episodes is None:
                 raise ValueError("the large ridge depends on K: give episodes too")
             paper_ridge += settings["episodes"] * settings["eps_mis"] ** 2
@@ -168,9 +168,9 @@ class LSVIUCB(Agent):
             width, growth = settings["alpha"], 0.0
         settings |= {
             "large_ridge": large_ridge,
-            "ridge": _checks.ridge(paper_ridge if ridge is None else ridge),
-            "stationary": _checks.flag("stationary", stationary),
-            "replan_growth": _checks.real("replan_growth", replan_growth),
+            "ridge": checks.ridge(paper_ridge if ridge is None else ridge),
+            "stationary": checks.flag("stationary", stationary),
+            "replan_growth": checks.real("replan_growth", replan_growth),
             "seed": seed,
             "ties": ties,
         }
@@ -220,8 +220,8 @@ class RLSVI(Agent):
             horizon, eps_mis, episodes, delta, constant, alpha, reward_range
         )
         settings |= {
-            "cutoff": _checks.real("cutoff", cutoff, 1e-100),
-            "ridge": _checks.ridge(ridge),
+            "cutoff": checks.real("cutoff", cutoff, 1e-100),
+            "ridge": checks.ridge(ridge),
             "seed": seed,
             "ties": ties,
         }

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mlmdp import _checks
 from mlmdp._agents import memory
 from mlmdp._agents.bandits import paper_thresholds
 from mlmdp._agents.base import Agent
-from mlmdp.features import Features, OneHot, Table, _base, _resolve
+from mlmdp._support import checks
+from mlmdp.features._kinds import Features, OneHot, Table, _base, _resolve
 from mlmdp_fast.ladder import Ladder
 
 _AFFORDABLE_SAMPLES = 50_000
@@ -65,7 +65,7 @@ class LadderUCB(Agent):
         seed: int | None = None,
         ties: str = "random",
     ) -> None:
-        features, horizon = _resolve(features), _checks.whole("horizon", horizon)
+        features, horizon = _resolve(features), checks.whole("horizon", horizon)
         one_hot = isinstance(_base(features), OneHot)
         keeps_samples = horizon > 1 and not one_hot and not isinstance(_base(features), Table)
         if levels is None:
@@ -78,11 +78,11 @@ class LadderUCB(Agent):
             ridge = max(min(1 / horizon, 0.01 if one_hot else 1), 1e-12)
         settings: dict[str, Any] = {
             "horizon": horizon,
-            "alpha": None if alpha is None else _checks.real("alpha", alpha),
-            "ridge": _checks.ridge(ridge),
-            "levels": (levels := _checks.whole("levels", levels, 1, _checks.MOST_LEVELS)),
-            "stationary": _checks.flag("stationary", stationary),
-            "replan_growth": _checks.real("replan_growth", replan_growth),
+            "alpha": None if alpha is None else checks.real("alpha", alpha),
+            "ridge": checks.ridge(ridge),
+            "levels": (levels := checks.whole("levels", levels, 1, checks.MOST_LEVELS)),
+            "stationary": checks.flag("stationary", stationary),
+            "replan_growth": checks.real("replan_growth", replan_growth),
             "seed": seed,
             "ties": ties,
         }

@@ -7,8 +7,8 @@ import ast
 import contextlib
 from typing import Any
 
-from mlmdp import __version__
 from mlmdp._agents import AGENTS
+from mlmdp._support.version import VERSION
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -96,7 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "mlmdp", description="Linear agents for episodic reinforcement learning and bandits."
     )
-    parser.add_argument("--version", action="version", version=f"mlmdp-fast {__version__}")
+    parser.add_argument("--version", action="version", version=f"mlmdp-fast {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     usual = "1000; a table's rows; 400000 for trap"
 

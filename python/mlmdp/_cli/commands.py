@@ -11,9 +11,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any, TextIO
 
-import mlmdp
-from mlmdp import _files
 from mlmdp._agents import AGENTS
+from mlmdp._support import csv_output, files
+from mlmdp._support.version import VERSION
 from mlmdp_fast import kernels
 
 
@@ -30,7 +30,7 @@ def _check_outputs(inputs: list[str], outputs: list[str | None]) -> None:
     """Before any work: each output can be written, and is neither an input nor another output."""
     paths = [path for path in outputs if path is not None]
     for path in paths:
-        _files.check_writable(path)
+        files.check_writable(path)
     for one, other in itertools.combinations([*paths, *filter(os.path.isfile, inputs)], 2):
         if one in paths and os.path.realpath(one) == os.path.realpath(other):
             raise ValueError(f"{one} is named twice, and would be overwritten: name another file")
@@ -38,7 +38,7 @@ def _check_outputs(inputs: list[str], outputs: list[str | None]) -> None:
 
 def _task(args: Namespace) -> Any:
     """The environment that the arguments name. A table also caps `args.episodes`."""
-    from mlmdp.envs._lookup import BUILT_IN
+    from mlmdp.envs._lookup import BUILT_IN, make
 
     settings = dict(args.env_set)
     is_file = os.path.isfile(args.env) and args.env not in BUILT_IN
@@ -51,10 +51,12 @@ def _task(args: Namespace) -> Any:
             raise ValueError(f"{args.env} is not a table: leave out the options for tables")
         if args.env == "trap" and args.episodes is not None:
             settings.setdefault("rounds", max(args.episodes, 1))
-        return mlmdp.envs.make(args.env, settings.pop("horizon", args.horizon), **settings)
+        return make(args.env, settings.pop("horizon", args.horizon), **settings)
     if settings or args.horizon not in (None, 1):
         raise ValueError("a table is a bandit with no settings: leave out --horizon and --env-set")
-    table = mlmdp.tables.LabelledTable(
+    from mlmdp.tables import LabelledTable
+
+    table = LabelledTable(
         args.env, args.label, drop=_dropped(args), header=args.header, encoding=args.encoding,
         decimal=args.decimal,
     )  # fmt: skip
@@ -66,18 +68,22 @@ def _task(args: Namespace) -> Any:
 
 
 def _agent(name: str, env: Any, args: Namespace) -> Any:
-    return mlmdp.make_agent(name, env, **{"seed": args.seed, **dict(args.set)})
+    from mlmdp._runs.make import make_agent
+
+    return make_agent(name, env, **{"seed": args.seed, **dict(args.set)})
 
 
 def run(args: Namespace, output: TextIO) -> None:
+    from mlmdp._runs.run import run as play
+
     _check_outputs([args.env], [args.save, args.checkpoint, args.plot])
     if args.plot:
-        from mlmdp import _plot
+        from mlmdp._runs import plot
 
-        _plot.check_path(args.plot)
+        plot.check_path(args.plot)
     with _task(args) as env:
         agent = _agent(args.agent, env, args)
-        result = mlmdp.run(
+        result = play(
             agent, env, args.episodes, args.seed, masks=args.masks, progress=True,
             checkpoint=args.checkpoint,
         )  # fmt: skip
@@ -91,12 +97,14 @@ def run(args: Namespace, output: TextIO) -> None:
             print(describe(args, agent, env, result), file=output)
     if args.plot:
         curves = {args.agent: [result.curve]}
-        _plot.draw(
+        plot.draw(
             args.plot, Path(args.env).name, curves, result.optimal_return, result.uniform_return
         )
 
 
 def compare(args: Namespace, output: TextIO) -> None:
+    from mlmdp._runs.compare import compare as compare_agents
+
     if args.out:
         names = ("summary.csv", "runs.csv", "curves.csv")
         if os.path.realpath(args.env) in (os.path.realpath(Path(args.out, n)) for n in names):
@@ -112,7 +120,7 @@ def compare(args: Namespace, output: TextIO) -> None:
                 raise ImportError("--dask needs Dask: pip install 'dask[distributed]'") from None
             stack.enter_context(Client(args.dask, timeout=10))
             stack.enter_context(joblib.parallel_config(backend="dask", n_jobs=-1))
-        comparison = mlmdp.compare(
+        comparison = compare_agents(
             env, [name.strip() for name in args.agents.split(",")], args.seeds, args.episodes,
             settings=dict(args.set), grid=dict(args.grid), jobs=args.jobs, out=args.out,
             title=Path(args.env).name, progress=True,
@@ -161,14 +169,15 @@ def predict(args: Namespace, output: TextIO) -> None:
     _tell(notes + surprises)
     rows = ([label] for label in labels)
     if args.out:
-        _files.write_csv(args.out, [name], rows)
+        csv_output.write_csv(args.out, [name], rows)
     else:
-        output.write(_files.csv_text([name], rows))
+        output.write(csv_output.csv_text([name], rows))
 
 
 def verify(args: Namespace, output: TextIO) -> int:
-    from mlmdp._make import build
-    from mlmdp._verify import standard_cases
+    from mlmdp._runs.make import build
+    from mlmdp._runs.verify import verify as first_difference
+    from mlmdp._runs.verify_cases import standard_cases
 
     if args.episodes is None:
         args.episodes = 200
@@ -189,18 +198,18 @@ def verify(args: Namespace, output: TextIO) -> int:
             for label, features, env, extra in standard_cases(name)
         ]  # fmt: skip
     for label, agent, env in cases:
-        difference = mlmdp.verify(agent, env, args.episodes, args.seed)
+        difference = first_difference(agent, env, args.episodes, args.seed)
         print(f"{label}: {difference or 'ok'}", file=output)
         if difference is not None:
             return 1
-    print(f"core and reference agree on the {mlmdp.kernel()} kernel", file=output)
+    print(f"core and reference agree on the {kernels.current()} kernel", file=output)
     return 0
 
 
 def info(args: Namespace, output: TextIO) -> None:
     print(
-        f"mlmdp-fast {mlmdp.__version__}\n"
-        f"kernel: {mlmdp.kernel()} (available: {', '.join(kernels.available())})\n"
+        f"mlmdp-fast {VERSION}\n"
+        f"kernel: {kernels.current()} (available: {', '.join(kernels.available())})\n"
         f"Python {platform.python_version()} on {platform.system()} {platform.machine()}",
         file=output,
     )

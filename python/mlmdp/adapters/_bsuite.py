@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from bsuite.baselines import base
 
-from mlmdp._make import build
+from mlmdp._runs.make import build
 from mlmdp.features import Features, Fourier, Function, OneHot, PerAction
 
 MOST_BOARDS = 4096

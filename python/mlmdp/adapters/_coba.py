@@ -11,8 +11,8 @@ import numpy as np
 from coba.primitives import Learner
 from numpy.typing import NDArray
 
-from mlmdp import _checks
-from mlmdp._make import build
+from mlmdp._runs.make import build
+from mlmdp._support import checks
 from mlmdp.features import Dense, PerAction
 
 
@@ -87,7 +87,7 @@ class CobaLearner(Learner):
     ) -> None:
         build(agent, 1, {"seed": seed}, settings)  # bad settings fail now, not in an experiment
         self._name, self._seed, self._settings = agent, seed, settings
-        self._n_actions, self._buckets = n_actions, _checks.whole("buckets", buckets, 4)
+        self._n_actions, self._buckets = n_actions, checks.whole("buckets", buckets, 4)
         self._labels: dict[Hashable, int] = {}
         self._agent: Any = None
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from rlberry.agents import AgentWithSimplePolicy
 
-from mlmdp._make import build
-from mlmdp._run import run
-from mlmdp._spaces import count_actions
+from mlmdp._runs.make import build
+from mlmdp._runs.run import run
 from mlmdp.features import Function
+from mlmdp.features._spaces import count_actions
 
 
 class _Rows:

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp import _checks
-from mlmdp._archive import fingerprint
+from mlmdp._support import checks
+from mlmdp._support.digest import fingerprint
 from mlmdp.envs._finite import FiniteMDP
 from mlmdp_fast.arrays import require_memory
 from mlmdp_fast.model import Model, SwitchingModel
@@ -33,11 +33,11 @@ def linear(
     clipped), and eps_mis / 2 of each transition's mass goes to one random state. The same
     `seed` gives the same linear part at every eps_mis.
     """
-    n_states, n_actions = _checks.whole("n_states", n_states), _checks.whole("n_actions", n_actions)
-    d, horizon = _checks.whole("d", d), _checks.whole("horizon", horizon)
-    eps_mis = _checks.real("eps_mis", eps_mis, 0, 1)
+    n_states, n_actions = checks.whole("n_states", n_states), checks.whole("n_actions", n_actions)
+    d, horizon = checks.whole("d", d), checks.whole("horizon", horizon)
+    eps_mis = checks.real("eps_mis", eps_mis, 0, 1)
     _require_room(horizon, n_states + d, n_actions, n_states + d)
-    random = np.random.default_rng(_checks.stream(seed, "task"))
+    random = np.random.default_rng(checks.stream(seed, "task"))
     phi = random.dirichlet(np.full(d, 0.2), (n_states, n_actions))
     measures = random.dirichlet(np.full(n_states, 0.2), (horizon, d))
     rewards = np.einsum("sad,hd->hsa", phi, random.random((horizon, d)))
@@ -56,10 +56,10 @@ def linear_bandit(
 
     The first coordinate is constant, so that the linear mean rewards span [0, 1].
     """
-    n, n_actions = _checks.whole("n_contexts", n_contexts), _checks.whole("n_actions", n_actions)
-    d, eps_mis = _checks.whole("d", d, 2), _checks.real("eps_mis", eps_mis, 0, 1)
+    n, n_actions = checks.whole("n_contexts", n_contexts), checks.whole("n_actions", n_actions)
+    d, eps_mis = checks.whole("d", d, 2), checks.real("eps_mis", eps_mis, 0, 1)
     _require_room(n, n_actions, n + d)
-    random = np.random.default_rng(_checks.stream(seed, "task"))
+    random = np.random.default_rng(checks.stream(seed, "task"))
     directions = random.normal(size=(n * n_actions + 1, d - 1))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     vectors = np.hstack([np.ones((len(directions), 1)), directions]) / math.sqrt(2)
@@ -75,7 +75,7 @@ def riverswim(n_states: int = 6, horizon: int = 20) -> FiniteMDP:
     A stroke to the right gains a state with chance 0.35 and loses one with chance 0.05. On
     either bank it succeeds with chance 0.6.
     """
-    n = _checks.whole("n_states", n_states, 2)
+    n = checks.whole("n_states", n_states, 2)
     _require_room(n, 2, n)
     transitions, rewards = np.zeros((n, 2, n)), np.zeros((n, 2))
     for state in range(n):
@@ -92,9 +92,9 @@ def deep_sea(horizon: int = 10, seed: int = 0) -> FiniteMDP:
 
     Going left pays 0.01 / horizon. Which action goes right is drawn for each cell.
     """
-    n = _checks.whole("horizon", horizon)
+    n = checks.whole("horizon", horizon)
     _require_room(n * n, 2, n * n)
-    rights = np.random.default_rng(_checks.stream(seed, "task")).integers(2, size=n * n)
+    rights = np.random.default_rng(checks.stream(seed, "task")).integers(2, size=n * n)
     transitions, rewards = np.zeros((n * n, 2, n * n)), np.zeros((n * n, 2))
     for state, right in enumerate(rights):
         row, column = divmod(state, n)
@@ -134,4 +134,4 @@ def trap(rounds: int = 400_000, eps: float = 0.1) -> FiniteMDP:
     eps / 2, by turns. From then on (2, 1) pays 1/2 and (0, 0) pays 0. Features are divided by
     sqrt(5).
     """
-    return _Trap(_checks.whole("rounds", rounds), _checks.real("eps", eps, 0, 1))
+    return _Trap(checks.whole("rounds", rounds), checks.real("eps", eps, 0, 1))

@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mlmdp import _checks
-from mlmdp._archive import fingerprint
+from mlmdp._support import checks
+from mlmdp._support.digest import fingerprint
 from mlmdp.features import Table
 from mlmdp_fast.model import Model
 
@@ -55,12 +55,12 @@ class FiniteMDP(gym.Env):
         features: ArrayLike | None = None,
         start: ArrayLike | None = None,
     ) -> None:
-        moves = _checks.finite_array("transitions", transitions)
+        moves = checks.finite_array("transitions", transitions)
         if moves.ndim not in (3, 4) or moves.shape[-3] != moves.shape[-1] or not moves.size:
             raise ValueError(f"transitions has shape {moves.shape}: give (S, A, S) or (H, S, A, S)")
         self.transitions = _distributions("transitions", moves)
         pair = self.n_states, self.n_actions = moves.shape[-3:-1]
-        self.rewards = _checks.finite_array("rewards", rewards)
+        self.rewards = checks.finite_array("rewards", rewards)
         if self.rewards.ndim not in (2, 3) or self.rewards.shape[-2:] != pair:
             raise ValueError(
                 f"rewards has shape {self.rewards.shape}: give {pair}, or that for each step"
@@ -72,18 +72,18 @@ class FiniteMDP(gym.Env):
         lengths = {*moves.shape[:-3], *self.rewards.shape[:-2]}
         self.stationary = not lengths
         if horizon is not None:
-            lengths.add(_checks.whole("horizon", horizon, 1, 2**31))
+            lengths.add(checks.whole("horizon", horizon, 1, 2**31))
         if len(lengths) != 1:
             raise ValueError(
                 "give a horizon, the same as the first axis of any array that has one for the step"
             )
-        self.horizon = _checks.whole("horizon", lengths.pop())
+        self.horizon = checks.whole("horizon", lengths.pop())
 
         self.features = None if features is None else Table(features).phi
         if self.features is not None and self.features.shape[:2] != pair:
             raise ValueError(f"features has shape {self.features.shape}: begin it with {pair}")
         uniform = np.full(self.n_states, 1 / self.n_states)
-        first = uniform if start is None else _checks.finite_array("start", start)
+        first = uniform if start is None else checks.finite_array("start", start)
         if first.shape != uniform.shape:
             raise ValueError(f"start has shape {first.shape}: give a probability for each state")
         self.start = _distributions("start", first)
@@ -136,7 +136,7 @@ class FiniteMDP(gym.Env):
             self.np_random.bit_generator,
             self._step,
             self._state,
-            _checks.whole("action", action, 0, self.n_actions - 1),
+            checks.whole("action", action, 0, self.n_actions - 1),
         )
         self._step += 1
         over = self._step == self.horizon

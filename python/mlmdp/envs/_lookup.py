@@ -9,7 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from mlmdp import _checks
+from mlmdp._support import checks
 from mlmdp.envs._builtin import deep_sea, linear, linear_bandit, riverswim, trap
 
 BUILT_IN: dict[str, Callable[..., gym.Env]] = {
@@ -34,7 +34,7 @@ def make(name: str, horizon: int | None = None, **settings: Any) -> gym.Env:
         Passed to the built-in task's function, or to `gymnasium.make`.
     """
     if horizon is not None:
-        horizon = _checks.whole("horizon", horizon)
+        horizon = checks.whole("horizon", horizon)
     if name in BUILT_IN:
         known = inspect.signature(BUILT_IN[name]).parameters
         if "horizon" in known and horizon is not None:
@@ -42,7 +42,7 @@ def make(name: str, horizon: int | None = None, **settings: Any) -> gym.Env:
         elif horizon not in (None, 1):
             raise ValueError(f"{name} is a bandit, whose horizon is 1: leave the horizon out")
         for key in settings:
-            _checks.choice(f"setting of {name}", key, known)
+            checks.choice(f"setting of {name}", key, known)
         return BUILT_IN[name](**settings)
     if horizon is not None:
         settings["max_episode_steps"] = horizon

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mlmdp import _checks
-from mlmdp.features import Features, _resolve
+from mlmdp._support import checks
+from mlmdp.features._kinds import Features, _resolve
 from mlmdp.reference._base import Choice, Mask, Reference, single_level
 from mlmdp.reference._features import Array
 from mlmdp.reference._phased import Phased, count_levels
@@ -13,7 +13,7 @@ from mlmdp.reference._phased import Phased, count_levels
 
 def _alpha(given: float | None, d: int, k: float, delta: float, ridge: float = 1.0) -> float:
     if given is not None:
-        return _checks.real("alpha", given)
+        return checks.real("alpha", given)
     return float(1 + np.sqrt(2 * d * np.log((ridge + k) / (ridge * delta))))
 
 
@@ -33,7 +33,7 @@ class EXPL3(Phased):
         seed: int | None = None,
         ties: str = "first",
     ) -> None:
-        self._start(features, _checks.one_step("EXPL3", horizon), 1, ridge, seed, ties)
+        self._start(features, checks.one_step("EXPL3", horizon), 1, ridge, seed, ties)
         d, self._thres = self.features.d, eps_tol if threshold is None else threshold
         self.alpha = _alpha(alpha, d, (d / self._thres) ** 2, delta)
 
@@ -60,8 +60,8 @@ class SupLinUCBVar(Phased):
         seed: int | None = None,
         ties: str = "first",
     ) -> None:
-        d, horizon = _resolve(features).d, _checks.one_step(type(self).__name__, horizon)
-        eps_tol = _checks.tolerance(d, eps_tol, episodes, eps_mis)
+        d, horizon = _resolve(features).d, checks.one_step(type(self).__name__, horizon)
+        eps_tol = checks.tolerance(d, eps_tol, episodes, eps_mis)
         self._start(features, horizon, count_levels(d, eps_tol), ridge, seed, ties)
         k = episodes or (d / eps_tol) ** 2
         self.alpha = _alpha(alpha, d, k, delta)
@@ -94,7 +94,7 @@ class LinUCB(Reference):
     ) -> None:
         k = episodes or 10_000
         paper_ridge = 1 + k * eps_mis**2 if large_ridge else 1.0
-        horizon = _checks.one_step("LinUCB", horizon)
+        horizon = checks.one_step("LinUCB", horizon)
         self._start(features, horizon, 1, paper_ridge if ridge is None else ridge, seed, ties)
         self.alpha = _alpha(alpha, self.features.d, k, delta, paper_ridge)
         if alpha is None:

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import cho_factor, cho_solve
 
-from mlmdp import _checks
-from mlmdp._agents.base import Explanation
-from mlmdp.features import Features, _resolve
+from mlmdp._support import checks
+from mlmdp._support.explanation import Explanation
+from mlmdp.features._kinds import Features, _resolve
 from mlmdp.reference._features import Array, phi
 
 # Numbers this close, relatively, are equal: for thresholds and for ties.
@@ -101,11 +101,11 @@ class Reference:
         stationary: bool = False,
         replan_growth: float = 0.0,
     ) -> None:
-        self.features, self.horizon = _resolve(features), _checks.whole("horizon", horizon)
-        self.levels, self.ridge = levels, _checks.ridge(ridge)
-        self._random = np.random.default_rng(_checks.stream(seed, "agent"))
-        self._random_ties = _checks.ties(ties) == "random"
-        self._range = None if reward_range is None else _checks.reward_range(reward_range)
+        self.features, self.horizon = _resolve(features), checks.whole("horizon", horizon)
+        self.levels, self.ridge = levels, checks.ridge(ridge)
+        self._random = np.random.default_rng(checks.stream(seed, "agent"))
+        self._random_ties = checks.ties(ties) == "random"
+        self._range = None if reward_range is None else checks.reward_range(reward_range)
         self._low, high = self._range or (0.0, 1.0)
         self._span = high - self._low
         self._growth = replan_growth if horizon > 1 else 0.0
@@ -173,7 +173,7 @@ class Reference:
 
     def _look(self, obs: Any, step: int, mask: ArrayLike | None) -> tuple[Choice, Mask]:
         x, allowed = self._state(obs, mask)
-        self._prepare(_checks.whole("step", step, 0, self.horizon - 1))
+        self._prepare(checks.whole("step", step, 0, self.horizon - 1))
         return self._choose(step, x[None], allowed[None]), allowed
 
     def act(self, obs: Any, step: int = 0, mask: ArrayLike | None = None) -> int:
@@ -197,12 +197,10 @@ class Reference:
     ) -> None:
         x, allowed = self._state(obs, mask)
         following = None if next_obs is None else self._state(next_obs, next_mask)
-        _checks.whole("step", step, 0, self.horizon - 1)
-        _checks.whole("action", action, 0, len(x) - 1)
+        checks.whole("step", step, 0, self.horizon - 1)
+        checks.whole("action", action, 0, len(x) - 1)
         reward = (float(reward) - self._low) / self._span
-        _checks.real(
-            "the mapped reward", reward, *((-1e-6, 1 + 1e-6) if self._range else (-1e100,))
-        )
+        checks.real("the mapped reward", reward, *((-1e-6, 1 + 1e-6) if self._range else (-1e100,)))
         if self._frozen:
             return
         if step == self.horizon - 1 and not self._pooled:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from mlmdp import _checks
+from mlmdp._support import checks
 from mlmdp.features import Features
 from mlmdp.reference._base import Choice, Fit, Mask, Reference, single_level
 from mlmdp.reference._features import Array
@@ -17,7 +17,7 @@ class _Baseline(Reference):
     def _set_width(
         self, alpha: float | None, scale: float, bias: float, budget: int, delta: float
     ) -> None:
-        self._fixed = None if alpha is None else _checks.real("alpha", alpha)
+        self._fixed = None if alpha is None else checks.real("alpha", alpha)
         self._scale, self._bias = scale, bias
         self._iota = np.log(2 * self.features.d * budget * self.horizon / delta)
         self.alpha = self._width(1)

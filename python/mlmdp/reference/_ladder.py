@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mlmdp import _checks
-from mlmdp.features import Features, OneHot, Table, _base, _resolve
+from mlmdp._support import checks
+from mlmdp.features._kinds import Features, OneHot, Table, _base, _resolve
 from mlmdp.reference._base import Choice, Fit, Mask, Reference, best, exceeds
 from mlmdp.reference._features import Array
 
@@ -37,7 +37,7 @@ class LadderUCB(Reference):
         if replan_growth is None:
             replan_growth = 0.01 if finite else 0.15
         self._start(features, horizon, levels, ridge, seed, ties, None, stationary, replan_growth)
-        self._fixed = None if alpha is None else _checks.real("alpha", alpha)
+        self._fixed = None if alpha is None else checks.real("alpha", alpha)
         self._p = 1 if isinstance(base, OneHot) else getattr(base, "p", base.d)
         self._scale = 1.0  # the typical squared length of the features
         self._history: list[tuple[float, float, bool]] = []  # squared length, reward, ended

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mlmdp import _checks
-from mlmdp.features import Features, _resolve
+from mlmdp._support import checks
+from mlmdp.features._kinds import Features, _resolve
 from mlmdp.reference._base import Fit
 from mlmdp.reference._features import Array
 from mlmdp.reference._phased import Phased, count_levels
@@ -35,11 +35,11 @@ class SupLSVIUCB(Phased):
         seed: int | None = None,
         ties: str = "first",
     ) -> None:
-        d, delta = _resolve(features).d, _checks.fraction("delta", delta)
-        levels = count_levels(d, _checks.tolerance(d, eps_tol, episodes, eps_mis))
+        d, delta = _resolve(features).d, checks.fraction("delta", delta)
+        levels = count_levels(d, checks.tolerance(d, eps_tol, episodes, eps_mis))
         self._start(features, horizon, levels, ridge, seed, ties, reward_range)
         paper = 42 * d * horizon * levels * np.sqrt(np.log(3 * d * horizon * levels / delta))
-        self.alpha = _checks.real("alpha", paper if alpha is None else alpha)
+        self.alpha = checks.real("alpha", paper if alpha is None else alpha)
         self._eps_rnd = 2.0 ** (-4 * levels) / d
 
     def _round(self, fit: Fit) -> Fit:

@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mlmdp import _checks
-from mlmdp._archive import fingerprint
+from mlmdp._support import checks
+from mlmdp._support.digest import fingerprint
 from mlmdp.tables import _sheet
 from mlmdp.tables._encoding import CHUNK_ROWS, Problem
 
@@ -86,7 +86,7 @@ class LabelledTable(gym.Env):
         lap, place = divmod(self._position, self._length)
         chunk, offset = divmod(place, CHUNK_ROWS)
         if self._shuffled != (self._seed, lap):
-            generator = np.random.PCG64(_checks.stream(self._seed, "rows")).jumped(lap)
+            generator = np.random.PCG64(checks.stream(self._seed, "rows")).jumped(lap)
             self._order = np.random.Generator(generator).permutation(self._length)
             self._shuffled = self._seed, lap
         if self._loaded != (self._seed, lap, chunk):
@@ -99,6 +99,6 @@ class LabelledTable(gym.Env):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._answer is None:
             raise gym.error.ResetNeeded("no round is under way: call reset")
-        right = _checks.whole("action", action, 0, len(self.labels) - 1) == self._answer
+        right = checks.whole("action", action, 0, len(self.labels) - 1) == self._answer
         self._answer = None
         return self._obs.copy(), float(right), True, False, {}

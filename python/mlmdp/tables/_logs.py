@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from mlmdp import _checks
 from mlmdp._agents.base import Agent
-from mlmdp._make import build
-from mlmdp._statistics import half_width
+from mlmdp._runs.make import build
+from mlmdp._support import checks
+from mlmdp._support.intervals import half_width
 from mlmdp.tables import _sheet
 from mlmdp.tables._cells import Column
 from mlmdp.tables._encoding import Problem
@@ -88,7 +88,7 @@ class Log:
         return agent
 
     def _shuffled(self, seed: int | None) -> tuple[NDArray[np.intp], np.random.Generator]:
-        random = np.random.default_rng(_checks.stream(seed, "rows"))
+        random = np.random.default_rng(checks.stream(seed, "rows"))
         return random.permutation(self.n_rows), random
 
     def train(self, name: str, seed: int | None, settings: dict[str, Any]) -> Agent:

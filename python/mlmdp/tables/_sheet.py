@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlmdp import _checks
+from mlmdp._support import checks
 from mlmdp.tables import _text
 from mlmdp.tables._cells import Column, decimal_marks, is_date, is_missing, is_number, to_number
 
@@ -40,7 +40,7 @@ class Sheet:
             key = str(key)
         if isinstance(key, (int, np.integer)):
             count = len(self.columns)
-            return self.columns[_checks.whole(role, key, -count, count - 1)]
+            return self.columns[checks.whole(role, key, -count, count - 1)]
         if not isinstance(key, str):
             raise TypeError(f"{role} must name a column, not {key!r:.60}")
         by_name = {"first": self.columns[0], "last": self.columns[-1]}
@@ -51,7 +51,7 @@ class Sheet:
         alike = [other for other in by_name if other.casefold() == name.casefold()]
         if len(alike) == 1:
             name = alike[0]
-        return by_name[_checks.choice(f"{role} column", name, by_name)]
+        return by_name[checks.choice(f"{role} column", name, by_name)]
 
     def pick(self, key: Any, role: str) -> Column:
         """A column of the table, or one made of a value for each row."""
@@ -217,11 +217,11 @@ def read(
 ) -> Sheet:
     """Read a table. A first row that holds one of the `wanted` names is a header."""
     if isinstance(data, (str, os.PathLike)):
-        header = None if header is None else _checks.flag("header", header)
+        header = None if header is None else checks.flag("header", header)
         sheet = _read_file(data, header, encoding, [w for w in wanted if isinstance(w, str)])
     else:
         sheet = _read_memory(data)
     if not sheet.columns or not len(sheet):
         raise ValueError("the table has no rows of data: give at least one")
-    sheet.decimal = None if decimal is None else _checks.choice("decimal mark", decimal, ".,")
+    sheet.decimal = None if decimal is None else checks.choice("decimal mark", decimal, ".,")
     return sheet

@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from mlmdp._files import FilePath
+from mlmdp._support.files import FilePath
 
 MOST_BYTES = 256 * 2**20
 _SAMPLE_RECORDS = 300

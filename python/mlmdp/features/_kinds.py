@@ -1,4 +1,4 @@
-"""How an agent turns an observation into a feature vector for each action."""
+"""The kinds of features."""
 
 from __future__ import annotations
 
@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mlmdp import _checks, _waves
+from mlmdp._support import checks
+from mlmdp.features import _waves
 from mlmdp_fast.encoder import NORM_SLACK, Encoder
 from mlmdp_fast.inputs import as_numbers
-
-__all__ = ["Dense", "Features", "Fourier", "Function", "OneHot", "PerAction", "Table"]
 
 
 class Features:
@@ -49,7 +48,7 @@ class Dense(Features):
     """An observation is an (actions, d) array. The number of rows may change between calls."""
 
     def __init__(self, d: int) -> None:
-        self.d = _checks.whole("d", d)
+        self.d = checks.whole("d", d)
 
     def _encoder(self, unit_norm: bool) -> Encoder:
         return Encoder("dense", unit_norm, p=self.d)
@@ -65,8 +64,8 @@ class PerAction(Features):
     """An observation is a vector of p numbers, and each action has its own p weights."""
 
     def __init__(self, p: int, n_actions: int) -> None:
-        self.p = _checks.whole("p", p)
-        self.n_actions = _checks.whole("n_actions", n_actions)
+        self.p = checks.whole("p", p)
+        self.n_actions = checks.whole("n_actions", n_actions)
         self.d = self.p * self.n_actions
 
     def _encoder(self, unit_norm: bool) -> Encoder:
@@ -91,13 +90,13 @@ class OneHot(Features):
     def __init__(
         self, n_states: int | Sequence[int], n_actions: int, start: int | Sequence[int] = 0
     ) -> None:
-        self._sizes = [_checks.whole("n_states", n) for n in np.ravel(n_states).tolist()]
-        starts = [_checks.whole("start", n, -(2**50), 2**50) for n in np.ravel(start).tolist()]
+        self._sizes = [checks.whole("n_states", n) for n in np.ravel(n_states).tolist()]
+        starts = [checks.whole("start", n, -(2**50), 2**50) for n in np.ravel(start).tolist()]
         self._starts = starts * len(self._sizes) if len(starts) == 1 else starts
         if not self._sizes or len(self._starts) != len(self._sizes):
             raise ValueError("give at least one size in n_states, and one start or one for each")
         self.n_states = math.prod(self._sizes)
-        self.n_actions = _checks.whole("n_actions", n_actions)
+        self.n_actions = checks.whole("n_actions", n_actions)
         self.d = self.n_states * self.n_actions
 
     def _encoder(self, unit_norm: bool) -> Encoder:
@@ -113,7 +112,7 @@ class Table(Features):
     """An observation is a state number, which picks from `phi`, an (S, A, d) array."""
 
     def __init__(self, phi: ArrayLike) -> None:
-        self.phi = _checks.finite_array("phi", phi)
+        self.phi = checks.finite_array("phi", phi)
         if self.phi.ndim != 3 or not self.phi.size:
             raise ValueError(f"phi has shape {self.phi.shape}: give (states, actions, d)")
         self.n_states, self.n_actions, self.d = self.phi.shape
@@ -169,7 +168,7 @@ class Fourier(Features):
         if lows.shape != highs.shape or not lows.size or not (lows <= highs).all():
             raise ValueError("low and high must have the same shape, with low at most high")
         centres, scales = (
-            _checks.finite_array(name, value).ravel()
+            checks.finite_array(name, value).ravel()
             for name, value in (("centre", centre), ("scale", scale))
         )
         if {centres.size, scales.size} - {1, lows.size} or not (scales > 0).all():
@@ -179,9 +178,9 @@ class Fourier(Features):
         radius = np.where(highs > lows, (highs - lows) / 2, 1.0)
         waves = _waves.choose(
             lows.size,
-            None if p is None else _checks.whole("p", p, 1, 2**20),
-            _checks.real("bandwidth", bandwidth, 1e-6, 1e6),
-            np.random.default_rng(_checks.stream(seed, "features")),
+            None if p is None else checks.whole("p", p, 1, 2**20),
+            checks.real("bandwidth", bandwidth, 1e-6, 1e6),
+            np.random.default_rng(checks.stream(seed, "features")),
         )
         self._set(
             n_actions,
@@ -193,7 +192,7 @@ class Fourier(Features):
 
     def _set(self, n_actions: int, *arrays: NDArray[Any]) -> None:
         self._arrays = arrays
-        self.n_actions = _checks.whole("n_actions", n_actions)
+        self.n_actions = checks.whole("n_actions", n_actions)
         self.p = len(arrays[-1])
         self.d = self.p * self.n_actions
 

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp._waves import WIDEST
-from mlmdp.envs._solving import random_play
-from mlmdp.features import Features, Fourier, OneHot
+from mlmdp.features._kinds import Features, Fourier, OneHot
+from mlmdp.features._waves import WIDEST
 
 MOST_COORDINATES = 256
 _PROBE_STEPS = 2000
 # Bounds further apart than this may be placeholders, and are held against what random play sees.
 _SUSPECT_WIDTH = 100
+
+RandomPlay = Callable[[gym.Env, int], list[tuple[NDArray[np.float64], float]] | None]
 
 
 def count_actions(env: gym.Env) -> int:
@@ -66,7 +67,7 @@ def _bounds(space: gym.Space) -> tuple[NDArray[Any], NDArray[Any]]:
     return space.low.ravel().astype(float), space.high.ravel().astype(float)
 
 
-def _probe(env: gym.Env) -> NDArray[np.float64] | None:
+def _probe(env: gym.Env, random_play: RandomPlay) -> NDArray[np.float64] | None:
     if (seen := random_play(env, _PROBE_STEPS)) is None:
         warnings.warn(
             "the environment cannot be copied, so its unbounded observations are taken to be of "
@@ -77,7 +78,7 @@ def _probe(env: gym.Env) -> NDArray[np.float64] | None:
     return np.nan_to_num(np.array([obs for obs, _ in seen]), posinf=0, neginf=0)
 
 
-def choose_features(env: gym.Env, seed: int | None) -> Features:
+def choose_features(env: gym.Env, seed: int | None, random_play: RandomPlay) -> Features:
     n_actions, leaves = count_actions(env), list(_leaves(env.observation_space))
     low, high = (np.concatenate(ends) for ends in zip(*map(_bounds, leaves), strict=True))
     if not any(isinstance(leaf, gym.spaces.Box) for leaf in leaves):
@@ -85,7 +86,7 @@ def choose_features(env: gym.Env, seed: int | None) -> Features:
     low, high = low.clip(-2 * WIDEST, 2 * WIDEST), high.clip(-2 * WIDEST, 2 * WIDEST)
     centre, scale = np.zeros(len(low)), np.ones(len(low))
     loose = high - low > _SUSPECT_WIDTH
-    if loose.any() and (seen := _probe(env)) is not None:
+    if loose.any() and (seen := _probe(env, random_play)) is not None:
         least, most = np.quantile(seen, [0.01, 0.99], axis=0)
         centre = (least + most) / 2
         scale = np.where(most > least, (most - least) / 2, np.maximum(abs(centre), 1))

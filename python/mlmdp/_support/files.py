@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import csv
 import errno
-import io
-import math
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 FilePath = str | os.PathLike[str]
 
@@ -60,30 +57,3 @@ def remove_leftovers(path: FilePath) -> None:
     for other in target.parent.iterdir():
         if pattern.fullmatch(other.name):
             other.unlink(missing_ok=True)
-
-
-def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if not isinstance(value, str) or re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", value):
-        return value
-    risky = value[:1] in ("\t", "\r") or value.lstrip()[:1] in ("=", "+", "-", "@")
-    return "'" + value if risky else value
-
-
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    # Where a semicolon or tab separates cells, unquoted text could start a cell midway.
-    quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    for row in (header, *rows):
-        cells = [_cell(value) for value in row]
-        splits = any(isinstance(cell, str) and re.search("[;\t\r]", cell) for cell in cells)
-        (quoting if splits else writer).writerow(cells)
-    return text.getvalue()
-
-
-def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with replacing(path) as file:
-        file.write(csv_text(header, rows).encode())

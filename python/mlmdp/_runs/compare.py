@@ -6,115 +6,30 @@ import copy
 import itertools
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import joblib
-import numpy as np
-import pandas as pd
 from tqdm import tqdm
 
-import mlmdp
-from mlmdp import _checks, _files, envs
-from mlmdp._archive import fingerprint
-from mlmdp._checkpoint import run_identity
-from mlmdp._make import check_env, make_agent, setting_names
-from mlmdp._result import FIGURES, Curve
-from mlmdp._run import count_episodes, run
-from mlmdp._statistics import half_width
-
-_MEASURES = ("mean_return", "final_return", "regret")
-Record = dict[str, Any]
+from mlmdp import envs
+from mlmdp._runs.checkpoint import run_identity
+from mlmdp._runs.comparison import Comparison, Entry, Record
+from mlmdp._runs.make import check_env, make_agent, setting_names
+from mlmdp._runs.run import count_episodes, run
+from mlmdp._support import checks, files
+from mlmdp._support.csv_output import write_csv
+from mlmdp._support.digest import fingerprint
+from mlmdp._support.version import VERSION
 
 
-@dataclass(frozen=True)
-class _Entry:
-    """One agent with one choice of settings. `shown` are those that its label names."""
-
-    agent: str
-    settings: dict[str, Any]
-    shown: dict[str, Any]
-
-    @property
-    def label(self) -> str:
-        return " ".join([self.agent, *(f"{key}={value}" for key, value in self.shown.items())])
-
-
-class Comparison:
-    """What `compare` returns. Printing it gives a table.
-
-    Attributes
-    ----------
-    summary : DataFrame
-        A row for each agent and setting: means over seeds, and the ends of their 95% intervals.
-    runs : DataFrame
-        A row for each run.
-    curves : DataFrame
-        A row for each point of each run.
-    """
-
-    def __init__(self, title: str, records: list[tuple[_Entry, int, Record]]) -> None:
-        self._title, self._curves = title, dict[str, list[Curve]]()
-        self._yardsticks = records[0][2]["yardsticks"]
-        keys = list(dict.fromkeys(key for entry, _, _ in records for key in entry.shown))
-        # A setting such as `episodes` must not take the place of the figure of that name.
-        names = {key: f"set_{key}" if key in FIGURES else key for key in keys}
-        runs, curves, groups = [], [], dict[str, list[Record]]()
-        for entry, seed, record in records:
-            who = {"label": entry.label, "agent": entry.agent}
-            who |= {name: _cell(entry.shown.get(key)) for key, name in names.items()}
-            runs.append(who | {"seed": seed} | record["figures"])
-            groups.setdefault(entry.label, [who]).append(record["figures"])
-            curve = Curve._make(c if c is None else np.array(c) for c in record["curve"])
-            self._curves.setdefault(entry.label, []).append(curve)
-            curves.append(pd.DataFrame({"label": entry.label, "seed": seed, **curve._asdict()}))
-        self.runs, self.curves = pd.DataFrame(runs), pd.concat(curves, ignore_index=True)
-        self.summary = pd.DataFrame([who | _means(figures) for who, *figures in groups.values()])
-
-    def plot(self, path: _files.FilePath) -> None:
-        """Draw the curves, with bands, to a picture file."""
-        from mlmdp._plot import draw
-
-        draw(path, self._title, self._curves, *self._yardsticks)
-
-    def __repr__(self) -> str:
-        table = pd.DataFrame(index=self.summary["label"].tolist())
-        for name in _MEASURES:
-            means, ends = self.summary[name], self.summary[name + "_high"]
-            if means.notna().any():
-                table[name] = list(map(_with_interval, means, ends - means))
-        table["seconds"] = [f"{seconds:.2f}" for seconds in self.summary["seconds"]]
-        seeds, episodes = self.summary["seeds"].iloc[0], self.runs["episodes"].iloc[0]
-        how = f"mean of {seeds} seeds ± 95% interval" if seeds > 1 else "one seed"
-        return f"{self._title}, {episodes:,} episodes ({how})\n{table.to_string()}"
-
-
-def _with_interval(mean: float, half: float) -> str:
-    form = ",.0f" if abs(mean) >= 1000 else ".3f" if abs(mean) >= 0.1 else ".3g"
-    return f"{mean:{form}}" + ("" if np.isnan(half) else f" ± {half:{form}}")
-
-
-def _cell(value: Any) -> Any:
-    return value if value is None or np.isscalar(value) else str(value)
-
-
-def _means(figures: list[Record]) -> Record:
-    row: Record = {"seeds": len(figures)}
-    for name in _MEASURES:
-        values = np.array([one[name] for one in figures], float)
-        mean, half = values.mean(), float(half_width(values))
-        row |= {name: mean, name + "_low": mean - half, name + "_high": mean + half}
-    return row | {"seconds": np.mean([one["seconds"] for one in figures])}
-
-
-def _entries(agents: Any, settings: Mapping[str, Any], grid: Mapping[str, Any]) -> list[_Entry]:
+def _entries(agents: Any, settings: Mapping[str, Any], grid: Mapping[str, Any]) -> list[Entry]:
     names = agents.split(",") if isinstance(agents, str) else list(agents)
     if not names:
         raise ValueError("there is no agent to compare: name at least one")
     known = {name: [*setting_names(name), "features"] for name in names}
     for key in (*settings, *grid):
-        _checks.choice("setting", key, sorted(set().union(*known.values()) - {"seed"}))
+        checks.choice("setting", key, sorted(set().union(*known.values()) - {"seed"}))
     for key, values in grid.items():
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
             raise ValueError(f"the grid's {key} is {values!r}: give a list of values")
@@ -125,12 +40,12 @@ def _entries(agents: Any, settings: Mapping[str, Any], grid: Mapping[str, Any]) 
         varied = [key for key in grid if key in keys]
         for values in itertools.product(*(grid[key] for key in varied)):
             shown = own | dict(zip(varied, values, strict=True))
-            entry = _Entry(name, fixed | shown, shown)
+            entry = Entry(name, fixed | shown, shown)
             entries[entry.label] = entry
     return list(entries.values())
 
 
-def _play(key: str, task: Any, entry: _Entry, seed: int, episodes: int) -> tuple[str, Record]:
+def _play(key: str, task: Any, entry: Entry, seed: int, episodes: int) -> tuple[str, Record]:
     env = task() if callable(task) else copy.deepcopy(task)
     result = run(make_agent(entry.agent, env, seed, **entry.settings), env, episodes, seed)
     return key, {
@@ -169,7 +84,7 @@ def compare(
     settings: Mapping[str, Any] | None = None,
     grid: Mapping[str, Sequence[Any]] | None = None,
     jobs: int | None = None,
-    out: _files.FilePath | None = None,
+    out: files.FilePath | None = None,
     title: str | None = None,
     progress: bool = False,
 ) -> Comparison:
@@ -195,16 +110,16 @@ def compare(
         Show a progress bar if standard error is a terminal.
     """
     entries = _entries(agents, {"horizon": horizon, **(settings or {})}, grid or {})
-    if jobs is not None and not _checks.whole("jobs", jobs, -1):
+    if jobs is not None and not checks.whole("jobs", jobs, -1):
         raise ValueError("jobs is 0: give at least 1, or -1 for all processors")
     task = envs.make(env, horizon) if isinstance(env, str) else env
     sample = task() if callable(task) else task
     check_env(sample)
-    episodes, seeds = count_episodes(sample, episodes), _checks.whole("seeds", seeds, 1, 10**6)
+    episodes, seeds = count_episodes(sample, episodes), checks.whole("seeds", seeds, 1, 10**6)
     planned = {}
     for entry in entries:  # bad settings fail here, before anything runs
         agent = make_agent(entry.agent, sample, 0, **entry.settings)
-        identity = run_identity(agent, sample, episodes=episodes, release=mlmdp.__version__)
+        identity = run_identity(agent, sample, episodes=episodes, release=VERSION)
         for seed in range(seeds):
             planned[fingerprint(identity, entry.label, seed)] = entry, seed
 
@@ -223,7 +138,7 @@ def compare(
     ):  # fmt: skip
         done[key] = record
         if folder is not None:
-            with _files.replacing(folder / "runs" / f"{key}.json") as file:
+            with files.replacing(folder / "runs" / f"{key}.json") as file:
                 file.write(json.dumps({"digest": fingerprint(record), "run": record}).encode())
 
     name = (
@@ -233,6 +148,6 @@ def compare(
     if folder is not None:
         for table in ("summary", "runs", "curves"):
             frame = getattr(comparison, table)
-            _files.write_csv(folder / f"{table}.csv", frame.columns, frame.itertuples(index=False))
+            write_csv(folder / f"{table}.csv", frame.columns, frame.itertuples(index=False))
         comparison.plot(folder / "curves.png")
     return comparison

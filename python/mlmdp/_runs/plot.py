@@ -10,23 +10,23 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from mlmdp import _checks, _files
-from mlmdp._result import Curve
-from mlmdp._statistics import half_width
+from mlmdp._runs.result import Curve
+from mlmdp._support import checks, files
+from mlmdp._support.intervals import half_width
 
 _POINTS = 100
 
 
-def check_path(path: _files.FilePath) -> str:
+def check_path(path: files.FilePath) -> str:
     """The picture format that the path asks for."""
-    _files.check_writable(path)
+    files.check_writable(path)
     kind = Path(path).suffix.lower().removeprefix(".") or "png"
-    return _checks.choice("picture format", kind, ("png", "svg", "pdf", "jpg", "jpeg"))
+    return checks.choice("picture format", kind, ("png", "svg", "pdf", "jpg", "jpeg"))
 
 
-def save(figure: Figure, path: _files.FilePath) -> None:
+def save(figure: Figure, path: files.FilePath) -> None:
     kind = check_path(path)
-    with _files.replacing(path) as file:
+    with files.replacing(path) as file:
         figure.savefig(file, format=kind, dpi=110)
 
 
@@ -61,7 +61,7 @@ def returns(axes: Any, curves: Sequence[Curve], label: str, index: int) -> None:
 
 
 def draw(
-    path: _files.FilePath,
+    path: files.FilePath,
     title: str,
     groups: Mapping[str, Sequence[Curve]],
     optimal: float | None,

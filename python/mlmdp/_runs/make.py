@@ -9,11 +9,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mlmdp import _checks, _spaces
 from mlmdp._agents import agent_class
 from mlmdp._agents.base import Agent
+from mlmdp._support import checks
 from mlmdp.envs import FiniteMDP, _solving
-from mlmdp.features import Features, Function, Table
+from mlmdp.envs._probing import random_play
+from mlmdp.envs._wrappers import time_limit
+from mlmdp.features import Features, Function, Table, _spaces
 
 
 def check_env(env: Any) -> None:
@@ -31,7 +33,7 @@ def build(name: str, features: Any, defaults: dict[str, Any], settings: dict[str
     """The named agent with the user's settings, and those of `defaults` that it takes."""
     cls, known = agent_class(name), setting_names(name)
     for key in settings:
-        _checks.choice(f"setting of {name}", key, known)
+        checks.choice(f"setting of {name}", key, known)
     agent: Agent = cls(features, **{k: v for k, v in defaults.items() if k in known} | settings)
     return agent
 
@@ -53,7 +55,7 @@ def _features(env: gym.Env, given: Any, seed: int | None) -> Any:
             return own
         if isinstance(bare, FiniteMDP) and bare.features is not None:
             return Table(bare.features)
-    return _spaces.choose_features(env, seed)
+    return _spaces.choose_features(env, seed, random_play)
 
 
 def _sample(env: gym.Env) -> Any:
@@ -90,7 +92,7 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
     check_env(env)
     _spaces.count_actions(env)
     horizon = settings.pop("horizon", None)
-    if horizon is None and (horizon := _solving.time_limit(env)) is None:
+    if horizon is None and (horizon := time_limit(env)) is None:
         raise ValueError(
             "the environment has no time limit: give the length of an episode, as horizon= "
             "or --horizon"

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from mlmdp import _agents, _archive, _checks, _files
+from mlmdp import _agents
 from mlmdp._agents.base import Agent
-from mlmdp.envs import _solving
-from mlmdp.features import _base
+from mlmdp._support import archive, checks, files
+from mlmdp._support.digest import fingerprint
+from mlmdp.envs._identity import identity
+from mlmdp.features._kinds import _base
 from mlmdp_fast.loop import Tally
 
 INTERVAL_SECONDS = 3.0
@@ -31,21 +33,21 @@ def run_identity(agent: Agent, env: Any, **run: Any) -> dict[str, Any]:
     """Everything that the figures of a run depend on, under names fit for a message."""
     saved = _base(agent.features)._saved()
     return {
-        "task": _archive.fingerprint(*_solving.identity(env)),
+        "task": fingerprint(*identity(env)),
         "agent": agent._name,
         **run,
-        "features": _archive.fingerprint(*saved.values()),
-        "agent's settings": _archive.fingerprint(agent._settings, agent._engine.frozen),
+        "features": fingerprint(*saved.values()),
+        "agent's settings": fingerprint(agent._settings, agent._engine.frozen),
     }
 
 
 class Checkpoint:
     """Saves between episodes, when the environment's state is its generator and its position."""
 
-    def __init__(self, path: _files.FilePath, agent: Any, env: Any, tally: Tally, **run: Any):
+    def __init__(self, path: files.FilePath, agent: Any, env: Any, tally: Tally, **run: Any):
         if not isinstance(agent, Agent):
             raise TypeError("only the compiled agents can be checkpointed")
-        _files.check_writable(path)
+        files.check_writable(path)
         self._path, self._agent, self._env, self._tally = path, agent, env, tally
         self._identity = run_identity(agent, env, episodes=tally.episodes, **run)
         self._due = time.monotonic() + INTERVAL_SECONDS
@@ -56,7 +58,7 @@ class Checkpoint:
         path, bare = self._path, self._env.unwrapped
         if not os.path.exists(path):
             return None
-        header, arrays = _archive.read(path)
+        header, arrays = archive.read(path)
         run = header.get("run")
         if not isinstance(run, dict) or not isinstance(run.get("identity"), dict):
             raise ValueError(f"{path} is a saved agent, not a checkpoint: name another file")
@@ -74,12 +76,12 @@ class Checkpoint:
             self._tally.restore(arrays)
             bare.np_random.bit_generator.state = run["random"]
             if hasattr(bare, "_position"):
-                bare._position = _checks.whole("position", run["position"], 0)
-            seconds = _checks.real("seconds", run["seconds"])
+                bare._position = checks.whole("position", run["position"], 0)
+            seconds = checks.real("seconds", run["seconds"])
             self._agent._adopt(twin)
         except (ValueError, TypeError, KeyError, OverflowError) as error:
-            raise _archive.damaged(path, error) from None
-        _files.remove_leftovers(path)
+            raise archive.damaged(path, error) from None
+        files.remove_leftovers(path)
         return seconds
 
     def _is_due(self) -> bool:
@@ -97,7 +99,7 @@ class Checkpoint:
                 "position": getattr(bare, "_position", 0),
                 "seconds": seconds,
             }
-            _archive.write(self._path, header, arrays | self._tally.export())
+            archive.write(self._path, header, arrays | self._tally.export())
             # A large agent saves less often, so that saving takes at most a tenth of the time.
             now = time.monotonic()
             self._due = now + max(INTERVAL_SECONDS, 9 * (now - began))

@@ -9,13 +9,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mlmdp import _checks, _spaces
-from mlmdp._checkpoint import Checkpoint
-from mlmdp._files import FilePath
-from mlmdp._make import check_env
-from mlmdp._players import CorePlayer, GymPlayer, runs_in_core
-from mlmdp._result import Result, summarise
+from mlmdp._runs.checkpoint import Checkpoint
+from mlmdp._runs.make import check_env
+from mlmdp._runs.players import CorePlayer, GymPlayer, runs_in_core
+from mlmdp._runs.result import Result, summarise
+from mlmdp._support import checks
+from mlmdp._support.files import FilePath
 from mlmdp.envs import FiniteMDP, _solving
+from mlmdp.features import _spaces
 from mlmdp_fast.loop import Tally
 
 
@@ -40,7 +41,7 @@ def _check_fit(agent: Any, env: gym.Env) -> None:
 def count_episodes(env: gym.Env, episodes: int | None) -> int:
     if episodes is None:
         episodes = getattr(env.unwrapped, "_length", 1000)
-    return _checks.whole("episodes", episodes)
+    return checks.whole("episodes", episodes)
 
 
 def _yardsticks(env: gym.Env, solution: Any, episodes: int) -> tuple[float | None, float | None]:
@@ -96,8 +97,8 @@ def run(
     True
     """
     _check_fit(agent, env)
-    tally, seed = Tally(count_episodes(env, episodes)), _checks.seed(seed)
-    masks = _checks.flag("masks", masks)
+    tally, seed = Tally(count_episodes(env, episodes)), checks.seed(seed)
+    masks = checks.flag("masks", masks)
     # The model knows nothing of masks, so its best play may not be allowed.
     solution = None if masks else _solving.solve(env, agent.horizon)
     saver = None

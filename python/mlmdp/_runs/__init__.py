@@ -1,0 +1,1 @@
+"""Agents on environments: making, running, resuming, comparing and verifying them."""

@@ -1,0 +1,47 @@
+"""Whether a run has learned, and what to try if it has not."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from mlmdp._agents.base import Agent, Uniform
+from mlmdp._runs.result import Result
+from mlmdp._runs.run import run
+
+_PHASED = ("sup-lsvi-ucb", "sup-lin-ucb", "sup-lin-ucb-var", "expl3")
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def measure_uniform(agent: Agent, env: Any, seed: int, masks: bool) -> tuple[float, int]:
+    """Where no model gives it: the mean return of up to half a second of uniform play."""
+    uniform = Uniform(agent.features, agent.horizon, seed=seed)
+    until, returns = time.perf_counter() + 0.5, list[float]()
+    while len(returns) < 200 and (not returns or time.perf_counter() < until):
+        returns.append(run(uniform, env, 5, masks=masks).mean_return)
+    return sum(returns) / len(returns), 5 * len(returns)
+
+
+def advice(agent: Agent, result: Result, uniform: float) -> str | None:
+    share, optimal = result._final_share_stored, result.optimal_return
+    if agent._name in _PHASED and share > 0.1:
+        knobs = "--set eps_tol=0.3"
+        if agent._name != "expl3" and agent.alpha > 1:
+            knobs = f"--set alpha=1 (it is {number(agent.alpha)}) and {knobs}"
+        return (
+            f"This run has not left exploration: {share:.0%} of the steps in its last fifth still "
+            "explored. The published constants are made for the proof. Run more --episodes, try "
+            f"{knobs} to stop exploring sooner, or use --agent ladder, which tunes itself."
+        )
+    if optimal is None or agent._name in ("ladder", "uniform"):
+        return None
+    if result.final_return - uniform < 0.2 * (optimal - uniform):
+        return (
+            "This run still plays about as well as uniform, so it may not have left exploration. "
+            f"Run more --episodes, --set an alpha other than {number(agent.alpha)}, or use "
+            "--agent ladder, which tunes itself."
+        )
+    return None

@@ -1,0 +1,67 @@
+"""Holding an agent against its reference."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium as gym
+
+from mlmdp import reference
+from mlmdp._agents import AGENTS
+from mlmdp._agents.base import Agent
+from mlmdp._runs.lockstep import Difference, Pair, Parted
+from mlmdp._runs.run import run
+from mlmdp._support import checks
+
+MOST_FEATURES = 1024
+
+
+def verify(
+    agent: Agent,
+    env: gym.Env,
+    episodes: int = 200,
+    seed: int | None = 0,
+    *,
+    twin: Any = None,
+    masks: bool = False,
+) -> Difference | None:
+    """Play a new agent beside its reference, and return their first difference, or None.
+
+    At every step this compares the action, phases, value, weights, estimates and widths.
+
+    Parameters
+    ----------
+    agent : Agent
+        It learns as it plays.
+    env, episodes, seed, masks
+        As for `run`.
+    twin : optional
+        The agent to compare with, which must have seen what `agent` has. By default, the one
+        from `mlmdp.reference` with the same settings.
+
+    Examples
+    --------
+    >>> import mlmdp
+    >>> env = mlmdp.envs.linear()
+    >>> print(verify(mlmdp.make_agent("sup-lsvi-ucb", env), env, episodes=20))
+    None
+    """
+    if not isinstance(agent, Agent):
+        raise TypeError(f"agent must be a compiled agent, not {agent!r:.60}")
+    if twin is None:
+        checks.choice("agent to verify", agent._name, set(AGENTS) - {"uniform"})
+        if agent._engine.seen:
+            raise ValueError("the agent has already learned: verify a new one")
+        if agent.features.d > MOST_FEATURES:
+            raise ValueError(
+                f"the reference keeps whole d x d matrices, and d = {agent.features.d:,} is too "
+                f"slow for it: verify on a task with at most {MOST_FEATURES:,} features"
+            )
+        twin = getattr(reference, AGENTS[agent._name].__name__)(agent.features, **agent._settings)
+        twin._random.bit_generator.state = agent._engine.generator.state
+    try:
+        run(Pair(agent, twin), env, episodes, seed, masks=masks)
+    except Parted as parted:
+        difference: Difference = parted.args[0]
+        return difference
+    return None

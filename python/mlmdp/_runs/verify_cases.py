@@ -1,0 +1,64 @@
+"""The tasks on which `mlmdp verify` checks the agents."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from mlmdp import envs
+from mlmdp._support import checks
+from mlmdp.features import Dense, Features, OneHot, PerAction, Table
+
+
+class Drifting(gym.Env):
+    """A finite MDP seen through its features plus noise, so that no state ever repeats."""
+
+    def __init__(self, task: envs.FiniteMDP, per_action: bool = False) -> None:
+        assert task.features is not None
+        self._task, self.horizon = task, task.horizon
+        self._phi = task.features[:, 0] if per_action else task.features
+        self.action_space = task.action_space
+        self.observation_space = gym.spaces.Box(0, 1, self._phi.shape[1:], np.float64)
+
+    def _observe(self, state: int) -> Any:
+        noise = self._task.np_random.random(self._phi.shape[1:]) / self._phi.shape[-1]
+        return 0.9 * self._phi[state] + 0.1 * noise
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict]:
+        return self._observe(self._task.reset(seed=seed)[0]), {}
+
+    def step(self, action: Any) -> Any:
+        state, *rest = self._task.step(action)
+        return self._observe(state), *rest
+
+
+# Besides its defaults, each agent is checked where a short run reaches all its branches.
+_SHORT_RUN: dict[str, dict[str, Any]] = {
+    "ladder": {"levels": 2, "stationary": True},
+    "sup-lsvi-ucb": {"alpha": 0.2, "eps_tol": 0.5, "ridge": 4.0},
+    "lsvi-ucb": {"alpha": 0.3, "stationary": True, "replan_growth": 0.05},
+    "rlsvi": {"eps_mis": 0.05},
+    "expl3": {"threshold": 0.25},
+    "sup-lin-ucb-var": {"alpha": 0.2, "eps_tol": 0.5},
+    "sup-lin-ucb": {"alpha": 0.2, "eps_tol": 0.5},
+    "lin-ucb": {"alpha": 0.3, "ties": "random"},
+}
+
+
+def standard_cases(name: str) -> Iterator[tuple[str, Features, Any, dict[str, Any]]]:
+    """What `mlmdp verify` checks of one agent: a label, features, a task and settings."""
+    short = _SHORT_RUN[checks.choice("agent to verify", name, _SHORT_RUN)]
+    horizon = 3 if name in ("ladder", "sup-lsvi-ucb", "lsvi-ucb", "rlsvi") else 1
+    for settings in ({}, short):
+        task = envs.linear(n_states=3, n_actions=3, d=4, horizon=horizon, eps_mis=0.05)
+        assert task.features is not None
+        for label, features, env in (
+            ("table", Table(task.features), task),
+            ("one-hot", OneHot(3, 3), task),
+            ("dense", Dense(4), Drifting(task)),
+            ("per-action", PerAction(4, 3), Drifting(task, per_action=True)),
+        ):
+            yield label, features, env, settings

@@ -1,0 +1,1 @@
+"""What every room needs: checks on settings, files, digests and intervals."""
