@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 
 import mlmdp
 from mlmdp import envs
-from mlmdp.envs._lookup import BUILT_IN
+from mlmdp.envs._records import BUILT_IN
 from mlmdp.features import OneHot
 
 

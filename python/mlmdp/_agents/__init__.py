@@ -14,7 +14,7 @@ from mlmdp._support.files import FilePath
 from mlmdp.features import Dense, Features, Fourier, Function, OneHot, PerAction, Table
 
 AGENTS: dict[str, Any] = {
-    cls._name: cls
+    cls._record.name: cls
     for cls in (LadderUCB, SupLSVIUCB, LSVIUCB, RLSVI, EXPL3, SupLinUCBVar, SupLinUCB, LinUCB,
                 Uniform)
 }  # fmt: skip
@@ -25,6 +25,10 @@ _FEATURES: dict[str, type[Features]] = {
 
 def agent_class(name: str) -> Any:
     return AGENTS[checks.choice("agent", name, AGENTS)]
+
+
+def with_reference() -> list[str]:
+    return [name for name, cls in AGENTS.items() if cls._record.reference]
 
 
 def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from mlmdp._agents.base import Agent
+from mlmdp._agents.record import Record
 from mlmdp._support import checks
 from mlmdp.features._kinds import Features, _resolve
 from mlmdp_fast.optimistic import Optimistic
@@ -53,7 +55,9 @@ class EXPL3(Agent):
         As for `SupLinUCBVar`.
     """
 
-    _name = "expl3"
+    _record = Record(
+        "expl3", "EXPL3", explores_first=True, tuned_by_alpha=False, short_run={"threshold": 0.25}
+    )
 
     def __init__(
         self,
@@ -99,7 +103,12 @@ class SupLinUCBVar(Agent):
     ties : {"first", "random"}
     """
 
-    _name = "sup-lin-ucb-var"
+    _record = Record(
+        "sup-lin-ucb-var",
+        "SupLinUCBVar",
+        explores_first=True,
+        short_run={"alpha": 0.2, "eps_tol": 0.5},
+    )
 
     def __init__(
         self,
@@ -137,7 +146,7 @@ class SupLinUCB(SupLinUCBVar):
     If you pass a mask to `act`, pass it to `learn` too.
     """
 
-    _name = "sup-lin-ucb"
+    _record = replace(SupLinUCBVar._record, name="sup-lin-ucb", reference="SupLinUCB")
 
     @staticmethod
     def _exploit_below(d: int, eps_tol: float) -> float | None:
@@ -172,7 +181,7 @@ class LinUCB(Agent):
     1
     """
 
-    _name = "lin-ucb"
+    _record = Record("lin-ucb", "LinUCB", short_run={"alpha": 0.3, "ties": "random"})
 
     def __init__(
         self,

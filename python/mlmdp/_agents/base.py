@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mlmdp._agents import memory
+from mlmdp._agents.record import Record
 from mlmdp._support import archive, checks
 from mlmdp._support.explanation import Explanation
 from mlmdp._support.files import FilePath
@@ -24,7 +25,7 @@ AnyAgent = TypeVar("AnyAgent", bound="Agent")
 class Agent(Core):
     """The base of all agents. A bandit is horizon 1, and steps count from 0."""
 
-    _name: ClassVar[str]
+    _record: ClassVar[Record]
 
     def _start(
         self,
@@ -168,7 +169,7 @@ class Agent(Core):
                 plain[name] = value
         kind = next(c for c in type(described).__mro__ if c.__module__ == Features.__module__)
         header = {
-            "agent": self._name,
+            "agent": self._record.name,
             "settings": self._settings,
             "features": {"kind": kind.__name__, "values": plain},
             "function": isinstance(self.features, Function),
@@ -180,7 +181,7 @@ class Agent(Core):
         self._engine.restore(arrays, self._encoder.row_per_slot)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        own = next(c for c in type(self).__mro__ if "_name" in vars(c))
+        own = next(c for c in type(self).__mro__ if "_record" in vars(c))
         arrays = self._locked(self._engine.export)
         return _unpickle, (type(self), own, self.features, self._settings, arrays), self.__dict__
 
@@ -202,7 +203,7 @@ def _unpickle(
 class Uniform(Agent):
     """The yardstick: every allowed action is as likely, and nothing is learned."""
 
-    _name = "uniform"
+    _record = Record("uniform", None, episodic=True, tuned_by_alpha=False)
 
     def __init__(
         self,

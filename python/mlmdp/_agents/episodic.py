@@ -7,6 +7,7 @@ from typing import Any
 
 from mlmdp._agents.bandits import DEFAULT_EPISODES, paper_levels, paper_thresholds
 from mlmdp._agents.base import Agent
+from mlmdp._agents.record import Record
 from mlmdp._support import checks
 from mlmdp.features._kinds import Features, _resolve
 from mlmdp_fast.optimistic import Optimistic, Randomised
@@ -44,7 +45,14 @@ class SupLSVIUCB(Agent):
     (6, 31191)
     """
 
-    _name = "sup-lsvi-ucb"
+    _record = Record(
+        "sup-lsvi-ucb",
+        "SupLSVIUCB",
+        episodic=True,
+        needs_reward_range=True,
+        explores_first=True,
+        short_run={"alpha": 0.2, "eps_tol": 0.5, "ridge": 4.0},
+    )
 
     def __init__(
         self,
@@ -133,7 +141,13 @@ class LSVIUCB(Agent):
         Plan only when the store has grown by this fraction. Nor does it cover this.
     """
 
-    _name = "lsvi-ucb"
+    _record = Record(
+        "lsvi-ucb",
+        "LSVIUCB",
+        episodic=True,
+        needs_reward_range=True,
+        short_run={"alpha": 0.3, "stationary": True, "replan_growth": 0.05},
+    )
 
     def __init__(
         self,
@@ -197,7 +211,9 @@ class RLSVI(Agent):
         cutoff / (alpha sqrt(d log(d / delta))), and has no part below half of that.
     """
 
-    _name = "rlsvi"
+    _record = Record(
+        "rlsvi", "RLSVI", episodic=True, needs_reward_range=True, short_run={"eps_mis": 0.05}
+    )
 
     def __init__(
         self,

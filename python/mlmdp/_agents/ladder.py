@@ -8,6 +8,7 @@ from typing import Any
 from mlmdp._agents import memory
 from mlmdp._agents.bandits import paper_thresholds
 from mlmdp._agents.base import Agent
+from mlmdp._agents.record import Record
 from mlmdp._support import checks
 from mlmdp.features._kinds import Features, OneHot, Table, _base, _resolve
 from mlmdp_fast.ladder import Ladder
@@ -50,7 +51,14 @@ class LadderUCB(Agent):
     1
     """
 
-    _name = "ladder"
+    _record = Record(
+        "ladder",
+        "LadderUCB",
+        episodic=True,
+        pools_steps=True,
+        tuned_by_alpha=False,
+        short_run={"levels": 2, "stationary": True},
+    )
 
     def __init__(
         self,

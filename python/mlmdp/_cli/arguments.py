@@ -9,6 +9,7 @@ from typing import Any
 
 from mlmdp._agents import AGENTS
 from mlmdp._support.version import VERSION
+from mlmdp.envs._records import BUILT_IN
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -82,7 +83,7 @@ def _add_reading(parser: Any, drop: bool = True) -> Any:
 def _add_task(parser: Any, episodes: str, nargs: str | None = None) -> None:
     parser.add_argument(
         "env", metavar="ENV", nargs=nargs,
-        help="a Gymnasium id, a table's path, linear, riverswim, deep-sea, linear-bandit or trap",
+        help=f"a Gymnasium id, a table's path, or one of {', '.join(BUILT_IN)}",
     )  # fmt: skip
     parser.add_argument("--episodes", type=_count, metavar="N", help=f"default: {episodes}")
     parser.add_argument("--horizon", type=_count, metavar="H", help="default: the time limit")
@@ -98,7 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mlmdp-fast {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    usual = "1000; a table's rows; 400000 for trap"
+    usual = "1000, or the task's own length, such as a table's rows"
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)

@@ -11,9 +11,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any, TextIO
 
-from mlmdp._agents import AGENTS
+from mlmdp._agents import with_reference
 from mlmdp._support import csv_output, files
 from mlmdp._support.version import VERSION
+from mlmdp.envs._records import BUILT_IN
 from mlmdp_fast import kernels
 
 
@@ -38,7 +39,7 @@ def _check_outputs(inputs: list[str], outputs: list[str | None]) -> None:
 
 def _task(args: Namespace) -> Any:
     """The environment that the arguments name. A table also caps `args.episodes`."""
-    from mlmdp.envs._lookup import BUILT_IN, make
+    from mlmdp.envs._lookup import make
 
     settings = dict(args.env_set)
     is_file = os.path.isfile(args.env) and args.env not in BUILT_IN
@@ -49,8 +50,9 @@ def _task(args: Namespace) -> Any:
             raise ValueError(f"{args.env}: no such file")
         if args.drop or (args.header, args.encoding, args.decimal) != (None, None, None):
             raise ValueError(f"{args.env} is not a table: leave out the options for tables")
-        if args.env == "trap" and args.episodes is not None:
-            settings.setdefault("rounds", max(args.episodes, 1))
+        record = BUILT_IN.get(args.env)
+        if record and record.length_setting and args.episodes is not None:
+            settings.setdefault(record.length_setting, max(args.episodes, 1))
         return make(args.env, settings.pop("horizon", args.horizon), **settings)
     if settings or args.horizon not in (None, 1):
         raise ValueError("a table is a bandit with no settings: leave out --horizon and --env-set")
@@ -194,7 +196,7 @@ def verify(args: Namespace, output: TextIO) -> int:
                       extra | dict(args.set)),
                 env,
             )
-            for name in ([args.agent] if args.agent else [n for n in AGENTS if n != "uniform"])
+            for name in ([args.agent] if args.agent else with_reference())
             for label, features, env, extra in standard_cases(name)
         ]  # fmt: skip
     for label, agent, env in cases:

@@ -9,8 +9,6 @@ from mlmdp._agents.base import Agent, Uniform
 from mlmdp._runs.result import Result
 from mlmdp._runs.run import run
 
-_PHASED = ("sup-lsvi-ucb", "sup-lin-ucb", "sup-lin-ucb-var", "expl3")
-
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
@@ -27,16 +25,16 @@ def measure_uniform(agent: Agent, env: Any, seed: int, masks: bool) -> tuple[flo
 
 def advice(agent: Agent, result: Result, uniform: float) -> str | None:
     share, optimal = result._final_share_stored, result.optimal_return
-    if agent._name in _PHASED and share > 0.1:
+    if agent._record.explores_first and share > 0.1:
         knobs = "--set eps_tol=0.3"
-        if agent._name != "expl3" and agent.alpha > 1:
+        if agent._record.tuned_by_alpha and agent.alpha > 1:
             knobs = f"--set alpha=1 (it is {number(agent.alpha)}) and {knobs}"
         return (
             f"This run has not left exploration: {share:.0%} of the steps in its last fifth still "
             "explored. The published constants are made for the proof. Run more --episodes, try "
             f"{knobs} to stop exploring sooner, or use --agent ladder, which tunes itself."
         )
-    if optimal is None or agent._name in ("ladder", "uniform"):
+    if optimal is None or not agent._record.tuned_by_alpha:
         return None
     if result.final_return - uniform < 0.2 * (optimal - uniform):
         return (

@@ -34,7 +34,7 @@ def run_identity(agent: Agent, env: Any, **run: Any) -> dict[str, Any]:
     saved = _base(agent.features)._saved()
     return {
         "task": fingerprint(*identity(env)),
-        "agent": agent._name,
+        "agent": agent._record.name,
         **run,
         "features": fingerprint(*saved.values()),
         "agent's settings": fingerprint(agent._settings, agent._engine.frozen),

@@ -71,8 +71,7 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
     Parameters
     ----------
     name : str
-        ladder, sup-lsvi-ucb, lsvi-ucb, rlsvi, expl3, sup-lin-ucb-var, sup-lin-ucb, lin-ucb or
-        uniform.
+        Such as "ladder" or "sup-lsvi-ucb". `mlmdp run --help` lists them all.
     env : gymnasium.Env
         Its action space must be Discrete.
     seed : int, optional
@@ -88,7 +87,7 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
     >>> agent.horizon, agent.features
     (100, OneHot(d=64, n_actions=4))
     """
-    agent_class(name)
+    record = agent_class(name)._record
     check_env(env)
     _spaces.count_actions(env)
     horizon = settings.pop("horizon", None)
@@ -99,9 +98,9 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
         )
     bare = env.unwrapped
     defaults: dict[str, Any] = {"horizon": horizon, "seed": seed}
-    if name == "ladder":  # pooling would take a published agent away from its paper
+    if record.pools_steps:
         defaults["stationary"] = not isinstance(bare, FiniteMDP) or bare.stationary
-    elif bounds := _solving.reward_bounds(env):
+    if record.needs_reward_range and (bounds := _solving.reward_bounds(env)):
         defaults["reward_range"] = bounds
     agent = build(name, _features(env, settings.pop("features", None), seed), defaults, settings)
     if agent.features is getattr(bare, "_features", None):

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from mlmdp import reference
-from mlmdp._agents import AGENTS
+from mlmdp._agents import with_reference
 from mlmdp._agents.base import Agent
 from mlmdp._runs.lockstep import Difference, Pair, Parted
 from mlmdp._runs.run import run
@@ -49,7 +49,7 @@ def verify(
     if not isinstance(agent, Agent):
         raise TypeError(f"agent must be a compiled agent, not {agent!r:.60}")
     if twin is None:
-        checks.choice("agent to verify", agent._name, set(AGENTS) - {"uniform"})
+        checks.choice("agent to verify", agent._record.name, with_reference())
         if agent._engine.seen:
             raise ValueError("the agent has already learned: verify a new one")
         if agent.features.d > MOST_FEATURES:
@@ -57,7 +57,7 @@ def verify(
                 f"the reference keeps whole d x d matrices, and d = {agent.features.d:,} is too "
                 f"slow for it: verify on a task with at most {MOST_FEATURES:,} features"
             )
-        twin = getattr(reference, AGENTS[agent._name].__name__)(agent.features, **agent._settings)
+        twin = getattr(reference, str(agent._record.reference))(agent.features, **agent._settings)
         twin._random.bit_generator.state = agent._engine.generator.state
     try:
         run(Pair(agent, twin), env, episodes, seed, masks=masks)

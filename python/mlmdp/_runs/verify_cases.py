@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from mlmdp import envs
+from mlmdp._agents import AGENTS, with_reference
 from mlmdp._support import checks
 from mlmdp.features import Dense, Features, OneHot, PerAction, Table
 
@@ -35,24 +36,11 @@ class Drifting(gym.Env):
         return self._observe(state), *rest
 
 
-# Besides its defaults, each agent is checked where a short run reaches all its branches.
-_SHORT_RUN: dict[str, dict[str, Any]] = {
-    "ladder": {"levels": 2, "stationary": True},
-    "sup-lsvi-ucb": {"alpha": 0.2, "eps_tol": 0.5, "ridge": 4.0},
-    "lsvi-ucb": {"alpha": 0.3, "stationary": True, "replan_growth": 0.05},
-    "rlsvi": {"eps_mis": 0.05},
-    "expl3": {"threshold": 0.25},
-    "sup-lin-ucb-var": {"alpha": 0.2, "eps_tol": 0.5},
-    "sup-lin-ucb": {"alpha": 0.2, "eps_tol": 0.5},
-    "lin-ucb": {"alpha": 0.3, "ties": "random"},
-}
-
-
 def standard_cases(name: str) -> Iterator[tuple[str, Features, Any, dict[str, Any]]]:
     """What `mlmdp verify` checks of one agent: a label, features, a task and settings."""
-    short = _SHORT_RUN[checks.choice("agent to verify", name, _SHORT_RUN)]
-    horizon = 3 if name in ("ladder", "sup-lsvi-ucb", "lsvi-ucb", "rlsvi") else 1
-    for settings in ({}, short):
+    record = AGENTS[checks.choice("agent to verify", name, with_reference())]._record
+    horizon = 3 if record.episodic else 1
+    for settings in ({}, record.short_run):
         task = envs.linear(n_states=3, n_actions=3, d=4, horizon=horizon, eps_mis=0.05)
         assert task.features is not None
         for label, features, env in (

@@ -90,8 +90,8 @@ def reward_range(value: Any) -> tuple[float, float]:
 def one_step(name: str, horizon: Any) -> int:
     if whole("horizon", horizon) != 1:
         raise ValueError(
-            f"{name} is a bandit algorithm and horizon is {horizon}: set it to 1, or use "
-            "LadderUCB (ladder), SupLSVIUCB (sup-lsvi-ucb), LSVIUCB (lsvi-ucb) or RLSVI (rlsvi)"
+            f"{name} is a bandit algorithm and horizon is {horizon}: set it to 1, or use an "
+            "agent for episodes, such as LadderUCB (ladder) or SupLSVIUCB (sup-lsvi-ucb)"
         )
     return 1
 

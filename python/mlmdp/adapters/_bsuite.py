@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from bsuite.baselines import base
 
+from mlmdp._agents import agent_class
 from mlmdp._runs.make import build
 from mlmdp.features import Features, Fourier, Function, OneHot, PerAction
 
@@ -72,7 +73,7 @@ class BsuiteAgent(base.Agent):
         **settings: Any,
     ) -> None:
         defaults = {"horizon": horizon, "seed": seed}
-        if agent == "ladder":
+        if agent_class(agent)._record.pools_steps:
             defaults["stationary"] = True
         build(agent, 1, defaults, settings)  # bad settings fail now, not in an experiment
         self._recipe = agent, defaults, settings

@@ -10,15 +10,8 @@ from typing import Any
 import gymnasium as gym
 
 from mlmdp._support import checks
-from mlmdp.envs._builtin import deep_sea, linear, linear_bandit, riverswim, trap
-
-BUILT_IN: dict[str, Callable[..., gym.Env]] = {
-    "linear": linear,
-    "riverswim": riverswim,
-    "deep-sea": deep_sea,
-    "linear-bandit": linear_bandit,
-    "trap": trap,
-}
+from mlmdp.envs import _builtin
+from mlmdp.envs._records import BUILT_IN
 
 
 def make(name: str, horizon: int | None = None, **settings: Any) -> gym.Env:
@@ -27,7 +20,7 @@ def make(name: str, horizon: int | None = None, **settings: Any) -> gym.Env:
     Parameters
     ----------
     name : str
-        linear, riverswim, deep-sea, linear-bandit, trap, or a Gymnasium id.
+        A Gymnasium id, or a built-in task such as "deep-sea". `mlmdp run --help` lists those.
     horizon : int, optional
         The length of an episode. It replaces a Gymnasium environment's time limit.
     **settings
@@ -36,14 +29,15 @@ def make(name: str, horizon: int | None = None, **settings: Any) -> gym.Env:
     if horizon is not None:
         horizon = checks.whole("horizon", horizon)
     if name in BUILT_IN:
-        known = inspect.signature(BUILT_IN[name]).parameters
+        function: Callable[..., gym.Env] = getattr(_builtin, BUILT_IN[name].function)
+        known = inspect.signature(function).parameters
         if "horizon" in known and horizon is not None:
             settings["horizon"] = horizon
         elif horizon not in (None, 1):
             raise ValueError(f"{name} is a bandit, whose horizon is 1: leave the horizon out")
         for key in settings:
             checks.choice(f"setting of {name}", key, known)
-        return BUILT_IN[name](**settings)
+        return function(**settings)
     if horizon is not None:
         settings["max_episode_steps"] = horizon
     try:

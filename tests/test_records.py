@@ -1,0 +1,45 @@
+"""An agent or a task is known by its record alone."""
+
+import dataclasses
+
+import pytest
+
+import mlmdp
+from mlmdp import _agents, reference
+from mlmdp._runs.make import setting_names
+from mlmdp.envs import _records
+
+
+@pytest.mark.parametrize("name", _agents.AGENTS)
+def test_a_record_is_true_of_its_class(name):
+    cls = _agents.AGENTS[name]
+    record, settings = cls._record, setting_names(name)
+    assert getattr(mlmdp, cls.__name__) is cls
+    assert record.reference == (cls.__name__ if cls.__name__ in reference.__all__ else None)
+    assert record.needs_reward_range == ("reward_range" in settings)
+    assert record.explores_first == ("eps_tol" in settings)
+    assert "stationary" in settings or not record.pools_steps
+    if record.episodic:
+        assert cls(2, horizon=2).horizon == 2
+    else:
+        with pytest.raises(ValueError, match="bandit"):
+            cls(2, horizon=2)
+
+
+def test_a_new_agent_needs_only_its_record(cli, tmp_path, monkeypatch):
+    class Pooled(mlmdp.LSVIUCB):
+        _record = dataclasses.replace(mlmdp.LSVIUCB._record, name="pooled", pools_steps=True)
+
+    monkeypatch.setitem(_agents.AGENTS, "pooled", Pooled)
+    done = cli("run", "riverswim", "--agent", "pooled", "--episodes", 9, "--save", tmp_path / "a")
+    assert "an alpha other than" in done.out
+    agent = mlmdp.load(tmp_path / "a")
+    assert (type(agent), agent.counts.tolist()) == (Pooled, [[180]])
+    assert cli("verify", "--agent", "pooled", "--episodes", 3).out.count(": ok") == 8
+    assert "pooled" in cli("compare", "linear", "--agents", "pooled", "--episodes", 2).out
+
+
+def test_a_new_task_needs_only_its_record(cli, monkeypatch):
+    monkeypatch.setitem(_records.BUILT_IN, "snare", _records.BUILT_IN["trap"])
+    found = cli("run", "snare", "--agent", "uniform", "--episodes", 4000, "--json").json()
+    assert found["regret"] == pytest.approx(500, rel=0.1)  # half of the second half's 1,000
