@@ -150,3 +150,45 @@ def test_more_rows_than_actions():
     agent = mlmdp.LadderUCB(mlmdp.features.Function(lambda state: np.eye(6), 6), 50, seed=0)
     with pytest.raises(ValueError, match="one row for each action"):
         mlmdp.run(agent, gym.make("FrozenLake-v1"), 20, seed=0)
+
+
+class Stranger(Guess):
+    """Has attributes of its own under all the names that our tasks use."""
+
+    horizon, stationary, _length, _yardsticks = 2, False, 7, (5.0, 4.0)
+    _features, _extras, _position = OneHot(9, 2), {"table": object()}, object()
+
+    def __init__(self):
+        super().__init__(spaces.Discrete(2), lambda sign, random: sign)
+
+    def _fingerprint(self, other):
+        return self is other
+
+
+def test_another_environments_attributes_are_its_own(tmp_path):
+    def go():
+        env = gym.wrappers.TimeLimit(Stranger(), 3)
+        agent = mlmdp.make_agent("ladder", env, seed=0)
+        assert (agent.horizon, agent.features.d, len(agent.counts)) == (3, 4, 1)
+        result = mlmdp.run(agent, env, seed=0, checkpoint=tmp_path / "run")
+        assert env.unwrapped._position is Stranger._position
+        return result
+
+    result = go()
+    assert (result.episodes, result.steps) == (1000, 3000)
+    assert go() == result
+    assert mlmdp.run(Recorder(), Stranger(), 2).optimal_return is None
+
+
+def test_an_attribute_horizon_serves_only_as_a_last_resort_and_says_so():
+    assert mlmdp.make_agent("ladder", Stranger(), horizon=6).horizon == 6
+    with pytest.warns(UserWarning, match="horizon, 2, is taken"):
+        assert mlmdp.make_agent("ladder", Stranger()).horizon == 2
+
+
+def test_a_wrapper_is_not_trusted_for_its_name():
+    class TimeLimit(gym.RewardWrapper):
+        def reward(self, reward):
+            return 100 * reward
+
+    assert mlmdp.run(Recorder(), TimeLimit(gym.make("FrozenLake-v1")), 1).regret is None

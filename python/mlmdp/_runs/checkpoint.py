@@ -17,6 +17,7 @@ from mlmdp._agents.base import Agent
 from mlmdp._support import archive, checks, files
 from mlmdp._support.digest import fingerprint
 from mlmdp.envs._identity import identity
+from mlmdp.envs._task import Task
 from mlmdp.features._kinds import _base
 from mlmdp_fast.loop import Tally
 
@@ -75,7 +76,7 @@ class Checkpoint:
         try:
             self._tally.restore(arrays)
             bare.np_random.bit_generator.state = run["random"]
-            if hasattr(bare, "_position"):
+            if isinstance(bare, Task):
                 bare._position = checks.whole("position", run["position"], 0)
             seconds = checks.real("seconds", run["seconds"])
             self._agent._adopt(twin)
@@ -96,7 +97,7 @@ class Checkpoint:
             header["run"] = {
                 "identity": self._identity,
                 "random": _plain(bare.np_random.bit_generator.state),
-                "position": getattr(bare, "_position", 0),
+                "position": bare._position if isinstance(bare, Task) else 0,
                 "seconds": seconds,
             }
             archive.write(self._path, header, arrays | self._tally.export())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -12,10 +13,11 @@ import numpy as np
 from mlmdp._agents import agent_class
 from mlmdp._agents.base import Agent
 from mlmdp._support import checks
-from mlmdp.envs import FiniteMDP, _solving
+from mlmdp.envs import _solving
 from mlmdp.envs._probing import random_play
+from mlmdp.envs._task import task_of
 from mlmdp.envs._wrappers import time_limit
-from mlmdp.features import Features, Function, Table, _spaces
+from mlmdp.features import Function, _spaces
 
 
 def check_env(env: Any) -> None:
@@ -38,8 +40,8 @@ def build(name: str, features: Any, defaults: dict[str, Any], settings: dict[str
     return agent
 
 
-def _features(env: gym.Env, given: Any, seed: int | None) -> Any:
-    bare = env.unwrapped
+def _features(env: gym.Env, given: Any, seed: int | None) -> tuple[Any, dict[str, Any]]:
+    """The features, and what is to be saved with an agent that has them."""
     if callable(given):
         shape = np.shape(given(_sample(env)))
         if len(shape) != 2 or shape[0] != _spaces.count_actions(env):
@@ -47,15 +49,29 @@ def _features(env: gym.Env, given: Any, seed: int | None) -> Any:
                 f"the feature function returned shape {shape}: return a row for each of the "
                 f"{_spaces.count_actions(env)} actions, or see mlmdp.features.Function"
             )
-        return Function(given, shape[1])
-    if given is not None:
-        return given
-    if env.observation_space is bare.observation_space:
-        if isinstance(own := getattr(bare, "_features", None), Features):
-            return own
-        if isinstance(bare, FiniteMDP) and bare.features is not None:
-            return Table(bare.features)
-    return _spaces.choose_features(env, seed, random_play)
+        return Function(given, shape[1]), {}
+    task = task_of(env)
+    if task and env.observation_space is task.observation_space:
+        own, extras = task._own_features()
+        if own is not None and (given is None or given is own):
+            return own, extras
+    return _spaces.choose_features(env, seed, random_play) if given is None else given, {}
+
+
+def _horizon(env: gym.Env) -> int:
+    if (limit := time_limit(env)) is not None:
+        return limit
+    remedy = "give the length of an episode, as horizon= or --horizon"
+    # Release 0.1.0 took this for a time limit, and programs may rest on that.
+    own = getattr(env.unwrapped, "horizon", None)
+    if not isinstance(own, int):
+        raise ValueError(f"the environment has no time limit: {remedy}")
+    warnings.warn(
+        f"the environment has no time limit, so its attribute horizon, {own}, is taken for one: "
+        + remedy,
+        stacklevel=3,
+    )
+    return own
 
 
 def _sample(env: gym.Env) -> Any:
@@ -90,19 +106,15 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
     record = agent_class(name)._record
     check_env(env)
     _spaces.count_actions(env)
-    horizon = settings.pop("horizon", None)
-    if horizon is None and (horizon := time_limit(env)) is None:
-        raise ValueError(
-            "the environment has no time limit: give the length of an episode, as horizon= "
-            "or --horizon"
-        )
-    bare = env.unwrapped
+    if (horizon := settings.pop("horizon", None)) is None:
+        horizon = _horizon(env)
     defaults: dict[str, Any] = {"horizon": horizon, "seed": seed}
     if record.pools_steps:
-        defaults["stationary"] = not isinstance(bare, FiniteMDP) or bare.stationary
+        task = task_of(env)
+        defaults["stationary"] = task is None or task.stationary
     if record.needs_reward_range and (bounds := _solving.reward_bounds(env)):
         defaults["reward_range"] = bounds
-    agent = build(name, _features(env, settings.pop("features", None), seed), defaults, settings)
-    if agent.features is getattr(bare, "_features", None):
-        agent._extras = dict(getattr(bare, "_extras", {}))
+    features, extras = _features(env, settings.pop("features", None), seed)
+    agent = build(name, features, defaults, settings)
+    agent._extras = extras
     return agent

@@ -16,6 +16,7 @@ from mlmdp._runs.result import Result, summarise
 from mlmdp._support import checks
 from mlmdp._support.files import FilePath
 from mlmdp.envs import FiniteMDP, _solving
+from mlmdp.envs._task import Task, task_of
 from mlmdp.features import _spaces
 from mlmdp_fast.loop import Tally
 
@@ -40,7 +41,7 @@ def _check_fit(agent: Any, env: gym.Env) -> None:
 
 def count_episodes(env: gym.Env, episodes: int | None) -> int:
     if episodes is None:
-        episodes = getattr(env.unwrapped, "_length", 1000)
+        episodes = (task_of(env) or Task)._length
     return checks.whole("episodes", episodes)
 
 
@@ -48,7 +49,7 @@ def _yardsticks(env: gym.Env, solution: Any, episodes: int) -> tuple[float | Non
     """The expected returns of optimal and of uniform play, over the episodes just played."""
     bare: Any = env.unwrapped
     if solution is None:
-        return getattr(bare, "_yardsticks", (None, None)) if bare is env else (None, None)
+        return env._yardsticks if isinstance(env, Task) else (None, None)
     if isinstance(bare, FiniteMDP):
         start: Any = bare._mean_start(bare._position - episodes, bare._position)
     else:

@@ -40,7 +40,7 @@ def standard_cases(name: str) -> Iterator[tuple[str, Features, Any, dict[str, An
     """What `mlmdp verify` checks of one agent: a label, features, a task and settings."""
     record = AGENTS[checks.choice("agent to verify", name, with_reference())]._record
     horizon = 3 if record.episodic else 1
-    for settings in ({}, record.short_run):
+    for settings in (dict[str, Any](), record.short_run):
         task = envs.linear(n_states=3, n_actions=3, d=4, horizon=horizon, eps_mis=0.05)
         assert task.features is not None
         for label, features, env in (

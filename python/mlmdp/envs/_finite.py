@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mlmdp._support import checks
 from mlmdp._support.digest import fingerprint
+from mlmdp.envs._task import Task
 from mlmdp.features import Table
 from mlmdp_fast.model import Model
 
@@ -25,7 +26,7 @@ def _distributions(name: str, array: NDArray[np.float64]) -> NDArray[np.float64]
     return array
 
 
-class FiniteMDP(gym.Env):
+class FiniteMDP(Task):
     """A finite MDP with rewards of 0 or 1. `mlmdp.run` plays it wholly in the core.
 
     An observation is a state number. An episode is truncated after `horizon` steps; a bandit's
@@ -104,6 +105,9 @@ class FiniteMDP(gym.Env):
     def _mean_start(self, first: int, stop: int) -> NDArray[np.float64]:
         """The distribution of the first state over this range of episodes."""
         return self.start
+
+    def _own_features(self) -> tuple[Table | None, dict[str, Any]]:
+        return None if self.features is None else Table(self.features), {}
 
     def _fingerprint(self) -> str:
         return fingerprint(*self._arrays(), self.start, self.horizon, self.features)

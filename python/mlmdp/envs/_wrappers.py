@@ -2,36 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import Any
 
 import gymnasium as gym
 
+from mlmdp.envs._task import task_of
+
+DRAWING = (gym.wrappers.HumanRendering, gym.wrappers.RecordVideo, gym.wrappers.RenderCollection)
 # Under any other wrapper, the model of the bare environment may not be that of the task.
-_HARMLESS = {
-    "HumanRendering",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
-    "TimeLimit",
-}
+HARMLESS = (
+    *DRAWING,
+    gym.wrappers.OrderEnforcing,
+    gym.wrappers.PassiveEnvChecker,
+    gym.wrappers.RecordEpisodeStatistics,
+    gym.wrappers.TimeLimit,
+)
 
 
-def wrappers(env: gym.Env) -> Iterator[gym.Wrapper]:
-    while isinstance(env, gym.Wrapper):
-        yield env
-        env = env.env
+def layers(env: gym.Env) -> list[Any]:
+    """The wrappers from the outside in, and then the environment itself."""
+    return [env, *layers(env.env)] if isinstance(env, gym.Wrapper) else [env]
 
 
 def is_plain(env: gym.Env) -> bool:
     """Whether the wrappers leave observations, actions and rewards as they are."""
-    return all(type(wrapper).__name__ in _HARMLESS for wrapper in wrappers(env))
+    return all(type(wrapper) in HARMLESS for wrapper in layers(env)[:-1])
 
 
 def time_limit(env: gym.Env) -> int | None:
-    limits = [w._max_episode_steps for w in wrappers(env) if isinstance(w, gym.wrappers.TimeLimit)]
-    own = getattr(env.unwrapped, "horizon", None)
-    if isinstance(own, int):
-        limits.append(own)
+    limits = [w._max_episode_steps for w in layers(env) if isinstance(w, gym.wrappers.TimeLimit)]
+    if task := task_of(env):
+        limits.append(task.horizon)
     return min(limits, default=None)

@@ -10,11 +10,13 @@ import numpy as np
 
 from mlmdp._support import checks
 from mlmdp._support.digest import fingerprint
+from mlmdp.envs._task import Task
+from mlmdp.features import Features
 from mlmdp.tables import _sheet
 from mlmdp.tables._encoding import CHUNK_ROWS, Problem
 
 
-class LabelledTable(gym.Env):
+class LabelledTable(Task):
     """Each round shows one row; the actions are the labels, and the right one pays 1.
 
     `mlmdp.run` makes one pass by default, in an order that its seed sets. An agent from
@@ -72,6 +74,9 @@ class LabelledTable(gym.Env):
         self._shuffled: tuple[int, int] | None = None
         self._loaded: tuple[int, int, int] | None = None
         self._answer: int | None = None
+
+    def _own_features(self) -> tuple[Features, dict[str, Any]]:
+        return self._features, dict(self._extras)
 
     def _fingerprint(self) -> str:
         chunks = self._rows.chunks(np.arange(self._length))

@@ -1,0 +1,49 @@
+"""The environments that tell us about themselves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium as gym
+
+from mlmdp.features import Features
+
+
+class Task(gym.Env):
+    """All that the package may ask of an environment beyond Gymnasium's interface.
+
+    On any other environment these names are its own, and are left alone.
+
+    Attributes
+    ----------
+    horizon : int
+        The steps of an episode.
+    stationary : bool
+        Rewards and transitions are the same at every step.
+    _length : int
+        The episodes of a run, unless the user gives them.
+    _position : int
+        The episodes begun since the last seed. With `np_random`, it is all the state that a
+        checkpoint must keep.
+    _yardsticks : (float or None, float or None)
+        The expected returns of optimal and of uniform play, if they are known without a model.
+    """
+
+    horizon: int
+    stationary: bool = True
+    _length: int = 1000
+    _position: int
+    _yardsticks: tuple[float | None, float | None] = None, None
+
+    def _own_features(self) -> tuple[Features | None, dict[str, Any]]:
+        """The features that it brings, if any, and what to save with an agent that takes them."""
+        raise NotImplementedError
+
+    def _fingerprint(self) -> str:
+        """A digest of all that makes the task. Checkpoints hold it, so it must never change."""
+        raise NotImplementedError
+
+
+def task_of(env: gym.Env) -> Task | None:
+    bare = env.unwrapped
+    return bare if isinstance(bare, Task) else None
