@@ -156,7 +156,7 @@ class Stranger(Guess):
     """Has attributes of its own under all the names that our tasks use."""
 
     horizon, stationary, _length, _yardsticks = 2, False, 7, (5.0, 4.0)
-    _features, _extras, _position = OneHot(9, 2), {"table": object()}, object()
+    _features, _extras, _position = OneHot(9, 2), {"table": object()}, "long"
 
     def __init__(self):
         super().__init__(spaces.Discrete(2), lambda sign, random: sign)

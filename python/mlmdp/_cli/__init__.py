@@ -6,9 +6,14 @@ import contextlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from mlmdp._cli.arguments import build_parser
+
+
+def _show(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"mlmdp: warning: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         output = sys.stdout
         if isinstance(output, io.TextIOWrapper):  # no locale may stop or change a user's labels
             output.reconfigure(encoding="utf-8", errors="backslashreplace")
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = _show
             status = getattr(commands, args.command)(args, output)
         output.flush()
         return int(status or 0)

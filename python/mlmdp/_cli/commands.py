@@ -37,9 +37,12 @@ def _check_outputs(inputs: list[str], outputs: list[str | None]) -> None:
             raise ValueError(f"{one} is named twice, and would be overwritten: name another file")
 
 
-def _task(args: Namespace) -> Any:
-    """The environment that the arguments name. A table also caps `args.episodes`."""
-    from mlmdp.envs._lookup import make
+def _task(args: Namespace, many: bool = False) -> Any:
+    """The environment that the arguments name. A table also caps `args.episodes`.
+
+    For `many` runs, a task with a name comes as a function that makes it.
+    """
+    from mlmdp.envs._lookup import make, maker
 
     settings = dict(args.env_set)
     is_file = os.path.isfile(args.env) and args.env not in BUILT_IN
@@ -53,7 +56,9 @@ def _task(args: Namespace) -> Any:
         record = BUILT_IN.get(args.env)
         if record and record.length_setting and args.episodes is not None:
             settings.setdefault(record.length_setting, max(args.episodes, 1))
-        return make(args.env, settings.pop("horizon", args.horizon), **settings)
+        return (maker if many else make)(
+            args.env, settings.pop("horizon", args.horizon), **settings
+        )
     if settings or args.horizon not in (None, 1):
         raise ValueError("a table is a bandit with no settings: leave out --horizon and --env-set")
     from mlmdp.tables import LabelledTable
@@ -112,7 +117,7 @@ def compare(args: Namespace, output: TextIO) -> None:
         if os.path.realpath(args.env) in (os.path.realpath(Path(args.out, n)) for n in names):
             raise ValueError(f"{args.env} would be overwritten: name another folder with --out")
     with contextlib.ExitStack() as stack:
-        env = stack.enter_context(_task(args))
+        env = _task(args, many=True)
         if args.dask:
             import joblib
 
@@ -176,29 +181,9 @@ def predict(args: Namespace, output: TextIO) -> None:
         output.write(csv_output.csv_text([name], rows))
 
 
-def verify(args: Namespace, output: TextIO) -> int:
-    from mlmdp._runs.make import build
+def _report_differences(cases: list[tuple[str, Any, Any]], args: Namespace, output: TextIO) -> int:
     from mlmdp._runs.verify import verify as first_difference
-    from mlmdp._runs.verify_cases import standard_cases
 
-    if args.episodes is None:
-        args.episodes = 200
-    if args.env is not None:
-        env, name = _task(args), args.agent or "sup-lsvi-ucb"
-        cases = [(f"{name} on {args.env}", _agent(name, env, args), env)]
-    elif args.horizon or args.env_set or (args.set and not args.agent):
-        raise ValueError("--horizon and --env-set need an ENV, and --set an ENV or an --agent")
-    else:
-        cases = [
-            (
-                f"{name}, {label} features, {'with ' + str(extra) if extra else 'defaults'}",
-                build(name, features, {"horizon": env.horizon, "seed": args.seed},
-                      extra | dict(args.set)),
-                env,
-            )
-            for name in ([args.agent] if args.agent else with_reference())
-            for label, features, env, extra in standard_cases(name)
-        ]  # fmt: skip
     for label, agent, env in cases:
         difference = first_difference(agent, env, args.episodes, args.seed)
         print(f"{label}: {difference or 'ok'}", file=output)
@@ -206,6 +191,32 @@ def verify(args: Namespace, output: TextIO) -> int:
             return 1
     print(f"core and reference agree on the {kernels.current()} kernel", file=output)
     return 0
+
+
+def verify(args: Namespace, output: TextIO) -> int:
+    from mlmdp._runs.make import build
+    from mlmdp._runs.verify_cases import standard_cases
+
+    if args.episodes is None:
+        args.episodes = 200
+    if args.env is not None:
+        name = args.agent or "sup-lsvi-ucb"
+        with _task(args) as env:
+            case = f"{name} on {args.env}", _agent(name, env, args), env
+            return _report_differences([case], args, output)
+    if args.horizon or args.env_set or (args.set and not args.agent):
+        raise ValueError("--horizon and --env-set need an ENV, and --set an ENV or an --agent")
+    cases = [
+        (
+            f"{name}, {label} features, {'with ' + str(extra) if extra else 'defaults'}",
+            build(name, features, {"horizon": env.horizon, "seed": args.seed},
+                  extra | dict(args.set)),
+            env,
+        )
+        for name in ([args.agent] if args.agent else with_reference())
+        for label, features, env, extra in standard_cases(name)
+    ]  # fmt: skip
+    return _report_differences(cases, args, output)
 
 
 def info(args: Namespace, output: TextIO) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from mlmdp._agents.base import Agent, Uniform
 from mlmdp._runs.result import Result
 from mlmdp._runs.run import run
+from mlmdp.envs._copying import silenced
 
 
 def number(value: float) -> str:
@@ -15,8 +16,11 @@ def number(value: float) -> str:
 
 
 def measure_uniform(agent: Agent, env: Any, seed: int, masks: bool) -> tuple[float, int]:
-    """Where no model gives it: the mean return of up to half a second of uniform play."""
-    uniform = Uniform(agent.features, agent.horizon, seed=seed)
+    """Where no model gives it: the mean return of up to half a second of uniform play.
+
+    It stops the environment from drawing, for good.
+    """
+    uniform, env = Uniform(agent.features, agent.horizon, seed=seed), silenced(env)
     until, returns = time.perf_counter() + 0.5, list[float]()
     while len(returns) < 200 and (not returns or time.perf_counter() < until):
         returns.append(run(uniform, env, 5, masks=masks).mean_return)

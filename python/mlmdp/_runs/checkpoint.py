@@ -7,6 +7,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,11 +15,9 @@ import numpy as np
 
 from mlmdp import _agents
 from mlmdp._agents.base import Agent
+from mlmdp._runs.identity import RunIdentity
 from mlmdp._support import archive, checks, files
-from mlmdp._support.digest import fingerprint
-from mlmdp.envs._identity import identity
 from mlmdp.envs._task import Task
-from mlmdp.features._kinds import _base
 from mlmdp_fast.loop import Tally
 
 INTERVAL_SECONDS = 3.0
@@ -30,18 +29,6 @@ def _plain(state: Any) -> Any:
     return state.tolist() if isinstance(state, np.ndarray) else state
 
 
-def run_identity(agent: Agent, env: Any, **run: Any) -> dict[str, Any]:
-    """Everything that the figures of a run depend on, under names fit for a message."""
-    saved = _base(agent.features)._saved()
-    return {
-        "task": fingerprint(*identity(env)),
-        "agent": agent._record.name,
-        **run,
-        "features": fingerprint(*saved.values()),
-        "agent's settings": fingerprint(agent._settings, agent._engine.frozen),
-    }
-
-
 class Checkpoint:
     """Saves between episodes, when the environment's state is its generator and its position."""
 
@@ -50,7 +37,8 @@ class Checkpoint:
             raise TypeError("only the compiled agents can be checkpointed")
         files.check_writable(path)
         self._path, self._agent, self._env, self._tally = path, agent, env, tally
-        self._identity = run_identity(agent, env, episodes=tally.episodes, **run)
+        self._identity = RunIdentity(agent, env, episodes=tally.episodes, **run)
+        self._seed = run["seed"]
         self._due = time.monotonic() + INTERVAL_SECONDS
         self._signal: int | None = None
 
@@ -58,21 +46,24 @@ class Checkpoint:
         """Put agent, environment and tally where the file has them; give the seconds run."""
         path, bare = self._path, self._env.unwrapped
         if not os.path.exists(path):
+            if self._identity.doubt:
+                warnings.warn(
+                    f"this run will not resume from {path}, as {self._identity.doubt}, so that "
+                    "its task cannot be told from another. mlmdp.load will still read its agent",
+                    stacklevel=3,
+                )
             return None
         header, arrays = archive.read(path)
         run = header.get("run")
         if not isinstance(run, dict) or not isinstance(run.get("identity"), dict):
             raise ValueError(f"{path} is a saved agent, not a checkpoint: name another file")
-        other = [key for key, value in self._identity.items() if run["identity"].get(key) != value]
-        if other:
-            raise ValueError(
-                f"{path} is the checkpoint of another run, which differs in {', '.join(other)}: "
-                "repeat that run's command, or name another file"
-            )
+        self._identity.check(
+            path, run, np.array_equal(arrays.get("tally.done", ()), [self._tally.episodes])
+        )
         twin = _agents.restore(
             path, header, arrays, getattr(self._agent.features, "function", None)
         )
-        self._env.reset(seed=self._identity["seed"])
+        self._env.reset(seed=self._seed)
         try:
             self._tally.restore(arrays)
             bare.np_random.bit_generator.state = run["random"]
@@ -95,7 +86,7 @@ class Checkpoint:
             bare = self._env.unwrapped
             header, arrays = self._agent._export()
             header["run"] = {
-                "identity": self._identity,
+                **self._identity.entries(bool(stop) or self._tally.done == self._tally.episodes),
                 "random": _plain(bare.np_random.bit_generator.state),
                 "position": bare._position if isinstance(bare, Task) else 0,
                 "seconds": seconds,

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
-import itertools
 import json
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,42 +11,25 @@ from typing import Any
 import joblib
 from tqdm import tqdm
 
-from mlmdp import envs
-from mlmdp._runs.checkpoint import run_identity
-from mlmdp._runs.comparison import Comparison, Entry, Record
-from mlmdp._runs.make import check_env, make_agent, setting_names
+from mlmdp._agents.base import Agent
+from mlmdp._runs.comparison import Comparison, Record
+from mlmdp._runs.grid import Entry, entries
+from mlmdp._runs.identity import settings_identity, with_own_code
+from mlmdp._runs.make import make_agent
 from mlmdp._runs.run import count_episodes, run
+from mlmdp._runs.source import Source, sampled
 from mlmdp._support import checks, files
 from mlmdp._support.csv_output import write_csv
 from mlmdp._support.digest import fingerprint
 from mlmdp._support.version import VERSION
+from mlmdp.envs._identity import Identity
+
+_TABLES = ("summary", "runs", "curves")
 
 
-def _entries(agents: Any, settings: Mapping[str, Any], grid: Mapping[str, Any]) -> list[Entry]:
-    names = agents.split(",") if isinstance(agents, str) else list(agents)
-    if not names:
-        raise ValueError("there is no agent to compare: name at least one")
-    known = {name: [*setting_names(name), "features"] for name in names}
-    for key in (*settings, *grid):
-        checks.choice("setting", key, sorted(set().union(*known.values()) - {"seed"}))
-    for key, values in grid.items():
-        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
-            raise ValueError(f"the grid's {key} is {values!r}: give a list of values")
-    entries = {}
-    for name, keys in known.items():
-        fixed = {key: value for key, value in settings.items() if key in keys}
-        own = dict(agents[name]) if isinstance(agents, Mapping) else {}
-        varied = [key for key in grid if key in keys]
-        for values in itertools.product(*(grid[key] for key in varied)):
-            shown = own | dict(zip(varied, values, strict=True))
-            entry = Entry(name, fixed | shown, shown)
-            entries[entry.label] = entry
-    return list(entries.values())
-
-
-def _play(key: str, task: Any, entry: Entry, seed: int, episodes: int) -> tuple[str, Record]:
-    env = task() if callable(task) else copy.deepcopy(task)
-    result = run(make_agent(entry.agent, env, seed, **entry.settings), env, episodes, seed)
+def _play(key: str, source: Source, entry: Entry, seed: int, episodes: int) -> tuple[str, Record]:
+    with source.open() as env:
+        result = run(make_agent(entry.agent, env, seed, **entry.settings), env, episodes, seed)
     return key, {
         "figures": result.to_dict(),
         "curve": [None if column is None else column.tolist() for column in result.curve],
@@ -61,6 +43,27 @@ def _finished(path: Path) -> Record | None:
         return dict(saved["run"]) if saved["digest"] == fingerprint(saved["run"]) else None
     except (OSError, ValueError, KeyError, TypeError):
         return None  # never run, or damaged: run it again
+
+
+def _prepare(out: files.FilePath) -> Path:
+    folder = Path(out)
+    (folder / "runs").mkdir(parents=True, exist_ok=True)
+    for name in ("runs/run.json", "curves.png", *(f"{table}.csv" for table in _TABLES)):
+        files.check_writable(folder / name)
+    return folder
+
+
+def _known_as(task: Identity, env: Any, agent: Agent, entry: Entry, episodes: int) -> str | None:
+    """A digest of all but the seed that an entry's figures depend on; None if in doubt."""
+    parts, doubt = with_own_code(task, agent, env)
+    if doubt:
+        warnings.warn(f"no finished run is kept or reused, as {doubt}", stacklevel=3)
+        return None
+    # What is not given may follow the seed, as the default features do.
+    given = sorted(key for key, value in entry.settings.items() if value is not None)
+    return fingerprint(
+        parts, settings_identity(agent, episodes=episodes), given, entry.label, VERSION
+    )
 
 
 def _as_finished(calls: list[Any], jobs: int | None) -> Iterator[tuple[str, Record]]:
@@ -94,7 +97,7 @@ def compare(
     ----------
     env : str, gymnasium.Env or callable
         A name for `mlmdp.envs.make`; an environment, of which each run gets a copy; or a
-        function that makes one.
+        function that makes one. Every one that is made or copied is closed.
     agents : sequence of str, or mapping from name to settings
     seeds, episodes, horizon : int
     settings, grid : mapping
@@ -104,31 +107,34 @@ def compare(
         Runs at a time; -1 for all processors. The results do not depend on it.
     out : path, optional
         A folder for summary.csv, runs.csv, curves.csv and curves.png. Runs that it already
-        holds are not done again.
+        holds are not done again, if they are sure to be of the same task.
     title : str, optional
     progress : bool
         Show a progress bar if standard error is a terminal.
     """
-    entries = _entries(agents, {"horizon": horizon, **(settings or {})}, grid or {})
+    covered = entries(agents, {"horizon": horizon, **(settings or {})}, grid or {})
     if jobs is not None and not checks.whole("jobs", jobs, -1):
         raise ValueError("jobs is 0: give at least 1, or -1 for all processors")
-    task = envs.make(env, horizon) if isinstance(env, str) else env
-    sample = task() if callable(task) else task
-    check_env(sample)
-    episodes, seeds = count_episodes(sample, episodes), checks.whole("seeds", seeds, 1, 10**6)
-    planned = {}
-    for entry in entries:  # bad settings fail here, before anything runs
-        agent = make_agent(entry.agent, sample, 0, **entry.settings)
-        identity = run_identity(agent, sample, episodes=episodes, release=VERSION)
-        for seed in range(seeds):
-            planned[fingerprint(identity, entry.label, seed)] = entry, seed
+    seeds = checks.whole("seeds", seeds, 1, 10**6)
+    planned, kept = dict[str, tuple[Entry, int]](), set[str]()
+    with sampled(env, horizon) as (source, sample, identify):
+        episodes = count_episodes(sample, episodes)
+        name = getattr(sample.unwrapped.spec, "id", type(sample.unwrapped).__name__)
+        task = None if out is None else identify()
+        for entry in covered:  # bad settings fail here, before anything runs
+            agent = make_agent(entry.agent, sample, 0, **entry.settings)
+            digest = task and _known_as(task, sample, agent, entry, episodes)
+            runs = {
+                fingerprint(digest or entry.label, seed): (entry, seed) for seed in range(seeds)
+            }
+            planned |= runs
+            kept.update(runs if digest else ())
 
-    folder, done = None if out is None else Path(out), {}
-    if folder is not None:
-        (folder / "runs").mkdir(parents=True, exist_ok=True)
-        done = {key: r for key in planned if (r := _finished(folder / "runs" / f"{key}.json"))}
+    folder = None if out is None else _prepare(out)
+    paths = {key: folder / "runs" / f"{key}.json" for key in kept} if folder else {}
+    done = {key: record for key, path in paths.items() if (record := _finished(path))}
     calls = [
-        joblib.delayed(_play)(key, task, *planned[key], episodes)
+        joblib.delayed(_play)(key, source, *planned[key], episodes)
         for key in planned
         if key not in done
     ]
@@ -137,16 +143,14 @@ def compare(
         disable=None if progress else True, leave=False,
     ):  # fmt: skip
         done[key] = record
-        if folder is not None:
-            with files.replacing(folder / "runs" / f"{key}.json") as file:
+        if key in paths:
+            with files.replacing(paths[key]) as file:
                 file.write(json.dumps({"digest": fingerprint(record), "run": record}).encode())
 
-    name = (
-        env if isinstance(env, str) else getattr(sample.spec, "id", type(sample.unwrapped).__name__)
-    )
-    comparison = Comparison(title or name, [(*planned[key], done[key]) for key in planned])
+    title = title or (env if isinstance(env, str) else name)
+    comparison = Comparison(title, [(*planned[key], done[key]) for key in planned])
     if folder is not None:
-        for table in ("summary", "runs", "curves"):
+        for table in _TABLES:
             frame = getattr(comparison, table)
             write_csv(folder / f"{table}.csv", frame.columns, frame.itertuples(index=False))
         comparison.plot(folder / "curves.png")

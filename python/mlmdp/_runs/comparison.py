@@ -2,31 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mlmdp._runs.grid import Entry
 from mlmdp._runs.result import FIGURES, Curve
 from mlmdp._support import files
 from mlmdp._support.intervals import half_width
 
 _MEASURES = ("mean_return", "final_return", "regret")
 Record = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One agent with one choice of settings. `shown` are those that its label names."""
-
-    agent: str
-    settings: dict[str, Any]
-    shown: dict[str, Any]
-
-    @property
-    def label(self) -> str:
-        return " ".join([self.agent, *(f"{key}={value}" for key, value in self.shown.items())])
 
 
 class Comparison:
@@ -50,8 +37,8 @@ class Comparison:
         names = {key: f"set_{key}" if key in FIGURES else key for key in keys}
         runs, curves, groups = [], [], dict[str, list[Record]]()
         for entry, seed, record in records:
-            who = {"label": entry.label, "agent": entry.agent}
-            who |= {name: _cell(entry.shown.get(key)) for key, name in names.items()}
+            who: Record = {"label": entry.label, "agent": entry.agent}
+            who |= {name: entry.shown.get(key) for key, name in names.items()}
             runs.append(who | {"seed": seed} | record["figures"])
             groups.setdefault(entry.label, [who]).append(record["figures"])
             curve = Curve._make(c if c is None else np.array(c) for c in record["curve"])
@@ -81,10 +68,6 @@ class Comparison:
 def _with_interval(mean: float, half: float) -> str:
     form = ",.0f" if abs(mean) >= 1000 else ".3f" if abs(mean) >= 0.1 else ".3g"
     return f"{mean:{form}}" + ("" if np.isnan(half) else f" ± {half:{form}}")
-
-
-def _cell(value: Any) -> Any:
-    return value if value is None or np.isscalar(value) else str(value)
 
 
 def _means(figures: list[Record]) -> Record:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import difflib
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
 
 from mlmdp._support import checks
 from mlmdp.envs import _builtin
@@ -52,3 +56,18 @@ def make(name: str, horizon: int | None = None, **settings: Any) -> gym.Env:
             f"unknown environment {name!r}: give a Gymnasium id, a table's path or one of "
             f"{', '.join(BUILT_IN)}. {cause}".strip()
         ) from None
+
+
+def maker(name: str, horizon: int | None = None, **settings: Any) -> Callable[[], gym.Env]:
+    """`make` as a function that works in other processes too, where `name` is not registered."""
+    with contextlib.closing(make(name, horizon, **settings)) as env:
+        made = env.unwrapped.spec
+    if made is None:
+        return functools.partial(make, name, horizon, **settings)
+    spec = gym.spec(made.id)
+    if isinstance(spec.entry_point, str):
+        creator: Any = load_env_creator(spec.entry_point)
+        spec = dataclasses.replace(spec, entry_point=creator)
+    if horizon is not None:
+        settings["max_episode_steps"] = horizon
+    return functools.partial(gym.make, spec, **settings)

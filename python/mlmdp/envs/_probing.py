@@ -1,29 +1,41 @@
-"""Random play on a copy of an environment."""
+"""Random play that the user neither sees nor pays for: on a copy, and with no drawing."""
 
 from __future__ import annotations
 
-import copy
+import contextlib
+from collections.abc import Iterator
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp.envs._copying import CannotCopy, Copier
 from mlmdp_fast.inputs import as_numbers, flatten
 
-Array = NDArray[np.float64]
+
+def random_steps(env: gym.Env) -> Iterator[tuple[Any, ...]]:
+    """Seeded play without end, in the form of `step`'s results. A reset pays 0."""
+    env.action_space.seed(0)
+    obs, info = env.reset(seed=0)
+    while True:
+        outcome: tuple[Any, ...] = obs, 0.0, False, False, info
+        yield outcome
+        while not (outcome[2] or outcome[3]):
+            yield (outcome := env.step(env.action_space.sample()))
+        obs, info = env.reset()
 
 
-def random_play(env: gym.Env, steps: int) -> list[tuple[Array, float]] | None:
-    """Seeded observations and rewards from a copy; None if the environment cannot be copied."""
+def random_play(env: gym.Env, steps: int) -> list[tuple[NDArray[np.float64], float]] | None:
+    """Observations and rewards from a copy; None if the environment cannot be copied."""
     try:
-        twin = copy.deepcopy(env)
-    except Exception:  # whatever it holds that refuses
+        twin = Copier(env, quiet=True)()
+    except CannotCopy:
         return None
-    twin.action_space.seed(0)
-    seen = [(flatten(twin.reset(seed=0)[0], "obs").copy(), 0.0)]
-    while len(seen) < steps:
-        obs, reward, terminated, truncated, _ = twin.step(twin.action_space.sample())
-        seen.append((flatten(obs, "obs").copy(), as_numbers(reward, "reward").item()))
-        if terminated or truncated:
-            seen.append((flatten(twin.reset()[0], "obs").copy(), 0.0))
+    seen = []
+    with contextlib.closing(twin):
+        for obs, reward, terminated, truncated, _ in random_steps(twin):
+            seen.append((flatten(obs, "obs").copy(), as_numbers(reward, "reward").item()))
+            if len(seen) >= steps and not (terminated or truncated):
+                break
     return seen

@@ -47,3 +47,9 @@ class Task(gym.Env):
 def task_of(env: gym.Env) -> Task | None:
     bare = env.unwrapped
     return bare if isinstance(bare, Task) else None
+
+
+def is_described(env: gym.Env) -> bool:
+    """Whether it is a task of this package's own, as it was made, so that its word is all."""
+    ours = isinstance(env, Task) and type(env).__module__.startswith("mlmdp.")
+    return ours and not {"step", "reset"} & set(vars(env))

@@ -1,0 +1,97 @@
+"""Telling one run from another."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import gymnasium as gym
+
+from mlmdp._agents.base import Agent
+from mlmdp._support.contents import Contents
+from mlmdp._support.digest import fingerprint
+from mlmdp._support.files import FilePath
+from mlmdp.envs._first_identity import first_identity
+from mlmdp.envs._identity import Identity, Parts, contents, identity
+from mlmdp.envs._wrappers import layers
+from mlmdp.features import Function
+from mlmdp.features._kinds import _base
+
+_GO_ON = "or go on from its agent, with mlmdp.load"
+
+
+def settings_identity(agent: Agent, **run: Any) -> dict[str, Any]:
+    """What the figures depend on besides the task, under names fit for a message."""
+    return {
+        "agent": agent._record.name,
+        **run,
+        "features": fingerprint(*_base(agent.features)._saved().values()),
+        "agent's settings": fingerprint(agent._settings, agent._engine.frozen),
+    }
+
+
+def with_own_code(task: Identity, agent: Agent, env: gym.Env) -> Identity:
+    """Add the user's feature function, and the user's subclass of the agent."""
+    own: dict[str, Any] = {}
+    if isinstance(agent.features, Function):
+        own["feature function"] = agent.features.function
+    if "_record" not in vars(type(agent)):
+        own["agent's class"] = type(agent)
+    found = Contents(own, layers(env))
+    doubt = f"{min(found.unseen)} cannot be looked into" if found.unseen else None
+    # Both may read one global. The task's digest of it has been checked for being steady.
+    return Identity(found.parts | task.parts, task.doubt or doubt)
+
+
+class RunIdentity:
+    """What a checkpoint keeps of its run, and whether a file is of this one."""
+
+    def __init__(self, agent: Agent, env: gym.Env, **run: Any) -> None:
+        self._agent, self._env = agent, env
+        self._found = self._snapshot()  # before any probe can move a tally
+        self._settings = settings_identity(agent, **run)
+        self._parts, self.doubt = with_own_code(identity(env), agent, env)
+
+    def _snapshot(self) -> Parts:
+        return with_own_code(Identity(contents(self._env).parts), self._agent, self._env).parts
+
+    def entries(self, leaving: bool) -> dict[str, Any]:
+        """For the file. `left` lets the very environment that played it go on."""
+        left = fingerprint(self._snapshot()) if leaving else None
+        return {"identity": self._settings, "parts": self._parts, "left": left}
+
+    def check(self, path: FilePath, run: dict[str, Any], finished: bool) -> None:
+        """Raise unless the file's entries are those of this run."""
+        other = [key for key, value in self._settings.items() if run["identity"].get(key) != value]
+        saved, doubt = run.get("parts"), self.doubt
+        if isinstance(saved, dict):
+            if changed := self._changed(saved, run.get("left")):
+                other.insert(0, f"task ({', '.join(changed[:3])}{', ...' * (len(changed) > 3)})")
+        else:
+            digest, trusted = first_identity(self._env)
+            other = ["task"] * (digest != run["identity"].get("task")) + other
+            trusted &= not isinstance(self._agent.features, Function)
+            doubt = None if trusted else "release 0.1.0 recorded too little of it"
+        if other:
+            raise ValueError(
+                f"{path} is the checkpoint of another run, which differs in {', '.join(other)}: "
+                f"repeat that run's command, name another file, {_GO_ON}"
+            )
+        if doubt and not (finished or isinstance(saved, dict)):  # that release promised as much
+            warnings.warn(f"{path} resumes, but may be of another task: {doubt}", stacklevel=4)
+        elif doubt:
+            raise ValueError(
+                f"{path} may be the checkpoint of another task, as {doubt}: name another file, "
+                + _GO_ON
+            )
+        if isinstance(saved, dict):
+            self._parts = saved
+
+    def _changed(self, saved: dict[str, Any], left: Any) -> list[str]:
+        paths = saved.keys() | self._parts.keys()
+        changed = sorted(path for path in paths if saved.get(path) != self._parts.get(path))
+        if left != fingerprint(self._found):
+            return changed
+        # The run itself moved these, as it does counters: a new environment would not have.
+        moved = {path for path, digest in self._found.items() if saved.get(path) != digest}
+        return [path for path in changed if path not in moved]

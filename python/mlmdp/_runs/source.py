@@ -1,0 +1,67 @@
+"""Where each run of a comparison gets its environment."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+
+from mlmdp._runs.make import check_env
+from mlmdp.envs._copying import CannotCopy, Copier
+from mlmdp.envs._identity import Identity, identity
+from mlmdp.envs._lookup import maker
+
+_REMEDY = "give its name, or a function that makes one"
+
+
+@dataclass(frozen=True)
+class Source:
+    """`shared`: the user's function gives the same one every time, which is theirs to close."""
+
+    make: Callable[[], Any]
+    shared: bool = False
+
+    def open(self) -> contextlib.AbstractContextManager[gym.Env]:
+        return (contextlib.nullcontext if self.shared else contextlib.closing)(self.make())
+
+
+@contextlib.contextmanager
+def sampled(
+    env: Any, horizon: int | None
+) -> Iterator[tuple[Source, gym.Env, Callable[[], Identity]]]:
+    """The source, an environment to look at, and what gives the task's identity."""
+    if not (isinstance(env, str) or callable(env)):
+        check_env(env)
+        yield Source(_copier(env)), env, functools.partial(identity, env)
+        return
+    make = maker(env, horizon) if isinstance(env, str) else env
+    check_env(sample := make())
+    with contextlib.ExitStack() as stack:
+        check_env(second := make())
+        if second.unwrapped is sample.unwrapped:
+            yield Source(make, shared=True), sample, functools.partial(identity, sample)
+            return
+        stack.callback(sample.close)
+        second.close()
+        yield Source(make), sample, functools.partial(identity, sample, make)
+
+
+def _copier(env: gym.Env) -> Copier:
+    try:
+        copier = Copier(env)
+    except CannotCopy as error:
+        raise ValueError(
+            f"each run needs a copy of the environment, and there is none ({error}): {_REMEDY}"
+        ) from None
+    if copier.rebuilt:
+        warnings.warn(
+            f"each run's copy of the environment builds its own {', '.join(copier.rebuilt)}, "
+            f"without any change that you made inside them: to be sure, {_REMEDY}",
+            stacklevel=5,
+        )
+    return copier

@@ -1,0 +1,218 @@
+"""Digests of all that some objects hold, part by part."""
+
+from __future__ import annotations
+
+import enum
+import hashlib
+import io
+import logging
+import sys
+import threading
+from collections import deque
+from collections.abc import Iterable, Mapping
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from mlmdp._support import code
+from mlmdp_fast.model import Model
+
+_SCALARS = {type(None), bool, int, float, complex, str, bytes}
+# These say nothing of a task: a model only repeats the arrays that it was made from.
+_INERT = (type(threading.Lock()), type(threading.RLock()), threading.Thread, logging.Logger, Model)
+# Gymnasium's generators, which a run seeds.
+_SEEDED_LATER = ("_np_random", "_np_random_seed")
+# Beyond these, an object's attributes or a dictionary's items make one part together.
+_MOST_BRANCHES, _MOST_DEPTH = 200, 6
+
+
+class Contents:
+    """A walk through attributes, items, closures and the user's own code.
+
+    Parameters
+    ----------
+    roots : mapping from name to object
+    known : iterable
+        Objects that are noted by their place in it, and not entered.
+    portable : bool
+        True gives digests for another process: they cover code and the globals that it reads,
+        and take all unseeded generators as alike. False is for copies in this process.
+
+    Attributes
+    ----------
+    parts : dict
+        A digest for each dotted path.
+    unseen : set
+        The paths that hold something which cannot be looked into, such as a connection.
+    unseeded : list
+        The generators that the system seeded.
+    """
+
+    def __init__(
+        self, roots: Mapping[str, Any], known: Iterable[Any] = (), portable: bool = True
+    ) -> None:
+        self.unseen, self.unseeded = set[str](), list[Any]()
+        self._portable, self._digests = portable, dict[str, Any]()
+        # Each entry keeps its object alive, so that no other can take its id.
+        self._met = {id(value): (f"known {i}", value) for i, value in enumerate(known)}
+        self._waiting, walked = deque(roots.items()), dict[tuple[str, int], Any]()
+        while self._waiting:
+            path, value = self._waiting.popleft()
+            if (path, id(value)) in walked:
+                continue
+            walked[path, id(value)] = value
+            try:
+                self._walk(value, path, 0)
+            except Exception:  # too deep, or an object that will not be looked at
+                self.unseen.add(path)
+        self.parts = {path: digest.hexdigest() for path, digest in self._digests.items()}
+
+    def _note(self, path: str, *facts: Any) -> None:
+        if path not in self._digests:
+            self._digests[path] = hashlib.blake2b(digest_size=8)
+        for fact in facts:
+            self._digests[path].update(fact if isinstance(fact, bytes) else ascii(fact).encode())
+
+    def _walk(self, value: Any, path: str, depth: int) -> None:
+        kind = type(value)
+        self._note(path, kind.__qualname__)
+        if kind in _SCALARS or isinstance(value, (np.dtype, enum.Enum)):
+            self._note(path, value)
+        elif isinstance(value, np.generic):
+            self._note(path, value.tobytes())
+        elif isinstance(value, _INERT):
+            pass
+        elif kind is tuple:
+            self._items(value, path)
+        elif isinstance(value, (type, FunctionType, CodeType, ModuleType)):
+            self._code(value, path)
+        elif id(value) in self._met:
+            self._note(path, self._met[id(value)][0])
+        else:
+            self._met[id(value)] = path, value
+            self._enter(value, path, depth)
+
+    def _items(self, items: Any, path: str) -> None:
+        """Walk a sequence as one part."""
+        self._note(path, len(items))
+        if set(map(type, items)) <= _SCALARS:
+            self._note(path, list(items))
+        else:
+            for item in items:
+                self._walk(item, path, _MOST_DEPTH)
+
+    def _branches(self, named: Mapping[Any, Any], path: str, depth: int) -> None:
+        small = depth < _MOST_DEPTH and len(named) <= _MOST_BRANCHES
+        if small and all(type(key) is str for key in named):
+            for key, value in list(named.items()):
+                self._walk(value, f"{path}.{key}", depth + 1)
+        else:
+            self._items(list(named), path)
+            self._items(list(named.values()), path)
+
+    def _enter(self, value: Any, path: str, depth: int) -> None:
+        kind, pandas = type(value), sys.modules.get("pandas")
+        if kind in (dict, MappingProxyType):
+            self._note(path, [key for key in value if type(key) is str])  # their order
+            self._branches(value, path, depth)
+        elif kind is list:
+            self._items(value, path)
+        elif kind in (set, frozenset):  # whose order differs from process to process
+            inner = [Contents({"": item}, portable=self._portable) for item in value]
+            self._note(path, sorted(sorted(one.parts.items()) for one in inner))
+            self.unseen |= {path for one in inner if one.unseen}
+        elif kind in (np.ndarray, np.memmap):
+            self._note(path, value.dtype, value.shape)
+            if value.dtype.hasobject or value.dtype.kind == "T":
+                self._items(value.ravel().tolist(), path)
+            else:
+                self._note(path, value.tobytes())
+        elif pandas and isinstance(value, (pandas.DataFrame, pandas.Series, pandas.Index)):
+            # Not their attributes, which hold caches.
+            framed = isinstance(value, pandas.DataFrame)
+            columns = [column for _, column in value.items()] if framed else [value]
+            for part in (*getattr(value, "axes", ()), *columns):
+                self._note(path, part.name, str(part.dtype))
+                if part.dtype != object:
+                    part = pandas.util.hash_pandas_object(part, index=False)
+                self._enter(np.asarray(part), path, depth)
+        elif isinstance(value, (np.random.Generator, np.random.RandomState)):
+            self._generator(value, path)
+        elif kind is MethodType:
+            self._items((value.__func__, value.__self__), path)
+        elif isinstance(value, (staticmethod, classmethod)):
+            self._walk(value.__func__, path, depth)
+        elif isinstance(value, property):
+            self._items((value.fget, value.fset), path)
+        elif not (isinstance(value, io.IOBase) and "r" not in str(getattr(value, "mode", "r"))):
+            self._object(value, path, depth)  # anything but a file that is only written
+
+    def _generator(self, generator: Any, path: str) -> None:
+        bits = generator._bit_generator
+        entropy = getattr(bits._seed_seq, "entropy", None)
+        # The system gives 128 bits, and people give fewer.
+        if self._portable and isinstance(entropy, int) and entropy >= 2**64:
+            self.unseeded.append(generator)
+        else:
+            self._walk(bits.state, path, _MOST_DEPTH)
+
+    def _object(self, value: Any, path: str, depth: int) -> None:
+        """What pickle would keep of it, and the attributes that it hides from pickle."""
+        try:
+            reduced = value.__reduce_ex__(4)
+            _, arguments, state, items, pairs = (
+                (None, reduced, None, None, None)
+                if isinstance(reduced, str)
+                else (*reduced, None, None, None)[:5]
+            )
+            rest = [arguments, list(items or ()), list(pairs or ())]
+        except Exception:  # whatever its class raises to refuse
+            self.unseen.add(path)
+            return
+        self._code(type(value), path)
+        named = dict(state) if type(state) is dict else {}
+        named |= getattr(value, "__dict__", {})
+        self._items([*rest, None if type(state) is dict else state], path)
+        self._branches({k: v for k, v in named.items() if k not in _SEEDED_LATER}, path, depth)
+
+    def _code(self, value: Any, path: str) -> None:
+        if isinstance(value, CodeType):
+            self._items((value.co_code, value.co_names, value.co_consts), path)
+        elif isinstance(value, ModuleType):
+            self._note(path, value.__name__)
+        elif isinstance(value, FunctionType):
+            self._function(value, path)
+        else:
+            self._note(path, value.__module__, value.__qualname__)
+            for cls in value.__mro__ if self._portable else ():
+                if not code.is_library(cls.__module__):
+                    self._waiting.extend(
+                        (f"{cls.__qualname__}.{name}", member)
+                        for name, member in vars(cls).items()
+                        if isinstance(member, FunctionType) or not name.startswith(("__", "_abc"))
+                    )
+
+    def _function(self, function: FunctionType, path: str) -> None:
+        self._note(path, function.__module__, function.__qualname__)
+        if not self._portable:
+            return
+        if id(function) in self._met:
+            self._note(path, self._met[id(function)][0])
+            return
+        self._met[id(function)] = path, function
+        self._items((function.__defaults__, function.__kwdefaults__), path)
+        cells = map(code.held_by, function.__closure__ or ())
+        self._branches(dict(zip(function.__code__.co_freevars, cells, strict=True)), path, 1)
+        if code.is_library(function.__module__):
+            return
+        self._code(function.__code__, path)
+        for name, value in code.globals_of(function).items():
+            self._waiting.append((f"{function.__module__}.{name}", value))
+            if isinstance(value, ModuleType) and not code.is_library(value.__name__):
+                read = code.names_in(function.__code__, ("LOAD_ATTR", "LOAD_METHOD"))
+                self._waiting.extend(
+                    (f"{value.__name__}.{key}", vars(value)[key])
+                    for key in read
+                    if key in vars(value)
+                )

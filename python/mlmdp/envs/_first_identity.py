@@ -1,0 +1,52 @@
+"""How release 0.1.0 knew a task. Its checkpoints hold that digest and nothing more."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from typing import Any
+
+import gymnasium as gym
+
+from mlmdp._support.digest import fingerprint
+from mlmdp.envs._identity import identity
+from mlmdp.envs._probing import random_play
+from mlmdp.envs._solving import outcomes
+from mlmdp.envs._task import is_described, task_of
+from mlmdp.envs._wrappers import HARMLESS, layers, time_limit
+
+
+def _behaviour(env: gym.Env) -> str | None:
+    """A digest of some random play, if a seed determines that."""
+    try:
+        first, second = (fingerprint(random_play(env, 1000)) for _ in range(2))
+    except TypeError:  # observations that are not numbers
+        return None
+    return first if first == second else None
+
+
+def _is_as_registered(bare: Any) -> bool:
+    """Whether its id and keywords, as JSON shows them, say all about it."""
+    try:
+        json.dumps(bare.spec.kwargs)
+        fresh = gym.make(bare.spec).unwrapped
+    except Exception:  # keywords that JSON cannot hold, or whatever its constructor raises
+        return False
+    with contextlib.closing(fresh):
+        return identity(fresh) == (identity(bare).parts, None)
+
+
+def first_identity(env: gym.Env) -> tuple[str, bool]:
+    """The digest, and whether it covers enough to be trusted."""
+    bare: Any = env.unwrapped
+    spec, task, own = bare.spec, task_of(env), getattr(bare, "horizon", None)
+    limits = [limit for limit in (time_limit(env), own) if isinstance(limit, int)]
+    names = [type(w).__name__ for w in layers(env)[:-1] if type(w) not in HARMLESS]
+    if names or not (spec or task):
+        behaviour = _behaviour(env)
+        trusted = behaviour not in (None, fingerprint(None))
+    else:
+        behaviour, trusted = None, is_described(bare) or _is_as_registered(bare)
+    made = [type(bare).__qualname__, spec and spec.id, spec and spec.kwargs, outcomes(env)]
+    what = task._fingerprint() if task else made
+    return fingerprint(what, min(limits, default=None), names, behaviour), trusted
