@@ -6,7 +6,7 @@ import pytest
 
 import mlmdp
 from mlmdp import _agents, reference
-from mlmdp._runs.make import setting_names
+from mlmdp._agents import setting_names
 from mlmdp.envs import _records
 
 

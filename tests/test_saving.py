@@ -88,7 +88,7 @@ def test_wrong_contents_under_a_right_checksum_never_reach_the_core(saved, rando
             else:
                 assert set(play(agent, 2)) <= {0, 1, 2}
     assert refused > 2 * len(arrays)
-    for change in ({"agent": "os.system"}, {"settings": {"levels": 99}}, {"features": None}):
+    for change in ({"agent": 7}, {"settings": {"levels": 99}}, {"features": None}):
         archive.write(path, header | change, arrays)
         with pytest.raises(ValueError, match="damaged"):
             mlmdp.load(path)
@@ -100,6 +100,23 @@ def test_a_newer_format_asks_for_an_upgrade(saved, monkeypatch):
         patch.setattr(archive, "VERSION", archive.VERSION + 1)
         agent.save(path)
     with pytest.raises(ValueError, match="upgrade"):
+        mlmdp.load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"agent": "os.system"}, "agent 'os.system'"),
+        ({"settings": {"patience": 3}}, "setting 'patience'"),
+        ({"features": {"kind": "Wavelets", "values": {}}}, "features 'Wavelets'"),
+        ({}, "array '<f2'"),
+    ],
+)
+def test_what_only_a_later_release_knows_is_not_called_damaged(change, named, saved):
+    _, path = saved
+    header, arrays = archive.read(path)
+    archive.write(path, header | change, arrays | ({} if change else {"x": np.ones(1, "<f2")}))
+    with pytest.raises(ValueError, match=f"newer release.*{named}: upgrade"):
         mlmdp.load(path)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,10 @@ def agent_class(name: str) -> Any:
     return AGENTS[checks.choice("agent", name, AGENTS)]
 
 
+def setting_names(name: str) -> list[str]:
+    return list(inspect.signature(agent_class(name).__init__).parameters)[2:]
+
+
 def with_reference() -> list[str]:
     return [name for name, cls in AGENTS.items() if cls._record.reference]
 
@@ -43,7 +48,22 @@ def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent:
     return restore(path, *archive.read(path), function)
 
 
+def _unknown(header: dict[str, Any]) -> str | None:
+    """A name in a sound header that only a later release can have written."""
+    name, settings, features = (header.get(key) for key in ("agent", "settings", "features"))
+    if not (isinstance(name, str) and isinstance(settings, dict) and isinstance(features, dict)):
+        return None
+    if name not in AGENTS:
+        return f"agent {name!r:.40}"
+    if isinstance(kind := features.get("kind"), str) and kind not in _FEATURES:
+        return f"features {kind!r:.40}"
+    extra = sorted(set(settings) - set(setting_names(name)))
+    return f"setting {extra[0]!r:.40}" if extra else None
+
+
 def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays, function: Any) -> Agent:
+    if unknown := _unknown(header):
+        raise archive.newer(path, unknown)
     if header.get("function") and function is None:
         raise ValueError(
             f"the agent in {path} has its own feature function: pass it, as load(path, function)"

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmdp._runs.make import setting_names
+from mlmdp._agents import setting_names
 from mlmdp._support import checks
 
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import warnings
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from mlmdp._agents import agent_class
+from mlmdp._agents import agent_class, setting_names
 from mlmdp._agents.base import Agent
 from mlmdp._support import checks
 from mlmdp.envs import _solving
@@ -25,10 +24,6 @@ def check_env(env: Any) -> None:
         raise TypeError(
             f"env must be a Gymnasium environment, not {env!r:.60}: see mlmdp.envs.make"
         )
-
-
-def setting_names(name: str) -> list[str]:
-    return list(inspect.signature(agent_class(name).__init__).parameters)[2:]
 
 
 def build(name: str, features: Any, defaults: dict[str, Any], settings: dict[str, Any]) -> Agent:

@@ -39,6 +39,13 @@ def damaged(path: FilePath, cause: object) -> ValueError:
     return ValueError(f"{os.fspath(path)} is damaged ({cause}): use another copy, or train again")
 
 
+def newer(path: FilePath, what: str) -> ValueError:
+    return ValueError(
+        f"{os.fspath(path)} comes from a newer release, as this one does not know its {what}: "
+        "upgrade mlmdp-fast"
+    )
+
+
 def read(path: FilePath) -> tuple[dict[str, Any], Arrays]:
     with open(os.fspath(path), "rb") as file:
         data = file.read(len(MAGIC))
@@ -52,21 +59,24 @@ def read(path: FilePath) -> tuple[dict[str, Any], Arrays]:
     if len(body) < _PREFIX.size or hashlib.sha256(body).digest() != data[-32:]:
         raise damaged(path, "it was cut short or altered")
     _, version, length = _PREFIX.unpack_from(body)
-    if version != VERSION:
-        raise ValueError(
-            f"{os.fspath(path)} has format version {version}, and this release reads up to "
-            f"{VERSION}: upgrade mlmdp-fast"
-        )
+    if version > VERSION:
+        raise newer(path, f"format version {version}")
+    unknown = None
     try:
         at = _PREFIX.size + length
         header = json.loads(bytes(body[_PREFIX.size : at]))
         arrays = {}
         for name, kind, shape in header.pop("arrays"):
-            if kind not in _TYPES or min(shape, default=0) < 0:
-                raise ValueError(f"{name} has an unknown type or shape")
+            if kind not in _TYPES:
+                unknown = f"type of array {kind!r:.40}"
+                break
+            if min(shape, default=0) < 0:
+                raise ValueError(f"{name} has a negative size")
             array = np.frombuffer(body, kind, math.prod(shape), at).reshape(shape)
             arrays[str(name)] = array.astype(array.dtype.newbyteorder("="))
             at += array.nbytes
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as e:
         raise damaged(path, e) from None
+    if unknown:
+        raise newer(path, unknown)
     return header, arrays
