@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 
 from mlmdp_fast.encoder cimport Encoder, Observation
 from mlmdp_fast.engine cimport Engine
-from mlmdp_fast.inputs cimport Batch
+from mlmdp_fast.inputs cimport Batch, Reader
 from mlmdp_fast.states cimport States
 
 
@@ -11,6 +11,7 @@ cdef class Core:
     cdef readonly Engine _engine
     cdef readonly Encoder _encoder
     cdef readonly Py_ssize_t _most_actions
+    cdef public dict _names
     cdef object function
     cdef States here, following
     cdef PyThread_type_lock gate
@@ -22,7 +23,9 @@ cdef class Core:
     cdef int enter(self, Py_ssize_t n_actions) except -1
     cdef void leave(self) noexcept
     cdef int load(self, Observation seen, States out, str name) except -1
-    cdef object read(self, obs, mask, str name, Observation *seen, double *number)
+    cdef Reader reader_for(self, obs, next_obs)
+    cdef object read(self, Reader reader, obs, mask, str name, Observation *seen, double *number)
+    cdef int keep_names(self, Reader reader) except -1
     cdef bint in_range(self, double reward) noexcept nogil
     cdef int check_reward(self, double reward) except -1
     cdef Py_ssize_t slot_of(self, Py_ssize_t action) noexcept nogil

@@ -13,6 +13,7 @@ class Core:
     _engine: Engine
     _encoder: Encoder
     _most_actions: int
+    _names: dict[str, Any] | None
     def act(self, obs: Any, step: SupportsIndex = 0, mask: ArrayLike | None = None) -> int: ...
     def learn(
         self,

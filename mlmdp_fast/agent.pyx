@@ -1,5 +1,6 @@
 """The compiled base of every agent, so that act and learn reach the engine in one call."""
 
+cimport numpy as cnp
 from cpython.pythread cimport (
     NOWAIT_LOCK, WAIT_LOCK, PyThread_acquire_lock, PyThread_allocate_lock, PyThread_free_lock,
     PyThread_get_thread_ident, PyThread_release_lock,
@@ -7,9 +8,7 @@ from cpython.pythread cimport (
 from libc.math cimport isfinite
 
 from mlmdp_fast.encoder cimport NO_FAULT, Fault
-from mlmdp_fast.inputs cimport (
-    as_observation, read_index, read_mask, read_observation, read_reward,
-)
+from mlmdp_fast.inputs cimport read_index, read_mask, read_observation, read_reward
 from mlmdp_fast.kernels cimport LARGEST
 from mlmdp_fast.rule cimport Verdict
 
@@ -17,9 +16,15 @@ import numpy as np
 
 from mlmdp_fast.inputs import read_column
 
+cnp.import_array()
+
 # Releasing the GIL costs about as much as this many multiplications save another thread.
 cdef enum:
     WORTH_RELEASING = 8192
+
+
+cdef inline bint is_bare(obs):
+    return cnp.PyArray_CheckExact(obs) or isinstance(obs, (int, cnp.integer))
 
 
 cdef class Core:
@@ -64,6 +69,7 @@ cdef class Core:
             raise ValueError("the agents differ in size")
         self.enter(0)
         self._engine, twin._engine = twin._engine, None
+        self._names = twin._names or self._names
         self.leave()
 
     cdef int ready(self) except -1:
@@ -107,15 +113,32 @@ cdef class Core:
         finally:
             self.leave()
 
-    cdef object read(self, obs, mask, str name, Observation *seen, double *number):
-        if self.function is not None:
-            # A copy, as the function may return the same buffer for the next observation.
-            name = "the feature function's result for " + name
-            obs = as_observation(self._encoder, self.function(obs), name).copy()
+    cdef Reader reader_for(self, obs, next_obs):
+        """None for arrays and state numbers, which are read in place."""
+        if self.function is None and is_bare(obs) and (next_obs is None or is_bare(next_obs)):
+            return None
+        return Reader(self._encoder, self.function, self._names)
+
+    cdef object read(self, Reader reader, obs, mask, str name, Observation *seen, double *number):
+        if reader is not None:
+            obs = reader.read(obs, name)
+            if self.function is not None:
+                name = "the feature function's result for " + name
         owner = read_observation(self._encoder, obs, name, seen, number)
         if mask is not None:
             return owner, read_mask(mask, f"the mask of {name}", seen)
         return owner
+
+    cdef int keep_names(self, Reader reader) except -1:
+        """Under the lock, once a transition is known to be good: later ones follow its names."""
+        if reader is None or self._engine.rule.frozen:
+            return 0
+        layouts = reader.names.layouts
+        if layouts and layouts != reader.known:
+            if self._names is not reader.known and repr(self._names) != repr(layouts):
+                raise ValueError("another thread has just taught other names: give the same ones")
+            self._names = layouts
+        return 0
 
     cdef int load(self, Observation seen, States out, str name) except -1:
         cdef Fault fault = self._encoder.encode(seen, out)
@@ -171,7 +194,7 @@ cdef class Core:
         cdef Py_ssize_t action, h
         self.ready()
         h = read_index(step, self._engine.plan.horizon, "step")
-        _alive = self.read(obs, mask, "obs", &seen, &number)
+        _alive = self.read(self.reader_for(obs, None), obs, mask, "obs", &seen, &number)
         self.enter(seen.n_actions)
         try:
             self.load(seen, self.here, "obs")
@@ -205,9 +228,10 @@ cdef class Core:
         cdef Py_ssize_t slot, h, played
         self.ready()
         h = read_index(step, self._engine.plan.horizon, "step")
-        _alive = self.read(obs, mask, "obs", &seen, &number)
+        cdef Reader reader = self.reader_for(obs, next_obs)
+        _alive = self.read(reader, obs, mask, "obs", &seen, &number)
         if next_obs is not None:
-            _next_alive = self.read(next_obs, next_mask, "next_obs", &after, &next_number)
+            _next_alive = self.read(reader, next_obs, next_mask, "next_obs", &after, &next_number)
         played = read_index(action, seen.n_actions, "action")
         paid = read_reward(reward)
         self.check_reward(paid)
@@ -219,6 +243,7 @@ cdef class Core:
             slot = self.slot_of(played)
             if slot < 0:
                 raise ValueError(f"action {played} is not allowed by the mask: correct either")
+            self.keep_names(reader)
             if self._engine.ridge.size + self._engine.cached_slots(h) * 8 < WORTH_RELEASING:
                 self._engine.learn(self.here, slot, paid, self.following, h)
             else:
@@ -234,7 +259,8 @@ cdef class Core:
         """
         cdef Py_ssize_t i, faulty = -1
         self.ready()
-        cdef Batch seen = Batch(self._encoder, self.function, obs, mask, "obs", False)
+        cdef Reader reader = Reader(self._encoder, self.function, self._names)
+        cdef Batch seen = Batch(reader, obs, mask, "obs", False)
         cdef const int64_t[::1] steps = self._read_steps(step, seen.n)
         cdef int64_t[::1] actions = np.zeros(seen.n, np.int64)
         self.enter(seen.most_actions)
@@ -260,10 +286,11 @@ cdef class Core:
         """
         cdef Py_ssize_t i
         self.ready()
-        cdef Batch seen = Batch(self._encoder, self.function, obs, mask, "obs", False)
+        cdef Reader reader = Reader(self._encoder, self.function, self._names)
+        cdef Batch seen = Batch(reader, obs, mask, "obs", False)
         cdef Batch after = None
         if next_obs is not None:
-            after = Batch(self._encoder, self.function, next_obs, next_mask, "next_obs", True)
+            after = Batch(reader, next_obs, next_mask, "next_obs", True)
             if after.n != seen.n:
                 raise ValueError(f"next_obs has {after.n} items: give one for each of {seen.n}")
         cdef const int64_t[::1] actions = read_column(action, seen.n, "action", True)
@@ -273,7 +300,9 @@ cdef class Core:
         try:
             with nogil:
                 i = self.replay(seen, actions, rewards, after, steps, False)
-                if i < 0:
+            if i < 0:
+                self.keep_names(reader)
+                with nogil:
                     i = self.replay(seen, actions, rewards, after, steps, True)
             if i >= 0:
                 self.load(seen.at(i), self.here, f"obs[{i}]")
@@ -320,7 +349,7 @@ cdef class Core:
         cdef Py_ssize_t slot, action, h
         self.ready()
         h = read_index(step, self._engine.plan.horizon, "step")
-        _alive = self.read(obs, mask, "obs", &seen, &number)
+        _alive = self.read(self.reader_for(obs, None), obs, mask, "obs", &seen, &number)
         cdef double[:, ::1] figures = np.full((2, seen.n_actions), np.nan)
         cdef int64_t[::1] phases = np.zeros(seen.n_actions, np.int64)
         cdef double base = self.shift * (self._engine.plan.horizon - h)

@@ -1,1 +1,7 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+def as_numbers(value: Any, name: str) -> NDArray[np.float64]: ...
 def require_memory(size: float, what: str, remedy: str) -> None: ...

@@ -1,4 +1,4 @@
-"""Allocation of the core's arrays, and checks on saved ones."""
+"""Allocation of the core's arrays, and checks on those that users pass or load."""
 
 import math
 import mmap
@@ -24,6 +24,28 @@ def _memory_limit():
 
 
 MEMORY_LIMIT = _memory_limit()
+
+
+def as_numbers(value, name):
+    """A C-ordered array of doubles."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths: make them equal") from None
+    if array.dtype.kind == "O" and not any(
+            [item is None or isinstance(item, (str, bytes)) for item in array.flat]):
+        try:
+            array = array.astype(np.float64)
+        except OverflowError:
+            raise ValueError(f"{name} holds a number that is too large: scale it down") from None
+        except (TypeError, ValueError):
+            pass
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {repr(value):.60}")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill in or drop missing values")
+    with np.errstate(over="ignore"):
+        return np.require(array, np.float64, "CAE")
 
 
 def require_memory(size, what, remedy):

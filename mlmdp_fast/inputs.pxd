@@ -5,6 +5,14 @@ from mlmdp_fast.encoder cimport Encoder, Observation
 
 
 @cython.final
+cdef class Reader:
+    cdef Encoder encoder
+    cdef object function, known, names
+
+    cdef object read(self, obs, str name)
+
+
+@cython.final
 cdef class Batch:
     cdef Py_ssize_t n, most_actions
     cdef bint masked
@@ -15,7 +23,6 @@ cdef class Batch:
     cdef Observation at(self, Py_ssize_t i) noexcept nogil
 
 
-cdef object as_observation(Encoder encoder, obs, str name)
 cdef object read_observation(Encoder encoder, object obs, str name, Observation *seen,
                              double *number)
 cdef object read_mask(object mask, str name, Observation *seen)

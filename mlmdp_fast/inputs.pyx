@@ -11,43 +11,26 @@ import operator
 
 import numpy as np
 
+from mlmdp_fast.arrays import as_numbers
+from mlmdp_fast.names import Names
+
 cnp.import_array()
 
 
-def as_numbers(value, name):
-    """A C-ordered array of doubles."""
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of different lengths: make them equal") from None
-    if array.dtype.kind == "O" and not any(
-            [item is None or isinstance(item, (str, bytes)) for item in array.flat]):
-        try:
-            array = array.astype(np.float64)
-        except OverflowError:
-            raise ValueError(f"{name} holds a number that is too large: scale it down") from None
-        except (TypeError, ValueError):
-            pass
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {repr(value):.60}")
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries: fill in or drop missing values")
-    with np.errstate(over="ignore"):
-        return np.require(array, np.float64, "CAE")
+@cython.final
+cdef class Reader:
+    """Turns one call's observations into arrays. `names` starts as what the agent knows."""
 
+    def __cinit__(self, Encoder encoder not None, function, known):
+        self.encoder, self.function, self.known = encoder, function, known
+        self.names = Names(known, encoder.kind == DENSE)
 
-def flatten(obs, str name, int depth=0):
-    """Tuples and dictionaries of coordinates are laid end to end, dictionaries by sorted key."""
-    if isinstance(obs, (tuple, dict)) and obs and depth < 32:
-        parts = [obs[key] for key in sorted(obs)] if isinstance(obs, dict) else obs
-        return np.concatenate([flatten(part, name, depth + 1) for part in parts])
-    return as_numbers(obs, name).ravel()
-
-
-cdef object as_observation(Encoder encoder, obs, str name):
-    if encoder.kind != DENSE and isinstance(obs, (tuple, dict)):
-        return flatten(obs, name)
-    return as_numbers(obs, name)
+    cdef object read(self, obs, str name):
+        if self.function is None:
+            return self.names.read(obs, name)
+        # A copy, as the function may return the same buffer for the next observation.
+        return self.names.read(
+            self.function(obs), name, "the feature function's result for ").copy()
 
 
 cdef bint fits(Encoder encoder, int ndim, const cnp.npy_intp *shape):
@@ -71,7 +54,7 @@ cdef object read_observation(Encoder encoder, object obs, str name, Observation 
             return None
     if not (cnp.PyArray_CheckExact(obs) and cnp.PyArray_TYPE(<cnp.ndarray>obs) == cnp.NPY_DOUBLE
             and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>obs)):
-        obs = as_observation(encoder, obs, name)
+        obs = as_numbers(obs, name)
     cdef cnp.ndarray array = <cnp.ndarray>obs
     if not fits(encoder, cnp.PyArray_NDIM(array), cnp.PyArray_DIMS(array)):
         if encoder.kind == DENSE:
@@ -149,7 +132,8 @@ def read_column(values, n, name, whole):
 cdef class Batch:
     """Many observations end to end. An absent one, if `optional`, starts at -1."""
 
-    def __cinit__(self, Encoder encoder not None, function, items, masks, str name, optional):
+    def __cinit__(self, Reader reader not None, items, masks, str name, optional):
+        cdef Encoder encoder = reader.encoder
         cdef Observation seen
         cdef double number
         cdef cnp.ndarray array
@@ -157,8 +141,8 @@ cdef class Batch:
                 getattr(items, "ndim", 1) == 0):
             raise TypeError(f"{name} must be a sequence or array of observations")
         if hasattr(items, "__array__"):
-            items = np.asanyarray(items)
-        if function is None and isinstance(items, np.ndarray) and (
+            items = reader.names.read_batch(items, name, reader.function is not None)
+        if reader.function is None and isinstance(items, np.ndarray) and (
                 items.dtype.kind != "O" or items.ndim > 1) and len(items):
             array = as_numbers(items, name)
             read_observation(encoder, array[0], f"{name}[0]", &seen, &number)
@@ -172,8 +156,7 @@ cdef class Batch:
                     starts.append(-1)
                     n_actions.append(0)
                     continue
-                part = as_observation(
-                    encoder, item if function is None else function(item), f"{name}[{i}]")
+                part = reader.read(item, f"{name}[{i}]")
                 read_observation(encoder, part, f"{name}[{i}]", &seen, &number)
                 parts.append(part.flatten())
                 starts.append(end)

@@ -80,7 +80,7 @@ def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays, func
             features = Function(function, features)
         agent: Agent = AGENTS[header["agent"]](features, **header["settings"])
         agent._import(arrays)
-        agent._extras = dict(header["extras"])
+        agent._extras, agent._names = dict(header["extras"]), header.get("names")
     except (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError) as error:
         raise archive.damaged(path, error) from None
     return agent

@@ -174,6 +174,7 @@ class Agent(Core):
             "features": {"kind": kind.__name__, "values": plain},
             "function": isinstance(self.features, Function),
             "extras": self._extras,
+            "names": self._names,
         }
         return header, arrays
 
@@ -183,7 +184,8 @@ class Agent(Core):
     def __reduce__(self) -> tuple[Any, ...]:
         own = next(c for c in type(self).__mro__ if "_record" in vars(c))
         arrays = self._locked(self._engine.export)
-        return _unpickle, (type(self), own, self.features, self._settings, arrays), self.__dict__
+        recipe = type(self), own, self.features, self._settings, arrays, self._names
+        return _unpickle, recipe, self.__dict__
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{k}={v!r}" for k, v in self._settings.items() if v is not None)
@@ -191,12 +193,18 @@ class Agent(Core):
 
 
 def _unpickle(
-    cls: type[Agent], own: Any, features: Features, settings: dict[str, Any], arrays: Any
+    cls: type[Agent],
+    own: Any,
+    features: Features,
+    settings: dict[str, Any],
+    arrays: Any,
+    names: dict[str, Any] | None = None,
 ) -> Agent:
     """Pickles name this function, so it must keep its place and its arguments."""
     agent = cls.__new__(cls)
     own.__init__(agent, features, **settings)
     agent._import(arrays)
+    agent._names = names
     return agent
 
 

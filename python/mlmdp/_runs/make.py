@@ -17,6 +17,7 @@ from mlmdp.envs._probing import random_play
 from mlmdp.envs._task import task_of
 from mlmdp.envs._wrappers import time_limit
 from mlmdp.features import Function, _spaces
+from mlmdp.features._named import names_for
 
 
 def check_env(env: Any) -> None:
@@ -109,7 +110,12 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
         defaults["stationary"] = task is None or task.stationary
     if record.needs_reward_range and (bounds := _solving.reward_bounds(env)):
         defaults["reward_range"] = bounds
-    features, extras = _features(env, settings.pop("features", None), seed)
+    given = settings.pop("features", None)
+    features, extras = _features(env, given, seed)
     agent = build(name, features, defaults, settings)
     agent._extras = extras
+    if given is None and isinstance(env.observation_space, (gym.spaces.Dict, gym.spaces.Tuple)):
+        names = names_for(features)  # the features follow the space's keys
+        names.read(_sample(env), "obs")
+        agent._names = names.layouts or None
     return agent

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp_fast.inputs import as_numbers
+from mlmdp_fast.arrays import as_numbers
 
 MOST_LEVELS = 30
 

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp.envs._copying import CannotCopy, Copier
-from mlmdp_fast.inputs import as_numbers, flatten
+from mlmdp_fast.arrays import as_numbers
+from mlmdp_fast.names import flatten
 
 
 def random_steps(env: gym.Env) -> Iterator[tuple[Any, ...]]:

@@ -15,7 +15,8 @@ from scipy.linalg import cho_factor, cho_solve
 
 from mlmdp._support import checks
 from mlmdp._support.explanation import Explanation
-from mlmdp.features._kinds import Features, _resolve
+from mlmdp.features._kinds import Features, Function, _resolve
+from mlmdp.features._named import Names, names_for
 from mlmdp.reference._features import Array, phi
 
 # Numbers this close, relatively, are equal: for thresholds and for ties.
@@ -88,6 +89,7 @@ class Reference:
 
     alpha: float
     _unit_norm = True
+    _names: dict[str, Any] | None = None
 
     def _start(
         self,
@@ -160,8 +162,13 @@ class Reference:
             self._plan()
             self._stored_at_plan, self._seen_at_plan = self.stored, self._seen
 
-    def _state(self, obs: Any, mask: ArrayLike | None) -> tuple[Array, Mask]:
-        x = phi(self.features, obs)
+    def _reader(self) -> Names:
+        return names_for(self.features, self._names)
+
+    def _state(
+        self, names: Names, name: str, obs: Any, mask: ArrayLike | None
+    ) -> tuple[Array, Mask]:
+        x = phi(self.features, obs, lambda seen: names.read(seen, name))
         if x.ndim != 2 or x.shape[1] != self.features.d or not np.isfinite(x).all():
             raise ValueError("the observation has the wrong shape, or holds NaN or infinity")
         if self._unit_norm and np.linalg.norm(x, axis=1).max() > 1 + 1e-6:
@@ -172,7 +179,7 @@ class Reference:
         return x, allowed
 
     def _look(self, obs: Any, step: int, mask: ArrayLike | None) -> tuple[Choice, Mask]:
-        x, allowed = self._state(obs, mask)
+        x, allowed = self._state(self._reader(), "obs", obs, mask)
         self._prepare(checks.whole("step", step, 0, self.horizon - 1))
         return self._choose(step, x[None], allowed[None]), allowed
 
@@ -195,14 +202,18 @@ class Reference:
         mask: ArrayLike | None = None,
         next_mask: ArrayLike | None = None,
     ) -> None:
-        x, allowed = self._state(obs, mask)
-        following = None if next_obs is None else self._state(next_obs, next_mask)
+        names = self._reader()
+        x, allowed = self._state(names, "obs", obs, mask)
+        following = (
+            None if next_obs is None else self._state(names, "next_obs", next_obs, next_mask)
+        )
         checks.whole("step", step, 0, self.horizon - 1)
         checks.whole("action", action, 0, len(x) - 1)
         reward = (float(reward) - self._low) / self._span
         checks.real("the mapped reward", reward, *((-1e-6, 1 + 1e-6) if self._range else (-1e100,)))
         if self._frozen:
             return
+        self._names = names.layouts
         if step == self.horizon - 1 and not self._pooled:
             following = None
         levels = self._admit(step, x, allowed, action)
@@ -217,7 +228,13 @@ class Reference:
     def _note(self, x: Array, reward: float, ended: bool) -> None:
         """Hear of a sample that was just stored."""
 
+    def _items(self, names: Names, name: str, batch: Any) -> Any:
+        if not hasattr(batch, "__array__"):
+            return batch
+        return names.read_batch(batch, name, isinstance(self.features, Function))
+
     def act_batch(self, obs: Any, step: Any = 0, mask: Any = None) -> NDArray[np.int64]:
+        obs = self._items(self._reader(), "obs", obs)
         columns = obs, np.broadcast_to(step, len(obs)), _or_nones(mask, len(obs))
         return np.array([self.act(*row) for row in zip(*columns, strict=True)], np.int64)
 
@@ -231,7 +248,9 @@ class Reference:
         mask: Any = None,
         next_mask: Any = None,
     ) -> None:
-        n = len(obs)
+        n, names = len(obs), self._reader()
+        obs, next_obs = self._items(names, "obs", obs), self._items(names, "next_obs", next_obs)
+        self._names = names.layouts
         action, reward, step = (np.broadcast_to(column, n) for column in (action, reward, step))
         next_obs, mask, next_mask = (_or_nones(column, n) for column in (next_obs, mask, next_mask))
         for row in zip(obs, action, reward, next_obs, step, mask, next_mask, strict=True):

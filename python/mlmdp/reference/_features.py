@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,23 @@ from mlmdp.features import Features, Fourier, Function, OneHot, PerAction, Table
 Array = NDArray[np.floating[Any]]
 
 
-def _coordinates(obs: Any) -> Array:
-    if isinstance(obs, dict):
-        obs = tuple(obs[key] for key in sorted(obs))
-    if isinstance(obs, tuple):
-        return np.concatenate([_coordinates(part) for part in obs])
-    return np.array(obs, float).ravel()
-
-
-def phi(features: Features, obs: Any) -> Array:
+def phi(features: Features, obs: Any, read: Callable[[Any], Array]) -> Array:
+    """`read` gives an observation's numbers, with any names in their order."""
     if isinstance(features, Function):
-        return phi(features.features, features.function(obs))
+        return phi(features.features, features.function(obs), read)
+    x = read(obs)
     if isinstance(features, Table):
-        return features.phi[np.ravel_multi_index([int(obs)], [features.n_states])]
+        return features.phi[np.ravel_multi_index([int(x.item())], [features.n_states])]
     n_actions = features.n_actions or 0
     if isinstance(features, OneHot):
-        digits = (_coordinates(obs) - features._starts).astype(int)
+        digits = (x.ravel() - features._starts).astype(int)
         state = int(np.ravel_multi_index(tuple(digits), features._sizes))
         return np.eye(n_actions, features.d, state * n_actions)
     if isinstance(features, Fourier):
         centre, radius, squashed, frequencies, phases, amplitudes = features._arrays
-        z = ((_coordinates(obs) - centre) / radius).clip(-1e6, 1e6)
+        z = ((x.ravel() - centre) / radius).clip(-1e6, 1e6)
         z = np.where(squashed, z / np.sqrt(1 + z * z), z.clip(-1, 1))
         return np.kron(np.eye(n_actions), amplitudes * np.cos(z @ frequencies + phases))
     if isinstance(features, PerAction):
-        return np.kron(np.eye(n_actions), _coordinates(obs))
-    return np.array(obs, float)
+        return np.kron(np.eye(n_actions), x.ravel())
+    return x.copy()
