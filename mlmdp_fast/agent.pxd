@@ -15,6 +15,8 @@ cdef class Core:
     cdef object function
     cdef States here, following
     cdef PyThread_type_lock gate
+    cdef bint acted_unstated, acted_later, learned_later
+    cdef Py_ssize_t doubts
     cdef int users
     cdef long owner
     cdef double low, high, shift, span
@@ -26,6 +28,8 @@ cdef class Core:
     cdef Reader reader_for(self, obs, next_obs)
     cdef object read(self, Reader reader, obs, mask, str name, Observation *seen, double *number)
     cdef int keep_names(self, Reader reader) except -1
+    cdef void note_choice(self, step, Py_ssize_t latest) noexcept
+    cdef int note_lessons(self, step, Py_ssize_t latest, Py_ssize_t n) except -1
     cdef bint in_range(self, double reward) noexcept nogil
     cdef int check_reward(self, double reward) except -1
     cdef Py_ssize_t slot_of(self, Py_ssize_t action) noexcept nogil

@@ -12,6 +12,8 @@ from mlmdp_fast.inputs cimport read_index, read_mask, read_observation, read_rew
 from mlmdp_fast.kernels cimport LARGEST
 from mlmdp_fast.rule cimport Verdict
 
+import warnings
+
 import numpy as np
 
 from mlmdp_fast.inputs import read_column
@@ -21,6 +23,14 @@ cnp.import_array()
 # Releasing the GIL costs about as much as this many multiplications save another thread.
 cdef enum:
     WORTH_RELEASING = 8192
+    PATIENCE = 3  # lessons that look like a loop without steps, before it is told
+
+
+class Unstated(int):
+    """The default step: 0, but known not to be the user's."""
+
+
+cdef object UNSTATED = Unstated()
 
 
 cdef inline bint is_bare(obs):
@@ -140,6 +150,29 @@ cdef class Core:
             self._names = layouts
         return 0
 
+    cdef void note_choice(self, step, Py_ssize_t latest) noexcept:
+        self.acted_unstated = step is UNSTATED
+        self.acted_later |= latest > 0
+
+    cdef int note_lessons(self, step, Py_ssize_t latest, Py_ssize_t n) except -1:
+        """Warn, once, a loop that leaves the step out of `learn` or out of `act`."""
+        self.learned_later |= latest > 0
+        if self._engine.plan.horizon == 1 or self.doubts >= PATIENCE or self._engine.rule.frozen:
+            return 0
+        if step is UNSTATED and not self.learned_later:
+            method = "learn"
+        elif latest > 0 and self.acted_unstated and not self.acted_later:
+            method = "act"
+        else:
+            return 0
+        self.doubts += n
+        if self.doubts >= PATIENCE:
+            warnings.warn(
+                f"{method} is never given a step, so all {self._engine.plan.horizon} steps of an "
+                "episode count as its first, and the agent will do badly: pass step=0, 1, ... "
+                "to both act and learn")
+        return 0
+
     cdef int load(self, Observation seen, States out, str name) except -1:
         cdef Fault fault = self._encoder.encode(seen, out)
         if fault != NO_FAULT:
@@ -173,7 +206,7 @@ cdef class Core:
             self._engine.replan()
         return self.here.action_of[self._engine.choose(self.here, step)]
 
-    def act(self, obs, step=0, mask=None):
+    def act(self, obs, step=UNSTATED, mask=None):
         """Choose an action. This teaches the agent nothing.
 
         Parameters
@@ -193,7 +226,8 @@ cdef class Core:
         cdef double number
         cdef Py_ssize_t action, h
         self.ready()
-        h = read_index(step, self._engine.plan.horizon, "step")
+        h = 0 if step is UNSTATED else read_index(step, self._engine.plan.horizon, "step")
+        self.note_choice(step, h)
         _alive = self.read(self.reader_for(obs, None), obs, mask, "obs", &seen, &number)
         self.enter(seen.n_actions)
         try:
@@ -208,7 +242,7 @@ cdef class Core:
             self.leave()
         return action
 
-    def learn(self, obs, action, reward, next_obs=None, step=0, mask=None, next_mask=None):
+    def learn(self, obs, action, reward, next_obs=None, step=UNSTATED, mask=None, next_mask=None):
         """Learn from one transition, which may come late or from a log.
 
         Parameters
@@ -227,7 +261,7 @@ cdef class Core:
         cdef double number, next_number, paid
         cdef Py_ssize_t slot, h, played
         self.ready()
-        h = read_index(step, self._engine.plan.horizon, "step")
+        h = 0 if step is UNSTATED else read_index(step, self._engine.plan.horizon, "step")
         cdef Reader reader = self.reader_for(obs, next_obs)
         _alive = self.read(reader, obs, mask, "obs", &seen, &number)
         if next_obs is not None:
@@ -236,6 +270,7 @@ cdef class Core:
         paid = read_reward(reward)
         self.check_reward(paid)
         paid = (paid - self.shift) / self.span
+        self.note_lessons(step, h, 1)
         self.enter(max(seen.n_actions, after.n_actions))
         try:
             self.load(seen, self.here, "obs")
@@ -252,7 +287,7 @@ cdef class Core:
         finally:
             self.leave()
 
-    def act_batch(self, obs, step=0, mask=None):
+    def act_batch(self, obs, step=UNSTATED, mask=None):
         """`act` for each of a sequence of observations, as an array of actions.
 
         `step` is one number or one for each; `mask` has a row for each.
@@ -263,6 +298,7 @@ cdef class Core:
         cdef Batch seen = Batch(reader, obs, mask, "obs", False)
         cdef const int64_t[::1] steps = self._read_steps(step, seen.n)
         cdef int64_t[::1] actions = np.zeros(seen.n, np.int64)
+        self.note_choice(step, np.max(steps, initial=0))
         self.enter(seen.most_actions)
         try:
             with nogil:
@@ -278,7 +314,8 @@ cdef class Core:
             self.leave()
         return np.asarray(actions)
 
-    def learn_batch(self, obs, action, reward, next_obs=None, step=0, mask=None, next_mask=None):
+    def learn_batch(self, obs, action, reward, next_obs=None, step=UNSTATED, mask=None,
+                    next_mask=None):
         """`learn` for each of a sequence of transitions, in order.
 
         `next_obs` may hold None where an episode ended. If any transition is bad, none is
@@ -296,6 +333,7 @@ cdef class Core:
         cdef const int64_t[::1] actions = read_column(action, seen.n, "action", True)
         cdef const double[::1] rewards = read_column(reward, seen.n, "reward", False)
         cdef const int64_t[::1] steps = self._read_steps(step, seen.n)
+        self.note_lessons(step, np.max(steps, initial=0), seen.n)
         self.enter(max(seen.most_actions, 0 if after is None else after.most_actions))
         try:
             with nogil:

@@ -142,6 +142,40 @@ def test_the_smallest_ridge_on_collinear_features_stays_finite(cls, random):
     assert np.isfinite(agent.explain(X)[:2]).all()
 
 
+def loop(agent, acting, learning):
+    for step in [0, 1, 2] * 3:
+        action = agent.act(X, **{"step": step} if acting else {})
+        agent.learn(X, action, 0.5, X, **{"step": step} if learning else {})
+
+
+@pytest.mark.parametrize("cls", EPISODIC)
+@pytest.mark.parametrize(
+    ("use", "method"),
+    [
+        (lambda agent: loop(agent, False, False), "learn"),
+        (lambda agent: loop(agent, True, False), "learn"),
+        (lambda agent: loop(agent, False, True), "act"),
+        (lambda agent: agent.learn_batch([X] * 9, 0, 0.5, [X] * 9), "learn"),
+    ],
+)
+def test_a_loop_without_steps_is_told_once(use, method, cls):
+    with pytest.warns(UserWarning, match=f"{method} is never given a step") as told:
+        use(make(cls))
+    assert [warning.filename for warning in told] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_who_is_not_told_about_steps():
+    loop(make(mlmdp.LadderUCB), True, True)
+    loop(make(mlmdp.LadderUCB, horizon=1), False, False)
+    loop(make(mlmdp.LadderUCB).frozen(), False, False)
+    agent = make(mlmdp.LadderUCB)
+    agent.learn_batch([X] * 9, 0, 0.5, [X] * 9, step=0)  # a log in the order of its steps
+    for _ in range(9):  # a loop that leaves out only step 0
+        agent.learn(X, agent.act(X), 0.5, X)
+        agent.learn(X, agent.act(X, 1), 0.5, X, 1)
+
+
 def test_a_flag_is_not_a_step():
     with pytest.raises(TypeError, match="next_obs=None at an end"):
         make(mlmdp.LadderUCB).learn(X, 0, 1.0, X, False)
