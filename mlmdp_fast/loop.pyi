@@ -7,6 +7,8 @@ from mlmdp_fast.agent import Core
 from mlmdp_fast.encoder import Encoder
 from mlmdp_fast.model import Model
 
+CURVE_POINTS: int
+
 class Tally:
     episodes: int
     done: int

@@ -21,6 +21,8 @@ cdef enum:
     STEPS = 2
     STORED = 3
 
+CURVE_POINTS = MOST_BINS
+
 
 # What the loop remembers of one step and state.
 cdef struct Memo:

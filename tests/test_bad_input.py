@@ -197,7 +197,7 @@ def test_no_python_code_runs_inside_a_batch_for_a_signal_to_interrupt(random):
 
     sys.setprofile(watch)
     try:
-        agent.learn_batch(x, 0, 0.5, x)
+        agent.learn_batch(x, 0, 0.5, x, 0)
     finally:
         sys.setprofile(None)
     assert (agent.stored, calls) == (500, [])

@@ -159,6 +159,10 @@ class Agent(Core):
         """Write the agent to a file, atomically, for `mlmdp.load`."""
         archive.write(path, *self._export())
 
+    def _reseed(self, seed: int) -> None:
+        state = np.random.PCG64(checks.stream(seed, "agent")).state
+        self._locked(lambda: setattr(self._engine.generator, "state", state))
+
     def _export(self) -> tuple[dict[str, Any], archive.Arrays]:
         arrays = self._locked(self._engine.export)
         described, plain = _base(self.features), {}

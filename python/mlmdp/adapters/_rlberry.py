@@ -10,8 +10,10 @@ from rlberry.agents import AgentWithSimplePolicy
 
 from mlmdp._runs.make import build
 from mlmdp._runs.run import run
+from mlmdp._support import checks
 from mlmdp.features import Function
 from mlmdp.features._spaces import count_actions
+from mlmdp_fast.loop import CURVE_POINTS
 
 
 class _Rows:
@@ -73,16 +75,24 @@ class RlberryAgent(AgentWithSimplePolicy):
         self._greedy: Any = None
         self._episodes = 0
 
+    def reseed(self, seed_seq: Any = None) -> None:
+        """New random streams for the environments and the learner, which keeps what it knows."""
+        super().reseed(seed_seq)
+        if "seed" not in (self.settings or {}):
+            self._learner._reseed(int(self.rng.integers(2**62)))
+            self._greedy = None
+
     def fit(self, budget: int, **_: Any) -> None:
-        """Learn for `budget` more episodes."""
-        curve = run(self._learner, self.env, budget).curve
-        if self.writer is not None:
-            for episode, paid in zip(
-                curve.episode.tolist(), curve.mean_return.tolist(), strict=True
-            ):
-                self.writer.add_scalar("episode_rewards", paid, self._episodes + episode)
-        self._episodes += budget
-        self._greedy = None
+        """Learn for `budget` more episodes, and write the return of each."""
+        left, self._greedy = checks.whole("budget", budget), None
+        while left:
+            # A longer run's curve would hold means, and not each episode.
+            returns = run(self._learner, self.env, min(left, CURVE_POINTS)).curve.mean_return
+            left -= len(returns)
+            for paid in returns.tolist():
+                self._episodes += 1
+                if self.writer is not None:
+                    self.writer.add_scalar("episode_rewards", paid, self._episodes)
 
     def policy(self, observation: Any) -> int:
         """The best action without the bonus, as at the first step of an episode."""
