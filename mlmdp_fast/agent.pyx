@@ -162,7 +162,7 @@ cdef class Core:
         if step is UNSTATED and not self.learned_later:
             method = "learn"
         elif latest > 0 and self.acted_unstated and not self.acted_later:
-            method = "act"
+            method, n, self.acted_unstated = "act", 1, False
         else:
             return 0
         self.doubts += n

@@ -125,6 +125,7 @@ def test_state_numbers_out_of_range(features, obs):
         (lambda: mlmdp.LinUCB.__new__(mlmdp.LinUCB).act(X), "not set up"),
         (lambda: mlmdp.SupLSVIUCB(4, eps_tol=1e-30), "levels"),
         (lambda: mlmdp.SupLSVIUCB(4, delta=1), "below 1"),
+        (lambda: mlmdp.LinUCB(3, eps_mis=0.1), "give episodes"),
     ],
 )
 def test_bad_features_and_constructions(build, message):
@@ -171,6 +172,7 @@ def test_who_is_not_told_about_steps():
     loop(make(mlmdp.LadderUCB).frozen(), False, False)
     agent = make(mlmdp.LadderUCB)
     agent.learn_batch([X] * 9, 0, 0.5, [X] * 9, step=0)  # a log in the order of its steps
+    agent.learn_batch([X] * 9, agent.act(X), 0.5, [X] * 9, [0, 1, 2] * 3)
     for _ in range(9):  # a loop that leaves out only step 0
         agent.learn(X, agent.act(X), 0.5, X)
         agent.learn(X, agent.act(X, 1), 0.5, X, 1)

@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 from support import BANDITS, unit_rows
@@ -39,24 +37,6 @@ def test_phased_agents_escape_the_trap(name):
 
 def test_the_ladder_escapes_the_trap():
     assert trap_regret("ladder") < 1000
-
-
-def test_lin_ucbs_two_settings():
-    settings = {"eps_mis": 0.1, "episodes": 400, "delta": 0.1}
-    plain, large = mlmdp.LinUCB(3, **settings), mlmdp.LinUCB(3, large_ridge=True, **settings)
-    assert (plain.ridge, large.ridge) == (1, pytest.approx(5))
-    assert plain.alpha == pytest.approx(1 + math.sqrt(6 * math.log(401 / 0.1)) + 2)
-    assert large.alpha == pytest.approx(1 + math.sqrt(6 * math.log(405 / 0.5)) + 4)
-    with pytest.raises(ValueError, match="give episodes"):
-        mlmdp.LinUCB(3, eps_mis=0.1)
-
-
-def test_lsvi_ucbs_width_grows_with_a_known_misspecification():
-    agent = mlmdp.LSVIUCB(4, horizon=2, eps_mis=0.1, episodes=100, constant=1)
-    for _ in range(8):
-        agent.learn(np.eye(4), 0, 1.0)
-    agent.act(np.eye(4))
-    assert agent.alpha == pytest.approx(2 * (4 * math.sqrt(math.log(1600 / 0.05)) + 0.1 * 6))
 
 
 def test_rlsvis_noise_has_the_inverse_as_covariance_and_its_default_is_optimistic(random):

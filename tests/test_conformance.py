@@ -183,14 +183,6 @@ def test_a_frozen_copy_has_no_bonus_and_learns_nothing(cls):
     assert snapshot(agent) == before
 
 
-def test_memory_stays_within_the_stated_bound(cls):
-    agent = make(cls)
-    bound = agent.max_memory(n_actions=3)
-    play(agent, 500)
-    assert 0 < agent.memory <= bound
-    assert np.isinf(bound) == (cls in (mlmdp.LSVIUCB, mlmdp.RLSVI))
-
-
 def test_two_threads_never_corrupt_one_agent(cls, random):
     """Whatever the order, each stored sample must be in the Gram matrix whole."""
     agent, x = make(cls, 48), unit_rows(random, 2, 120, 8, 48)

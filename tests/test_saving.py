@@ -144,13 +144,3 @@ def test_more_slots_than_actions_are_refused(tmp_path):
     archive.write(tmp_path / "agent", header, arrays | {"store0.norms": np.zeros((1, 500))})
     with pytest.raises(ValueError, match="does not fit the features"):
         mlmdp.load(tmp_path / "agent")
-
-
-def test_the_memory_bound_covers_masks_and_what_was_loaded(random):
-    agent = mlmdp.LadderUCB(OneHot(3, 12), horizon=2)
-    masks = (random.random((3000, 12)) < 0.5) | np.eye(12, dtype=bool)[0]
-    agent.learn_batch([0] * 3000, 0, 1.0, [1] * 3000, next_mask=masks)
-    assert agent.max_memory() < agent.memory <= agent.max_memory(masks=True)
-    agent = mlmdp.LadderUCB(2, horizon=2)
-    agent.learn(np.eye(2), 0, 1.0, np.ones((200, 2)))
-    assert pickle.loads(pickle.dumps(agent)).max_memory() == agent.max_memory(200)

@@ -112,12 +112,15 @@ def test_memory_plans_and_record_stop_growing():
     assert len(result.curve.episode) == 1000
 
 
-def test_repeated_states_are_kept_once_even_as_arrays():
-    env, agent = mlmdp.envs.linear(), mlmdp.LSVIUCB(8, horizon=5, alpha=1.0)
-    mlmdp.run(agent, env, 2000, seed=0)
-    before = agent.memory
-    mlmdp.run(agent, env, 4000)
-    assert (agent.stored, agent.memory) == (30_000, before)
+@pytest.mark.parametrize("noise", [0, 1e-12])
+def test_repeated_states_are_kept_once_even_as_arrays(noise, random):
+    agent, phi, sizes = mlmdp.LSVIUCB(4, horizon=2), unit_rows(random, 5, 3, 4), []
+    for _ in range(2):
+        for i, j in random.integers(5, size=(1000, 2)):
+            agent.learn(phi[i].copy(), 0, 1.0, phi[j] + noise * random.random((3, 4)), 0)
+        sizes.append(agent.memory)
+    kept = len(agent._export()[1]["store0.first_row"]) - 1
+    assert (kept, sizes[1] > sizes[0]) == ((2000, True) if noise else (5, False))
 
 
 @pytest.mark.parametrize("cls", [mlmdp.SupLSVIUCB, mlmdp.LSVIUCB])

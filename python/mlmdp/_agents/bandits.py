@@ -6,24 +6,13 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from mlmdp._agents.base import Agent
+from mlmdp._agents.base import Agent, keeps_keywords
+from mlmdp._agents.constants import DEFAULT_EPISODES, paper_levels, paper_thresholds, tolerance
 from mlmdp._agents.record import Record
 from mlmdp._support import checks
 from mlmdp.features._kinds import Features, _resolve
 from mlmdp_fast.optimistic import Optimistic
 from mlmdp_fast.phased import Phased
-
-# The K of a formula that needs one, when no budget of episodes is given.
-DEFAULT_EPISODES = 10_000
-
-
-def paper_levels(d: int, eps_tol: float) -> int:
-    # Without the margin, a ratio that is a power of two could round to one level more.
-    return max(1, math.ceil(math.log2(math.sqrt(d) / eps_tol) - 1e-12))
-
-
-def paper_thresholds(levels: int) -> tuple[float, ...]:
-    return tuple(4.0**-level for level in range(1, levels + 1))
 
 
 def _width(d: int, episodes: float, delta: float, ridge: float = 1.0) -> float:
@@ -59,6 +48,7 @@ class EXPL3(Agent):
         "expl3", "EXPL3", explores_first=True, tuned_by_alpha=False, short_run={"threshold": 0.25}
     )
 
+    @keeps_keywords
     def __init__(
         self,
         features: int | Features,
@@ -110,6 +100,7 @@ class SupLinUCBVar(Agent):
         short_run={"alpha": 0.2, "eps_tol": 0.5},
     )
 
+    @keeps_keywords
     def __init__(
         self,
         features: int | Features,
@@ -126,7 +117,7 @@ class SupLinUCBVar(Agent):
     ) -> None:
         features, delta = _resolve(features), checks.fraction("delta", delta)
         d = features.d
-        eps_tol = checks.tolerance(d, eps_tol, episodes, eps_mis)
+        eps_tol = tolerance(d, eps_tol, episodes, eps_mis)
         if alpha is None:
             alpha = _width(d, (d / eps_tol) ** 2, delta)
         settings = _common(self, horizon, alpha, ridge, seed, ties) | {"eps_tol": eps_tol}
@@ -183,6 +174,7 @@ class LinUCB(Agent):
 
     _record = Record("lin-ucb", "LinUCB", short_run={"alpha": 0.3, "ties": "random"})
 
+    @keeps_keywords
     def __init__(
         self,
         features: int | Features,

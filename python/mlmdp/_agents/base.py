@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import copy
+import functools
+import inspect
 import math
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,12 +23,27 @@ from mlmdp_fast.engine import Engine
 from mlmdp_fast.rule import Rule
 
 AnyAgent = TypeVar("AnyAgent", bound="Agent")
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
+
+
+def keeps_keywords(constructor: Constructor) -> Constructor:
+    """Note what the user gave, so that `verify` can let the reference work out the rest."""
+    names = list(inspect.signature(constructor).parameters)[1:]
+
+    @functools.wraps(constructor)
+    def noting(self: Agent, *args: Any, **keywords: Any) -> None:
+        constructor(self, *args, **keywords)
+        self._given = dict(zip(names, args, strict=False)) | keywords
+        del self._given["features"]
+
+    return cast(Constructor, noting)
 
 
 class Agent(Core):
     """The base of all agents. A bandit is horizon 1, and steps count from 0."""
 
     _record: ClassVar[Record]
+    _given: dict[str, Any]
 
     def _start(
         self,

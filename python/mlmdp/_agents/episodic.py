@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mlmdp._agents.bandits import DEFAULT_EPISODES, paper_levels, paper_thresholds
-from mlmdp._agents.base import Agent
+from mlmdp._agents.base import Agent, keeps_keywords
+from mlmdp._agents.constants import DEFAULT_EPISODES, paper_levels, paper_thresholds, tolerance
 from mlmdp._agents.record import Record
 from mlmdp._support import checks
 from mlmdp.features._kinds import Features, _resolve
@@ -54,6 +54,7 @@ class SupLSVIUCB(Agent):
         short_run={"alpha": 0.2, "eps_tol": 0.5, "ridge": 4.0},
     )
 
+    @keeps_keywords
     def __init__(
         self,
         features: int | Features,
@@ -71,7 +72,7 @@ class SupLSVIUCB(Agent):
     ) -> None:
         features, horizon = _resolve(features), checks.whole("horizon", horizon)
         d, delta = features.d, checks.fraction("delta", delta)
-        eps_tol = checks.tolerance(d, eps_tol, episodes, eps_mis)
+        eps_tol = tolerance(d, eps_tol, episodes, eps_mis)
         levels = paper_levels(d, eps_tol)
         if alpha is None:
             size = d * horizon * levels
@@ -149,6 +150,7 @@ class LSVIUCB(Agent):
         short_run={"alpha": 0.3, "stationary": True, "replan_growth": 0.05},
     )
 
+    @keeps_keywords
     def __init__(
         self,
         features: int | Features,
@@ -215,6 +217,7 @@ class RLSVI(Agent):
         "rlsvi", "RLSVI", episodic=True, needs_reward_range=True, short_run={"eps_mis": 0.05}
     )
 
+    @keeps_keywords
     def __init__(
         self,
         features: int | Features,

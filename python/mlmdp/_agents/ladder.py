@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from mlmdp._agents import memory
-from mlmdp._agents.bandits import paper_thresholds
-from mlmdp._agents.base import Agent
+from mlmdp._agents.base import Agent, keeps_keywords
+from mlmdp._agents.constants import paper_thresholds
 from mlmdp._agents.record import Record
 from mlmdp._support import checks
 from mlmdp.features._kinds import Features, OneHot, Table, _base, _resolve
@@ -60,6 +60,7 @@ class LadderUCB(Agent):
         short_run={"levels": 2, "stationary": True},
     )
 
+    @keeps_keywords
     def __init__(
         self,
         features: int | Features,

@@ -59,6 +59,9 @@ class Pair:
         self.episode, self.step = self.episode + (step == 0), step
         action = self.core.act(obs, step, mask)
         self._compare("action", action, self.twin.act(obs, step, mask))
+        for setting in ("levels", "ridge"):
+            mine = getattr(self.core, setting)
+            self._compare(setting, mine, getattr(self.twin, setting, mine), AGREEMENT * mine)
         ours, theirs = self.core.explain(obs, step, mask), self.twin.explain(obs, step, mask)
         self._compare("phase", ours.phase, theirs.phase)
         self._compare("phases", ours.phases, theirs.phases)

@@ -27,7 +27,8 @@ def verify(
 ) -> Difference | None:
     """Play a new agent beside its reference, and return their first difference, or None.
 
-    At every step this compares the action, phases, value, weights, estimates and widths.
+    At every step this compares the action, levels, ridge, phases, value, weights, estimates and
+    widths.
 
     Parameters
     ----------
@@ -37,7 +38,8 @@ def verify(
         As for `run`.
     twin : optional
         The agent to compare with, which must have seen what `agent` has. By default, the one
-        from `mlmdp.reference` with the same settings.
+        from `mlmdp.reference` with the keywords that `agent` was given, so that it works out
+        every default for itself.
 
     Examples
     --------
@@ -57,7 +59,7 @@ def verify(
                 f"the reference keeps whole d x d matrices, and d = {agent.features.d:,} is too "
                 f"slow for it: verify on a task with at most {MOST_FEATURES:,} features"
             )
-        twin = getattr(reference, str(agent._record.reference))(agent.features, **agent._settings)
+        twin = getattr(reference, str(agent._record.reference))(agent.features, **agent._given)
         twin._random.bit_generator.state = agent._engine.generator.state
     try:
         run(Pair(agent, twin), env, episodes, seed, masks=masks)

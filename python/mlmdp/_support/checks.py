@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import math
 import numbers
 import operator
 from collections.abc import Iterable
@@ -94,28 +93,6 @@ def one_step(name: str, horizon: Any) -> int:
             "agent for episodes, such as LadderUCB (ladder) or SupLSVIUCB (sup-lsvi-ucb)"
         )
     return 1
-
-
-def tolerance(d: int, eps_tol: Any, episodes: Any, eps_mis: Any) -> float:
-    """The eps_tol of whichever regime of the paper's Table 1 was asked for."""
-    if sum(value is not None for value in (eps_tol, episodes, eps_mis)) > 1:
-        raise ValueError("eps_tol, episodes and eps_mis each set the tolerance: give only one")
-    if episodes is not None:
-        if whole("episodes", episodes) <= d * d:
-            raise ValueError(
-                f"eps_tol = d / sqrt(episodes) must be below 1, so with d = {d} episodes must "
-                f"exceed {d * d:,}: give more episodes, or eps_tol instead"
-            )
-        result = d / math.sqrt(episodes)
-    elif eps_mis is not None:
-        result = fraction("eps_mis (which serves as eps_tol)", eps_mis)
-    else:
-        result = 0.05 if eps_tol is None else fraction("eps_tol", eps_tol)
-    if result < (least := math.sqrt(d) / 2**MOST_LEVELS):
-        raise ValueError(
-            f"eps_tol {result:g} needs more than {MOST_LEVELS} levels: make it at least {least:.2g}"
-        )
-    return result
 
 
 def finite_array(name: str, value: Any) -> NDArray[np.float64]:

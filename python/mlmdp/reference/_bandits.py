@@ -8,7 +8,7 @@ from mlmdp._support import checks
 from mlmdp.features._kinds import Features, _resolve
 from mlmdp.reference._base import Choice, Mask, Reference, single_level
 from mlmdp.reference._features import Array
-from mlmdp.reference._phased import Phased, count_levels
+from mlmdp.reference._phased import Phased, count_levels, tolerance
 
 
 def _alpha(given: float | None, d: int, k: float, delta: float, ridge: float = 1.0) -> float:
@@ -61,7 +61,7 @@ class SupLinUCBVar(Phased):
         ties: str = "first",
     ) -> None:
         d, horizon = _resolve(features).d, checks.one_step(type(self).__name__, horizon)
-        eps_tol = checks.tolerance(d, eps_tol, episodes, eps_mis)
+        eps_tol = tolerance(d, eps_tol, episodes, eps_mis)
         self._start(features, horizon, count_levels(d, eps_tol), ridge, seed, ties)
         k = episodes or (d / eps_tol) ** 2
         self.alpha = _alpha(alpha, d, k, delta)

@@ -6,8 +6,21 @@ import math
 
 import numpy as np
 
+from mlmdp._support import checks
 from mlmdp.reference._base import TOLERANCE, Choice, Fit, Mask, Reference, Samples, exceeds
 from mlmdp.reference._features import Array
+
+
+def tolerance(d: int, eps_tol: float | None, episodes: int | None, eps_mis: float | None) -> float:
+    """Table 1's three choices of eps_tol."""
+    if [eps_tol, episodes, eps_mis].count(None) < 2:
+        raise ValueError("eps_tol, episodes and eps_mis each set the tolerance: give only one")
+    if episodes is not None:
+        if checks.whole("episodes", episodes) <= d**2:
+            raise ValueError(f"episodes must exceed {d**2:,}, which is d squared: give more")
+        return float(np.sqrt(d**2 / episodes))
+    given = eps_mis if eps_tol is None else eps_tol
+    return checks.fraction("eps_tol", 0.05 if given is None else given)
 
 
 def count_levels(d: int, eps_tol: float) -> int:
@@ -15,7 +28,7 @@ def count_levels(d: int, eps_tol: float) -> int:
     levels = 1
     while 2.0**levels * eps_tol < math.sqrt(d) * (1 - 1e-12):
         levels += 1
-    return levels
+    return checks.whole("the number of levels", levels, 1, checks.MOST_LEVELS)
 
 
 class Phased(Reference):

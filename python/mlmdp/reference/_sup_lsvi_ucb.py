@@ -8,7 +8,7 @@ from mlmdp._support import checks
 from mlmdp.features._kinds import Features, _resolve
 from mlmdp.reference._base import Fit
 from mlmdp.reference._features import Array
-from mlmdp.reference._phased import Phased, count_levels
+from mlmdp.reference._phased import Phased, count_levels, tolerance
 
 
 def round_up(x: Array, grid: float) -> Array:
@@ -36,7 +36,7 @@ class SupLSVIUCB(Phased):
         ties: str = "first",
     ) -> None:
         d, delta = _resolve(features).d, checks.fraction("delta", delta)
-        levels = count_levels(d, checks.tolerance(d, eps_tol, episodes, eps_mis))
+        levels = count_levels(d, tolerance(d, eps_tol, episodes, eps_mis))
         self._start(features, horizon, levels, ridge, seed, ties, reward_range)
         paper = 42 * d * horizon * levels * np.sqrt(np.log(3 * d * horizon * levels / delta))
         self.alpha = checks.real("alpha", paper if alpha is None else alpha)

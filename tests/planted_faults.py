@@ -1,0 +1,98 @@
+"""Plant a fault in each default constant and each rule, and see that a test catches it.
+
+`python tests/planted_faults.py [WORD]` needs Cython, setuptools and a C compiler. It builds one
+copy of the project that holds all the faults of faults.txt, each behind a switch.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+SWITCH = '''
+cdef extern from *:
+    """
+    #include <stdlib.h>
+    static int planted(int n) {
+        static int chosen = -2;
+        if (chosen == -2) chosen = atoi(getenv("FAULT"));
+        return n == chosen;
+    }
+    """
+    bint planted(int n) noexcept nogil
+'''
+
+
+def read_faults():
+    """Each is (file, pytest's arguments, before, right, after, wrong)."""
+    faults = []
+    for line in (ROOT / "tests" / "faults.txt").read_text("utf-8").splitlines():
+        if heading := re.fullmatch(r"== (\S+): (.*)", line):
+            file, tests = heading[1], [f"tests/test_{test}" for test in heading[2].split()]
+        elif line and not line.startswith("#"):
+            parts = re.fullmatch(r"(.*)«(.*) → (.*)»(.*)", line).groups()
+            before, right, wrong, after = (part.replace("⏎", "\n") for part in parts)
+            faults.append((file, tests, before, right, after, wrong))
+    return faults
+
+
+def plant(home, faults):
+    for file in {fault[0] for fault in faults}:
+        text, places = (home / file).read_text("utf-8"), []
+        for n, (where, _, before, right, after, wrong) in enumerate(faults):
+            if where == file:
+                if text.count(before + right + after) != 1:
+                    raise SystemExit(f"{file} must hold this just once: {before}{right}{after}")
+                places.append((text.index(before + right + after) + len(before), right, wrong, n))
+        compiled = file.endswith(".pyx")
+        for start, right, wrong, n in sorted(places, reverse=True):
+            chosen = f"planted({n})" if compiled else f"__import__('os').environ['FAULT'] == '{n}'"
+            text = (
+                f"{text[:start]}(({wrong}) if {chosen} else ({right})){text[start + len(right) :]}"
+            )
+        if compiled:
+            text = text.replace("\n\n", "\n" + SWITCH + "\n", 1)
+        (home / file).write_text(text, "utf-8")
+
+
+def pytest(home, tests, fault):
+    paths = os.pathsep.join([str(home / "python"), str(home)])
+    return subprocess.run(
+        [sys.executable, "-m", "pytest", "-xq", "--assert=plain", "-p", "no:cacheprovider", *tests],
+        cwd=home, env=os.environ | {"PYTHONPATH": paths, "FAULT": str(fault)},
+        capture_output=True, text=True,
+    )  # fmt: skip
+
+
+def main(word=""):
+    faults = [fault for fault in read_faults() if word in " ".join(map(str, fault))]
+    with tempfile.TemporaryDirectory() as folder:
+        home = Path(folder, "project")
+        shutil.copytree(ROOT, home, ignore=shutil.ignore_patterns(".*", "build", "*.so"))
+        plant(home, faults)
+        # Without this, an installed copy would come before a folder that is no package.
+        (home / "mlmdp_fast" / "__init__.py").touch()
+        build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
+        subprocess.run(build, cwd=home, check=True, stdout=subprocess.DEVNULL)
+        sound = pytest(home, sorted({test for fault in faults for test in fault[1]}), -1)
+        if sound.returncode:
+            raise SystemExit(f"the tests fail with no fault switched on:\n{sound.stdout}")
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            runs = pool.map(lambda n: pytest(home, faults[n][1], n), range(len(faults)))
+            missed = 0
+            for (file, _, before, right, after, wrong), done in zip(faults, runs, strict=True):
+                catcher = re.search(r"^FAILED (\S+)", done.stdout, re.MULTILINE)
+                missed += not catcher
+                print(f"{Path(file).name}: {before}«{right} → {wrong}»{after}".replace("\n", "⏎"))
+                print("    " + (f"caught by {catcher[1]}" if catcher else "NOT CAUGHT"), flush=True)
+    print(f"{len(faults) - missed} of {len(faults)} planted faults were caught")
+    return int(missed > 0 or not faults)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

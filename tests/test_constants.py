@@ -1,0 +1,76 @@
+"""Each default, worked out by hand from docs/algorithm.md, in the core and in the reference."""
+
+from math import log, sqrt
+
+import numpy as np
+import pytest
+
+import mlmdp
+from mlmdp import _agents
+
+pytestmark = pytest.mark.parametrize("home", [mlmdp, mlmdp.reference], ids=["core", "reference"])
+KNOWN = {"eps_mis": 0.1, "episodes": 400, "delta": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "levels", "ridge", "alpha"),
+    [
+        ("EXPL3", {}, 1, 1, 1 + sqrt(8 * log(6401 / 0.05))),
+        ("EXPL3", {"threshold": 0.4, "delta": 0.1}, 1, 1, 1 + sqrt(8 * log(101 / 0.1))),
+        ("SupLinUCBVar", {}, 6, 1, 1 + sqrt(8 * log(6401 / 0.05))),
+        ("SupLinUCBVar", {"episodes": 400}, 4, 1, 1 + sqrt(8 * log(401 / 0.05))),
+        ("SupLinUCB", {}, 6, 1, 1 + sqrt(8 * log(6401 / 0.05))),
+        ("SupLinUCB", {"eps_mis": 0.25}, 3, 1, 1 + sqrt(8 * log(257 / 0.05))),
+        ("LinUCB", {}, 1, 1, 1 + sqrt(8 * log(10_001 / 0.05))),
+        ("LinUCB", KNOWN, 1, 1, 1 + sqrt(8 * log(401 / 0.1)) + 2),
+        ("LinUCB", KNOWN | {"large_ridge": True}, 1, 5, 1 + sqrt(8 * log(405 / 0.5)) + 4),
+        ("SupLSVIUCB", {"horizon": 3}, 6, 16, 42 * 72 * sqrt(log(216 / 0.05))),
+        ("LSVIUCB", {"horizon": 3}, 1, 1, 0.03 * 4 * sqrt(log(240_000 / 0.05))),
+        ("LSVIUCB", KNOWN, 1, 1, 0.01 * (4 * sqrt(log(3200 / 0.1)) + 0.2)),
+        ("LSVIUCB", KNOWN | {"large_ridge": True}, 1, 5, 0.01 * (4 * sqrt(log(3200 / 0.1)) + 8)),
+        ("RLSVI", {"horizon": 4}, 1, 1, 0.016 * 4 * sqrt(log(320_000 / 0.05))),
+        ("RLSVI", KNOWN, 1, 1, 0.002 * (4 * sqrt(log(3200 / 0.1)) + 0.8)),
+    ],
+)
+def test_published_agents(home, name, settings, levels, ridge, alpha):
+    agent = getattr(home, name)(4, **settings)
+    assert (agent.levels, agent.ridge, agent.alpha) == pytest.approx((levels, ridge, alpha))
+
+
+def test_lsvi_ucbs_width_grows_with_a_known_misspecification(home):
+    agent = home.LSVIUCB(4, horizon=2, eps_mis=0.1, episodes=100, constant=1)
+    agent.learn_batch([np.eye(4)] * 8, 0, 1.0, step=0)
+    agent.act(np.eye(4))
+    assert agent.alpha == pytest.approx(2 * (4 * sqrt(log(1600 / 0.05)) + 0.1 * 6))
+
+
+def test_rlsvis_default_value_takes_over_at_the_cutoff(home):
+    agent, reach = home.RLSVI(1, alpha=4.0, seed=0), 2 / (4 * sqrt(log(1 / 0.05)))
+    for norm, share in [(0.49 * reach, 0), (0.75 * reach, 0.5), (1.01 * reach, 1)]:
+        seen = agent.explain([[norm]])
+        assert seen.value == pytest.approx((1 - share) * seen.estimates[0] + share)
+
+
+def test_expl3_explores_down_to_its_threshold(home):
+    agent = home.EXPL3(1)
+    agent.learn_batch(np.ones((420, 1, 1)), 0, 1.0)
+    assert agent.stored == 399  # then the norm is (1 + 399)^-0.5 = 0.05
+
+
+def test_sup_lin_ucb_exploits_at_the_root_of_d_over_k(home):
+    agent = home.SupLinUCB(4, episodes=400)
+    assert [agent.explain([[x, 0, 0, 0]]).phase for x in (0.099, 0.101)] == [5, 4]
+
+
+def test_verify_finds_a_wrong_formula(home, monkeypatch):
+    where = {
+        mlmdp: "mlmdp._agents.bandits._width",
+        mlmdp.reference: "mlmdp.reference._bandits._alpha",
+    }
+    monkeypatch.setattr(where[home], lambda *_: 123.0)
+    env = mlmdp.envs.linear_bandit()
+    for name, cls in _agents.AGENTS.items():
+        if not cls._record.episodic:
+            assert mlmdp.verify(mlmdp.make_agent(name, env), env, 1).what.startswith(
+                ("value", "widths")
+            )
