@@ -127,8 +127,7 @@ def other_tasks() -> str:
 
 def regret(task: str, options: dict, name: str, settings: dict, seed: int) -> Any:
     env = mlmdp.envs.make(task, **options)
-    episodes = None if task == "trap" else 100_000
-    return mlmdp.run(mlmdp.make_agent(name, env, seed, **settings), env, episodes, seed).regret
+    return mlmdp.run(mlmdp.make_agent(name, env, seed, **settings), env, 100_000, seed).regret
 
 
 def median_regret(*arguments: Any) -> float:
@@ -150,10 +149,6 @@ def against_tuned() -> str:
             f"{number(min(regrets))} (LSVIUCB, alpha {best['alpha']}, ridge {best['ridge']})",
             f"{own / min(regrets):.2f}", verdict(own <= 1.5 * min(regrets), "1.5"),
         ])  # fmt: skip
-    own = median_regret("trap", {}, "ladder", {})
-    rival = median_regret("trap", {}, "lin-ucb", {"alpha": 1})
-    rows.append(["trap", own, f"{number(rival)} (LinUCB, alpha 1, ridge 1)", f"{own / rival:.2f}",
-                 verdict(own < rival / 100, "0.01")])  # fmt: skip
     return table(["Task", "LadderUCB's regret", "The rival's", "Ratio", "Target"], rows)
 
 

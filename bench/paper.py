@@ -5,7 +5,7 @@ import report  # isort: skip
 import functools
 import itertools
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import joblib
@@ -168,29 +168,33 @@ def bounded_cost() -> str:
 
 
 def trap() -> str:
-    known = {"eps_mis": 0.1, "episodes": 400_000}
-    cases = [
-        ("Lin-UCB, alpha 1", "lin-ucb", {"alpha": 1}),
-        ("Lin-UCB, its formula, not told eps_mis", "lin-ucb", {"episodes": 400_000}),
-        ("Lin-UCB, its formula, told eps_mis", "lin-ucb", known),
-        ("EXPL3, threshold 0.05", "expl3", {}),
-        ("Sup-Lin-UCB-Var, alpha 1", "sup-lin-ucb-var", {"alpha": 1}),
-        ("Sup-Lin-UCB-Var, default alpha", "sup-lin-ucb-var", {}),
-        ("Sup-Lin-UCB, alpha 1", "sup-lin-ucb", {"alpha": 1}),
-        ("Sup-Lin-UCB, default alpha", "sup-lin-ucb", {}),
-        ("Sup-LSVI-UCB, the paper's alpha", "sup-lsvi-ucb", {}),
-        ("LadderUCB", "ladder", {}),
-    ]
+    lengths = [4_000, 40_000, 400_000, 1_200_000, 4_000_000]
+    cases: list[tuple[str, str, Callable[[int], dict]]] = [
+        ("Lin-UCB, alpha 1", "lin-ucb", lambda k: {"alpha": 1}),
+        ("Lin-UCB, its formula, not told eps_mis", "lin-ucb", lambda k: {"episodes": k}),
+        ("Lin-UCB, its formula, told eps_mis", "lin-ucb",
+         lambda k: {"episodes": k, "eps_mis": 0.1}),
+        ("EXPL3", "expl3", lambda k: {}),
+        ("Sup-Lin-UCB-Var", "sup-lin-ucb-var", lambda k: {}),
+        ("Sup-Lin-UCB", "sup-lin-ucb", lambda k: {}),
+        ("Sup-LSVI-UCB", "sup-lsvi-ucb", lambda k: {}),
+        ("LadderUCB", "ladder", lambda k: {}),
+    ]  # fmt: skip
     figure, (axes,) = report.panels(1, 1)
     rows = []
     for index, (label, name, settings) in enumerate(cases):
-        runs = over(SEEDS, "trap", {}, name, settings | {"ties": "random"}, 400_000)
-        band(axes, runs[0][0].curve.episode, [r.curve.regret for r, _ in runs], label, index)
-        rows.append([label, spread([result.regret for result, _ in runs])])
-    axes.set(xlabel="round", ylabel="total regret", yscale="symlog", ylim=(-0.2, 2e5))
+        samples = [
+            [result.regret for result, _ in over(
+                SEEDS, "trap", {"rounds": k}, name, settings(k) | {"ties": "random"}, k)]
+            for k in lengths
+        ]  # fmt: skip
+        band(axes, lengths, np.transpose(samples), label, index)
+        rows.append([label, *map(spread, samples)])
+    axes.set(xlabel="the trap's rounds", ylabel="total regret", xscale="log", yscale="symlog")
+    axes.set_ylim(-0.5, 3e6)
     figure.legend(loc="outside right center", fontsize=8, frameon=False)
     report.save(figure, "trap")
-    return table(["Agent", "Regret"], rows)
+    return table(["Regret of", *(f"{k:,} rounds" for k in lengths)], rows)
 
 
 def two_ridges() -> str:

@@ -39,9 +39,9 @@ def peer(name: str) -> dict[str, float]:
     return json.loads(output.splitlines()[-1])
 
 
-def medians(*measures: Callable[[], float], repeats: int = REPEATS) -> list[float]:
-    """The measures take turns, so that a busy spell on the machine falls on all of them."""
-    return np.median([[measure() for measure in measures] for _ in range(repeats)], axis=0).tolist()
+def turns(*measures: Callable[[], float], repeats: int = REPEATS) -> Any:
+    """Each measure's results. They take turns, so that a busy spell falls on all of them."""
+    return np.transpose([[measure() for measure in measures] for _ in range(repeats)])
 
 
 def looping(make: Callable[[], Any], work: tuple, rounds: int) -> Callable[[], float]:
@@ -62,24 +62,24 @@ def bandit_rows() -> list[tuple]:
     rows = []
     for d, targets in ((16, (12, 5)), (64, (6, 3))):
         work = workloads.bandit(d, per_action=False)
-        plain, *ours = medians(
+        plain, *ours = turns(
             looping(lambda d=d: workloads.NumpyLinUCB(d), work, 20_000),
             looping(lambda d=d: mlmdp.LinUCB(d, alpha=1), work, 100_000),
             looping(lambda d=d: mlmdp.LadderUCB(d, seed=0), work, 100_000),
         )
         for name, own, target in zip(("LinUCB", "LadderUCB"), ours, targets, strict=True):
             rows.append((f"{name}, dense, d = {d}", "plain NumPy", own, plain, "/s", target))
-    work, turns = workloads.bandit(16, per_action=True), []
-    for _ in range(3):
-        own, plain = medians(
+    work, found = workloads.bandit(16, per_action=True), []
+    for _ in range(REPEATS):
+        (own,), (plain,) = turns(
             looping(lambda: mlmdp.LinUCB(PerAction(16, 10), alpha=1), work, 100_000),
             looping(lambda: workloads.NumpyPerAction(16), work, 20_000),
-            repeats=3,
+            repeats=1,
         )
-        turns.append({"ours": own, "plain NumPy": plain, **peer("bandits")})
-    rates = {name: float(np.median([turn[name] for turn in turns])) for name in turns[0]}
+        found.append({"ours": own, "plain NumPy": plain, **peer("bandits")})
+    rates = {name: np.array([turn[name] for turn in found]) for name in found[0]}
     own = rates.pop("ours")
-    fastest = max(set(rates) - {"plain NumPy"}, key=rates.__getitem__)
+    fastest = max(set(rates) - {"plain NumPy"}, key=lambda name: np.median(rates[name]))
     for name, theirs in rates.items():
         target = 20 if name == fastest else None
         rows.append(("LinUCB, per-action, p = 16", name, own, theirs, "/s", target))
@@ -93,15 +93,15 @@ def episodic_rows() -> list[tuple]:
     transitions, rewards, phi = workloads.linear_mdp(16)
     finite = mlmdp.envs.FiniteMDP(transitions, rewards, 10, phi)
     rlberry = peer("lsvi")
-    in_core, stepped, fresh, sup = medians(
+    in_core, stepped, fresh, sup = turns(
         lambda: seconds(lsvi(), finite, 650),
         lambda: seconds(lsvi(), workloads.feature_env(16, True), 650),
         lambda: seconds(lsvi(), workloads.feature_env(16, False), 650),
         lambda: seconds(mlmdp.SupLSVIUCB(8, 5), workloads.feature_env(8, False), 2000),
     )
-    (reference,) = medians(
+    (reference,) = turns(
         lambda: seconds(mlmdp.reference.SupLSVIUCB(8, 5), workloads.feature_env(8, False), 2000),
-        repeats=3,
+        repeats=1,
     )
     return [
         ("LSVIUCB, finite MDP in the core", "rlberry", in_core, rlberry["repeating"], " s", 1000),
@@ -111,17 +111,19 @@ def episodic_rows() -> list[tuple]:
     ]
 
 
-HEADER = ["Work", "Peer", "Ours", "Peer's", "Ratio", "Target"]
+HEADER = ["Work", "Peer", "Ours", "Peer's", "Ratio", "Least to most", "Target"]
 
 
 def beside(measured: list[tuple]) -> str:
     rows = []
     for work, name, own, theirs, unit, target in measured:
-        ratio = own / theirs if unit == "/s" else theirs / own
-        goal = verdict(ratio >= target, f"{target:,}×") if target else ""
-        rows.append(
-            [work, name, number(own) + unit, number(theirs) + unit, number(ratio) + "×", goal]
-        )
+        ratios = own / theirs if unit == "/s" else theirs / own
+        ratio = np.median(ratios)
+        rows.append([
+            work, name, number(np.median(own)) + unit, number(np.median(theirs)) + unit,
+            f"{number(ratio)}×", f"{number(min(ratios))} to {number(max(ratios))}",
+            verdict(ratio >= target, f"{target:,}×") if target else "",
+        ])  # fmt: skip
     return table(HEADER, rows)
 
 
@@ -145,15 +147,15 @@ def headlines() -> None:
     axes.set(xlabel="times as fast", xlim=(1, 3 * max(ratios)))
     axes.invert_yaxis()
     report.save(figure, "speed")
-    headline = [row[:5] for row in rows if row[5] and "reference" not in row[1]]
-    report.publish("README.md", "speed", table(HEADER[:5], headline))
+    headline = [row[:6] for row in rows if row[6] and "reference" not in row[1]]
+    report.publish("README.md", "speed", table(HEADER[:6], headline))
 
 
 def core() -> str:
     env = mlmdp.envs.linear()
     agent = mlmdp.make_agent("sup-lsvi-ucb", env)
     mlmdp.run(agent, env, 10**6, seed=0)
-    (steps,) = medians(lambda: 5 * 4e6 / seconds(agent, env, 4 * 10**6) / 1e6)
+    steps = np.median(turns(lambda: 5 * 4e6 / seconds(agent, env, 4 * 10**6) / 1e6))
 
     def in_threads(count: int) -> float:
         tasks = [mlmdp.envs.linear() for _ in range(count)]
@@ -168,7 +170,7 @@ def core() -> str:
             thread.join()
         return count / (time.perf_counter() - began)
 
-    one, two = medians(lambda: in_threads(1), lambda: in_threads(2))
+    one, two = np.median(turns(lambda: in_threads(1), lambda: in_threads(2)), axis=1)
     return table(
         ["Work", "Measured", "Target"],
         [

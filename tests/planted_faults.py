@@ -1,11 +1,12 @@
 """Plant a fault in each default constant and each rule, and see that a test catches it.
 
-`python tests/planted_faults.py [WORD]` needs Cython, setuptools and a C compiler. It builds one
+`python tests/planted_faults.py [PATTERN]` needs Cython, setuptools and a C compiler. It builds one
 copy of the project that holds all the faults of faults.txt, each behind a switch.
 """
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -33,7 +34,10 @@ def read_faults():
     faults = []
     for line in (ROOT / "tests" / "faults.txt").read_text("utf-8").splitlines():
         if heading := re.fullmatch(r"== (\S+): (.*)", line):
-            file, tests = heading[1], [f"tests/test_{test}" for test in heading[2].split()]
+            file, tests = (
+                heading[1],
+                shlex.split(re.sub(r"(\w+\.py)", r"tests/test_\1", heading[2])),
+            )
         elif line and not line.startswith("#"):
             parts = re.fullmatch(r"(.*)«(.*) → (.*)»(.*)", line).groups()
             before, right, wrong, after = (part.replace("⏎", "\n") for part in parts)
@@ -69,8 +73,10 @@ def pytest(home, tests, fault):
     )  # fmt: skip
 
 
-def main(word=""):
-    faults = [fault for fault in read_faults() if word in " ".join(map(str, fault))]
+def main(pattern=""):
+    faults = [
+        fault for fault in read_faults() if re.search(pattern, "".join([fault[0], *fault[2:]]))
+    ]
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder, "project")
         shutil.copytree(ROOT, home, ignore=shutil.ignore_patterns(".*", "build", "*.so"))
@@ -79,7 +85,9 @@ def main(word=""):
         (home / "mlmdp_fast" / "__init__.py").touch()
         build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
         subprocess.run(build, cwd=home, check=True, stdout=subprocess.DEVNULL)
-        sound = pytest(home, sorted({test for fault in faults for test in fault[1]}), -1)
+        sound = pytest(
+            home, sorted({x for fault in faults for x in fault[1] if x.endswith(".py")}), -1
+        )
         if sound.returncode:
             raise SystemExit(f"the tests fail with no fault switched on:\n{sound.stdout}")
         with ThreadPoolExecutor(os.cpu_count()) as pool:

@@ -74,3 +74,29 @@ def test_verify_finds_a_wrong_formula(home, monkeypatch):
             assert mlmdp.verify(mlmdp.make_agent(name, env), env, 1).what.startswith(
                 ("value", "widths")
             )
+
+
+@pytest.mark.parametrize(
+    ("features", "horizon", "levels"), [(4, 1, 10), (4, 2, 6), (11, 2, 6), (800, 2, 3)]
+)
+def test_the_ladders_levels(home, features, horizon, levels):
+    assert home.LadderUCB(features, horizon, stationary=True).levels == levels
+
+
+@pytest.mark.parametrize(("feature", "value"), [(1, 1), (-1, 0)])
+def test_sup_lsvi_ucb_projects_its_values(home, feature, value):
+    agent = home.SupLSVIUCB(1, eps_tol=0.5, alpha=0, ridge=0.1)
+    agent.learn_batch([[[0.5]]] * 30, 0, 1.0)
+    agent = agent.frozen()
+    seen = agent.explain([[feature]])
+    assert (abs(seen.estimates[0]) > 1.5, seen.value) == (True, value)
+
+
+def test_a_plan_waits_for_the_store_to_grow_by_its_fraction(home):
+    agent, x = home.LadderUCB(1, 2, stationary=True, replan_growth=0.5), [[1.0]]
+    agent.learn_batch([x] * 8 + [[[0.0]]] * 99, 0, 0.0, step=0)  # the zeros are seen, not stored
+    found = [agent.weights()[-1, 0]]
+    for _ in range(4):
+        agent.learn(x, 0, 1.0, step=0)
+        found.append(agent.weights()[-1, 0])
+    assert found[0] == found[3] != found[4]

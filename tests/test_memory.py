@@ -85,3 +85,8 @@ def test_the_bound_covers_masks_and_what_was_loaded(random):
     agent = mlmdp.LadderUCB(2, horizon=2)
     agent.learn(np.eye(2), 0, 1.0, np.ones((200, 2)))
     assert pickle.loads(pickle.dumps(agent)).max_memory() == agent.max_memory(200)
+
+
+def test_the_bound_counts_each_phase_at_its_threshold():
+    expected = [memory.most_samples(4, 4.0**-level, 1.00001) for level in (1, 2, 3)]
+    assert mlmdp.SupLinUCBVar(4, eps_tol=0.25)._most_samples() == expected

@@ -49,10 +49,16 @@ def test_sup_lsvi_ucb_for_thousands_of_episodes(kind, alpha):
         assert twin.exploited > 20
 
 
-def test_the_standard_cases_of_every_agent(cli):
-    done = cli("verify", "--episodes", 100)
-    assert done.status == 0
-    assert done.out.count(": ok") == 8 * len(AGENTS)
+@pytest.mark.parametrize("cls", AGENTS)
+def test_the_standard_cases(cls, cli):
+    done = cli("verify", "--agent", cls._record.name, "--episodes", 40)
+    assert (done.status, done.out.count(": ok")) == (0, 8)
+
+
+@pytest.mark.slow
+def test_the_standard_cases_in_full(cli):
+    done = cli("verify")
+    assert (done.status, done.out.count(": ok")) == (0, 8 * len(AGENTS))
 
 
 @pytest.mark.parametrize("cls", AGENTS)
@@ -107,6 +113,20 @@ def test_masks_early_ends_late_feedback_and_other_actions(cls, features, random)
     assert (core.counts == twin.counts[:, -core.counts.shape[1] :]).all()
 
 
+@pytest.mark.parametrize(("features", "horizon"), [(Dense(2), 1), (Dense(2), 3), (OneHot(9, 3), 3)])
+def test_the_ladder_on_costs_and_features_of_changing_size(features, horizon, random):
+    pair = [home.LadderUCB(features, horizon, levels=4, seed=0) for home in (mlmdp, reference)]
+    for t in range(300):
+        size = [1, 3, 0.1, 1][t // 10 % 4] * (1 + t / 9 * (t < 200))
+        obs = random.integers(9) if features.n_actions else size * random.normal(size=(3, 2))
+        step, cost = t % horizon, -float(random.integers(3))
+        for agents in (pair, [agent.frozen() for agent in pair])[: 1 + (t % 10 == 1)]:
+            for ours, theirs in zip(*(agent.explain(obs, step) for agent in agents), strict=True):
+                np.testing.assert_allclose(ours, theirs, 1e-6, 1e-7)
+        for agent in pair:
+            agent.learn(obs, t % 2, cost, obs, step)
+
+
 @pytest.mark.parametrize("cls", AGENTS)
 def test_frozen_agents(cls):
     pair = [make(c) for c in (cls, getattr(reference, cls.__name__))]
@@ -149,6 +169,6 @@ def test_the_command_fails_when_rounding_goes_the_wrong_way(cli, monkeypatch):
     monkeypatch.setattr(
         "mlmdp.reference._sup_lsvi_ucb.round_up", lambda x, grid: grid * np.floor(x / grid)
     )
-    done = cli("verify", "--agent", "sup-lsvi-ucb")
+    done = cli("verify", "linear", "--set", "eps_tol=0.5", "--episodes", 20)
     assert done.status == 1
     assert "first difference in" in done.out
