@@ -36,7 +36,7 @@ def test_links(page):
         path = page.parent / target
         assert path.exists()
         assert not anchor or f"# {anchor}\n" in re.sub(
-            r"(?<=\w) ", "-", path.read_text("utf-8").lower()
+            r"(?<=\w):? ", "-", path.read_text("utf-8").lower()
         )
 
 
