@@ -12,6 +12,8 @@ from mlmdp_fast.arrays import as_numbers
 cdef enum:
     DEEPEST = 32
 
+cdef tuple PLAIN = (float, int, dict, np.ndarray, list, tuple)
+
 
 cdef list distinct(labels):
     cdef dict seen = {}
@@ -24,14 +26,16 @@ cdef list distinct(labels):
 
 cdef list columns_of(obs):
     """The names along the last axis of a data frame, or of one of its rows."""
-    if type(obs) in (np.ndarray, list, float, int):
+    if type(obs) in PLAIN:
         return None
     for attribute in ("column_names", "columns"):
         if hasattr(type(obs), attribute):
             return distinct(getattr(obs, attribute))
     # Any other index, such as the dates of a window, is no row's.
-    if hasattr(type(obs), "iloc") and all([isinstance(label, str) for label in obs.index]):
-        return distinct(obs.index)
+    labels = obs.index.tolist() if hasattr(type(obs), "iloc") else []
+    if all([isinstance(label, str) for label in labels]) and not all(
+            [label[:1].isdigit() for label in labels]):
+        return distinct(labels)
     return None
 
 
@@ -55,7 +59,7 @@ cdef list places(list labels, known, str name):
     faults += [f"lacks {label!r:.60}" for label in known if label not in place][:1]
     raise ValueError(
         f"{name} {', and '.join(faults)}: give the names that the agent knows, which are "
-        f"{', '.join(list(known)[:12])}{', ...' * (len(known) > 12)}")
+        f"{', '.join(list(known)[:12])}{', ...' * (len(known) > 12)}, or a plain array")
 
 
 cdef tuple arrange_columns(numbers, list labels, known, str name):
@@ -65,7 +69,9 @@ cdef tuple arrange_columns(numbers, list labels, known, str name):
         if is_numbering(known):
             known = None
     order = places(labels, known, name)
-    return np.ascontiguousarray(numbers[..., order]), {labels[i]: 1 for i in order}
+    if order != sorted(order):
+        numbers = np.ascontiguousarray(numbers[..., order])
+    return numbers, {labels[i]: 1 for i in order}
 
 
 cdef tuple arrange(obs, known, str name, int depth):
@@ -77,8 +83,12 @@ cdef tuple arrange(obs, known, str name, int depth):
     if isinstance(obs, dict):
         keys = list(obs) if isinstance(known, dict) else sorted(obs)
         return arrange_items(distinct(keys), [obs[key] for key in keys], known, name, depth)
-    if hasattr(obs, "_fields"):
-        return arrange_items(distinct(obs._fields), obs, known, name, depth)
+    # A data frame's itertuples gives _0, _1, ... for the names that no attribute can have.
+    labels = list(getattr(obs, "_fields", ()))
+    if isinstance(known, dict) and len(known) == len(labels):
+        labels = [old if new.startswith("_") else new for new, old in zip(labels, known)]
+    if labels and not any([label == f"_{i}" for i, label in enumerate(labels)]):
+        return arrange_items(distinct(labels), obs, known, name, depth)
     inner = known if isinstance(known, list) and len(known) == len(obs) else [None] * len(obs)
     parts, layouts = zip(*[arrange(part, own, name, depth + 1) for part, own in zip(obs, inner)])
     numbers = np.concatenate([part.ravel() for part in parts])
@@ -87,8 +97,11 @@ cdef tuple arrange(obs, known, str name, int depth):
 
 cdef tuple arrange_items(list labels, values, known, str name, int depth):
     cdef dict layout = {}
-    parts = []
-    for i in places(labels, known, name):
+    cdef list parts = [], order = places(labels, known, name)
+    if all([type(value) is float or type(value) is int for value in values]) and (
+            not isinstance(known, dict) or all([size == 1 for size in known.values()])):
+        return as_numbers([values[i] for i in order], name), {labels[i]: 1 for i in order}
+    for i in order:
         label = labels[i]
         own = known[label] if isinstance(known, dict) else None
         part, found = arrange(values[i], own, f"{name}[{label!r:.60}]", depth + 1)

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 from types import SimpleNamespace
@@ -5,10 +6,16 @@ from types import SimpleNamespace
 # The reference's matrices are small, and threads only slow them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gymnasium
 import numpy as np
 import pytest
 
 from mlmdp._cli import main
+
+# Gymnasium 0.29, which rlberry needs, has these tasks under older ids.
+for new, old in {"Taxi-v4": "Taxi-v3", "CliffWalking-v1": "CliffWalking-v0"}.items():
+    if new not in gymnasium.registry:
+        gymnasium.registry[new] = dataclasses.replace(gymnasium.registry[old], id=new)
 
 
 @pytest.fixture

@@ -27,6 +27,8 @@ COMMANDS = {
     "table": [str(TABLE), "--label", "shape"],
     "lake": ["FrozenLake-v1", "--agent", "lsvi-ucb", "--horizon", "6", "--episodes", "900"],
 }
+# Gymnasium 0.29 describes FrozenLake otherwise, which makes it another task.
+SAME_LAKE = gym.__version__ >= "1"
 CONTEXTS = np.random.default_rng(0).normal(size=(12, 3)) * [1, 30, 0.1]
 
 

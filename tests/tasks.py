@@ -2,6 +2,7 @@
 
 import logging
 import random
+import re
 import sqlite3
 import threading
 import time
@@ -10,7 +11,9 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pandas as pd
+import scipy.stats
 from gymnasium.utils import EzPickle
+from sklearn.ensemble import RandomForestRegressor
 
 LATE, SHARED = {"pay": 1}, {"resets": 0}
 
@@ -110,9 +113,35 @@ class Restless(Pays):
         return super().reset(seed=seed)
 
 
+class Awkward(Loading):
+    """Hard to probe: it cannot be copied as it is, and it refuses some actions."""
+
+    def __init__(self, path):
+        super().__init__(path)
+        self.lock, self.pattern = threading.Lock(), re.compile("a")
+        self.demand = scipy.stats.poisson(3)
+        self.forest = RandomForestRegressor(2, random_state=0).fit(np.eye(9), range(9))
+
+    def step(self, action):
+        if isinstance(action, np.integer):  # as a space's samples are
+            raise RuntimeError("not allowed")
+        return super().step(action)
+
+
+class Unrepeatable(Loading):
+    def reset(self, *, seed=None, options=None):
+        self.coin = np.random.default_rng().integers(2)
+        return super().reset(seed=seed)
+
+    def step(self, action):
+        return *super().step(action)[:3], bool(self.coin), {}
+
+
 def frame(late):
     when = pd.date_range("2024-01-01", periods=2000, tz="UTC")
-    return pd.DataFrame({"pay": [1] * 1500 + [late] * 500, "when": when, "who": "me"})
+    return pd.DataFrame(
+        {"pay": [1] * 1500 + [late] * 500, "when": when, "day": when.date, "who": "me"}
+    )
 
 
 def register(monkeypatch, cls):

@@ -73,7 +73,7 @@ def test_masks_and_changing_numbers_of_actions(cls, random):
         assert mask[action]
         assert (np.isnan(seen.estimates) == ~mask).all()
         assert ((seen.phases > 0) == mask).all()
-        agent.learn(x, action, random.random(), x[::-1], mask=mask)
+        agent.learn(x, action, random.random(), x[::-1], 0, mask)
 
 
 def test_batches_equal_single_calls(cls, random):

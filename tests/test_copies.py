@@ -67,6 +67,23 @@ def test_a_wrappers_function_reads_the_copy(jobs):
     bare = tasks.Pays()
     env = gym.wrappers.TransformReward(bare, lambda reward: bare.episode)
     assert paid(env, jobs=jobs) == [1, 1]
+    changed(bare, table={"pay": [lambda: bare.episode]}, reward=lambda: bare.table["pay"][0]())
+    assert (paid(bare, jobs=jobs), bare.episode) == ([1, 1], 0)
+
+
+class Tidy(tasks.Pays):
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (), np.float64)
+
+    def close(self):
+        self.folder.rmdir()
+
+
+def test_no_copy_clears_away_what_the_original_uses(tmp_path):
+    env = changed(Tidy(), folder=tmp_path / "mine")
+    env.folder.mkdir()
+    mlmdp.run(mlmdp.make_agent("uniform", env, horizon=1), env, 2, checkpoint=tmp_path / "run")
+    assert paid(env) == [1, 1]
+    assert env.folder.exists()
 
 
 @pytest.mark.parametrize("jobs", [1, 2])

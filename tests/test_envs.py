@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.toy_text import FrozenLakeEnv
 from gymnasium.utils.env_checker import check_env
+from tasks import changed
 
 import mlmdp
 from mlmdp import envs
@@ -101,7 +102,7 @@ def test_known_optima(name, horizon, optimal):
     "env",
     [
         gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), lambda reward: 100 * reward),
-        gym.make("Taxi-v4", fickle_passenger=True),
+        changed(gym.make("Taxi-v4"), fickle_passenger=True, fickle_step=False),
         gym.make("CartPole-v1"),
         type("Own", (FrozenLakeEnv,), {"step": lambda self, a: FrozenLakeEnv.step(self, a)})(),
     ],

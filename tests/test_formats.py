@@ -63,6 +63,8 @@ def test_a_tables_model_gives_the_same_predictions():
 
 @pytest.mark.parametrize("name", samples.COMMANDS)
 def test_an_interrupted_checkpoint_resumes_under_its_command(name, cli, tmp_path, monkeypatch):
+    if name == "lake" and not samples.SAME_LAKE:
+        pytest.skip("this Gymnasium has another FrozenLake")
     path = shutil.copy(V1 / f"{name}.checkpoint", tmp_path)
     before, stored = archive.read(path)[1], mlmdp.load(path).stored
     (done,) = before["tally.done"]

@@ -63,6 +63,8 @@ def ways(monkeypatch, tmp_path):
         "file loaded at a reset": lambda late: with_file(tasks.Loading, late),
         "file read at each step": lambda late: with_file(tasks.Reading, late),
         "code": with_code,
+        "awkward": lambda late: with_file(tasks.Awkward, late),
+        "unrepeatable": lambda late: with_file(tasks.Unrepeatable, late),
         "wrapper's closure": wrapped,
         "subclass of ours": subclassed,
         "restless": lambda late: changed(named(tasks.Restless), late=late),
@@ -73,6 +75,7 @@ def ways(monkeypatch, tmp_path):
 WAYS = [
     "data frame", "attribute", "attribute that copies lose", "global", "file loaded at a reset",
     "file read at each step", "code", "wrapper's closure", "subclass of ours", "restless", "lock",
+    "awkward", "unrepeatable",
 ]  # fmt: skip
 
 
@@ -103,11 +106,11 @@ def test_a_checkpoint_resumes_its_own_task_and_refuses_another(way, ways, tmp_pa
     assert path.read_bytes() == before
 
 
-@pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.parametrize("as_function", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("way", WAYS)
 def test_finished_runs_serve_their_own_task_alone(way, as_function, ways, tmp_path, no_plot):
     def go(late):
-        by_function = as_function or way == "lock"
+        by_function = as_function or way in ("lock", "awkward")
         return compared((lambda: ways[way](late)) if by_function else ways[way](late), tmp_path)
 
     first = go(1)
@@ -204,6 +207,7 @@ def test_a_checkpoint_of_the_first_release_that_says_too_little(way, finished, w
         resumed(ways[way](99), path)
 
 
+@pytest.mark.skipif(not samples.SAME_LAKE, reason="this Gymnasium has another FrozenLake")
 @pytest.mark.filterwarnings("error")
 def test_a_checkpoint_of_the_first_release_is_still_of_one_task(cli, tmp_path):
     path = shutil.copy(ROOT / "tests/formats/v1/lake.checkpoint", tmp_path)

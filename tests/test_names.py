@@ -88,7 +88,19 @@ def test_numbered_columns_are_names_too_but_a_windows_index_is_not():
     for action in (0, 1):
         agent.learn_batch(frame, action, frame[action])
     assert agent.act_batch(frame[[1, 0]]).tolist() == [0, 1] * 9
-    assert [agent.act(FRAME["mobile"][t : t + 2]) for t in (4, 7)] == [0, 1]
+    for series in (
+        FRAME["mobile"],
+        FRAME["mobile"].set_axis([f"2024-01-{d}" for d in range(10, 28)]),
+    ):
+        agent.learn(series[:2], 0, 1.0)
+        assert [agent.act(series[t : t + 2]) for t in (4, 7)] == [0, 1]
+
+
+def test_itertuples_renames_some_columns():
+    frame, agent = FRAME.rename(columns={"mobile": "on phone"}), mlmdp.LadderUCB(PerAction(2, 2))
+    for action in (0, 1):
+        agent.learn_batch(frame, action, frame.iloc[:, action])
+    assert [agent.act(row) for row in frame.itertuples(index=False)] == [0, 1] * 9
 
 
 def test_a_log_may_keep_the_next_observation_in_columns_of_its_own(random):

@@ -97,7 +97,7 @@ def compare(
     ----------
     env : str, gymnasium.Env or callable
         A name for `mlmdp.envs.make`; an environment, of which each run gets a copy; or a
-        function that makes one. Every one that is made or copied is closed.
+        function that makes one.
     agents : sequence of str, or mapping from name to settings
     seeds, episodes, horizon : int
     settings, grid : mapping

@@ -12,8 +12,8 @@ from typing import Any
 import gymnasium as gym
 
 from mlmdp._runs.make import check_env
-from mlmdp.envs._copying import CannotCopy, Copier
-from mlmdp.envs._identity import Identity, identity
+from mlmdp.envs._copying import CannotCopy, Copier, is_built_anew
+from mlmdp.envs._identity import Identity, contents, identity
 from mlmdp.envs._lookup import maker
 
 _REMEDY = "give its name, or a function that makes one"
@@ -21,7 +21,7 @@ _REMEDY = "give its name, or a function that makes one"
 
 @dataclass(frozen=True)
 class Source:
-    """`shared`: the user's function gives the same one every time, which is theirs to close."""
+    """`shared`: closing what it gives could harm the user's own environment."""
 
     make: Callable[[], Any]
     shared: bool = False
@@ -37,7 +37,9 @@ def sampled(
     """The source, an environment to look at, and what gives the task's identity."""
     if not (isinstance(env, str) or callable(env)):
         check_env(env)
-        yield Source(_copier(env)), env, functools.partial(identity, env)
+        copier = _copier(env)
+        shared = not is_built_anew(env) and (copier.names_files or bool(contents(env).unseen))
+        yield Source(copier, shared), env, functools.partial(identity, env)
         return
     make = maker(env, horizon) if isinstance(env, str) else env
     check_env(sample := make())
@@ -53,7 +55,8 @@ def sampled(
 
 def _copier(env: gym.Env) -> Copier:
     try:
-        copier = Copier(env)
+        if (copier := Copier(env)).untrue:
+            raise CannotCopy(f"its copies differ from it in {copier.untrue}")
     except CannotCopy as error:
         raise ValueError(
             f"each run needs a copy of the environment, and there is none ({error}): {_REMEDY}"

@@ -6,7 +6,7 @@ import dis
 import functools
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Container
 from types import CellType, CodeType, FunctionType
 from typing import Any
 
@@ -20,12 +20,12 @@ def is_library(module: str | None) -> bool:
     return "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
 
 
-def names_in(code: CodeType, operations: tuple[str, ...]) -> Iterator[str]:
+@functools.lru_cache(4096)
+def names_in(code: CodeType, operations: tuple[str, ...]) -> list[str]:
     """The names that these operations take, in the code and in the functions nested in it."""
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname in operations)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from names_in(constant, operations)
+    own = [step.argval for step in dis.get_instructions(code) if step.opname in operations]
+    nested = [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+    return own + [name for inner in nested for name in names_in(inner, operations)]
 
 
 def globals_of(function: FunctionType) -> dict[str, Any]:
@@ -40,18 +40,31 @@ def held_by(cell: CellType) -> Any:
         return None
 
 
-def rebound(function: FunctionType, others: dict[int, Any]) -> FunctionType:
-    """The function with `others[id(x)]` in place of each such x that it refers to."""
+def referents(function: FunctionType) -> list[Any]:
+    return [*map(held_by, function.__closure__ or ()), *globals_of(function).values()]
+
+
+def detached(function: FunctionType, held: Container[int]) -> FunctionType | None:
+    """A twin that `rebind` can turn to copies; None if it refers to nothing whose id is `held`."""
     cells = function.__closure__ or ()
-    moved = {name: others[id(x)] for name, x in globals_of(function).items() if id(x) in others}
-    if not moved and not any(id(held_by(cell)) in others for cell in cells):
-        return function
+    in_globals = any(id(value) in held for value in globals_of(function).values())
+    if not in_globals and not any(id(held_by(cell)) in held for cell in cells):
+        return None
     twin = FunctionType(
         function.__code__,
-        function.__globals__ | moved if moved else function.__globals__,
+        dict(function.__globals__) if in_globals else function.__globals__,
         function.__name__,
         function.__defaults__,
-        tuple(CellType(others[id(held_by(c))]) if id(held_by(c)) in others else c for c in cells),
+        tuple(CellType(held_by(cell)) if id(held_by(cell)) in held else cell for cell in cells),
     )
     twin.__kwdefaults__, twin.__qualname__ = function.__kwdefaults__, function.__qualname__
     return twin
+
+
+def rebind(twin: FunctionType, copies: dict[int, Any]) -> None:
+    for cell in twin.__closure__ or ():
+        if id(held_by(cell)) in copies:
+            cell.cell_contents = copies[id(cell.cell_contents)]
+    for name, value in globals_of(twin).items():
+        if id(value) in copies:
+            twin.__globals__[name] = copies[id(value)]

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import copyreg
 import enum
 import hashlib
 import io
 import logging
+import os
+import pickle
 import sys
 import threading
 from collections import deque
@@ -16,15 +19,37 @@ from typing import Any
 import numpy as np
 
 from mlmdp._support import code
+from mlmdp._support.stand_ins import NONE, bits_of, stand_in
 from mlmdp_fast.model import Model
 
 _SCALARS = {type(None), bool, int, float, complex, str, bytes}
 # These say nothing of a task: a model only repeats the arrays that it was made from.
-_INERT = (type(threading.Lock()), type(threading.RLock()), threading.Thread, logging.Logger, Model)
+_INERT = (threading.Thread, logging.Logger, Model)
+_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
 # Gymnasium's generators, which a run seeds.
 _SEEDED_LATER = ("_np_random", "_np_random_seed")
 # Beyond these, an object's attributes or a dictionary's items make one part together.
 _MOST_BRANCHES, _MOST_DEPTH = 200, 6
+
+
+class _PlainData(pickle.Pickler):
+    """Writes long runs of numbers, text and dates at the speed of C, and refuses other objects."""
+
+    def reducer_override(self, value: Any) -> Any:
+        home = value.__module__ if callable(value) else type(value).__module__
+        if home.split(".")[0] not in ("datetime", "decimal", "numpy", "pandas"):
+            raise pickle.PicklingError
+        return NotImplemented
+
+
+def _plain_bytes(items: Any) -> bytes | None:
+    pickler = _PlainData(file := io.BytesIO(), 4)
+    pickler.fast = True  # no memo, so that equal values give equal bytes
+    try:
+        pickler.dump(list(items))
+    except (pickle.PicklingError, TypeError, ValueError, AttributeError, RecursionError):
+        return None
+    return file.getvalue()
 
 
 class Contents:
@@ -37,7 +62,7 @@ class Contents:
         Objects that are noted by their place in it, and not entered.
     portable : bool
         True gives digests for another process: they cover code and the globals that it reads,
-        and take all unseeded generators as alike. False is for copies in this process.
+        and pass over whatever has a stand-in. False is for copies in this process.
 
     Attributes
     ----------
@@ -45,14 +70,18 @@ class Contents:
         A digest for each dotted path.
     unseen : set
         The paths that hold something which cannot be looked into, such as a connection.
-    unseeded : list
-        The generators that the system seeded.
+    stand_ins : list
+        What was passed over.
+    functions : list
+    names_files : bool
+        Some attribute is the path of a file or folder.
     """
 
     def __init__(
         self, roots: Mapping[str, Any], known: Iterable[Any] = (), portable: bool = True
     ) -> None:
-        self.unseen, self.unseeded = set[str](), list[Any]()
+        self.unseen, self.stand_ins = set[str](), list[Any]()
+        self.functions, self.names_files = list[FunctionType](), False
         self._portable, self._digests = portable, dict[str, Any]()
         # Each entry keeps its object alive, so that no other can take its id.
         self._met = {id(value): (f"known {i}", value) for i, value in enumerate(known)}
@@ -68,6 +97,10 @@ class Contents:
                 self.unseen.add(path)
         self.parts = {path: digest.hexdigest() for path, digest in self._digests.items()}
 
+    def __contains__(self, address: object) -> bool:
+        """Whether the object with this id was met."""
+        return address in self._met
+
     def _note(self, path: str, *facts: Any) -> None:
         if path not in self._digests:
             self._digests[path] = hashlib.blake2b(digest_size=8)
@@ -76,11 +109,17 @@ class Contents:
 
     def _walk(self, value: Any, path: str, depth: int) -> None:
         kind = type(value)
+        if self._portable and kind not in _SCALARS and stand_in(value) is not NONE:
+            self.stand_ins.append(value)
+            value, kind = None, type(None)
         self._note(path, kind.__qualname__)
         if kind in _SCALARS or isinstance(value, (np.dtype, enum.Enum)):
             self._note(path, value)
+            self.names_files |= kind is str and depth < _MOST_DEPTH and os.path.exists(value)
+        elif isinstance(value, os.PathLike):
+            self._walk(os.fspath(value), path, depth)
         elif isinstance(value, np.generic):
-            self._note(path, value.tobytes())
+            self._note(path, value.item())
         elif isinstance(value, _INERT):
             pass
         elif kind is tuple:
@@ -98,6 +137,8 @@ class Contents:
         self._note(path, len(items))
         if set(map(type, items)) <= _SCALARS:
             self._note(path, list(items))
+        elif len(items) > _MOST_BRANCHES and (data := _plain_bytes(items)):
+            self._note(path, data)
         else:
             for item in items:
                 self._walk(item, path, _MOST_DEPTH)
@@ -105,8 +146,8 @@ class Contents:
     def _branches(self, named: Mapping[Any, Any], path: str, depth: int) -> None:
         small = depth < _MOST_DEPTH and len(named) <= _MOST_BRANCHES
         if small and all(type(key) is str for key in named):
-            for key, value in list(named.items()):
-                self._walk(value, f"{path}.{key}", depth + 1)
+            for key in sorted(named):
+                self._walk(named[key], f"{path}.{key}", depth + 1)
         else:
             self._items(list(named), path)
             self._items(list(named.values()), path)
@@ -114,9 +155,9 @@ class Contents:
     def _enter(self, value: Any, path: str, depth: int) -> None:
         kind, pandas = type(value), sys.modules.get("pandas")
         if kind in (dict, MappingProxyType):
-            self._note(path, [key for key in value if type(key) is str])  # their order
+            self._note(path, len(value))
             self._branches(value, path, depth)
-        elif kind is list:
+        elif kind is list or kind in _VIEWS:
             self._items(value, path)
         elif kind in (set, frozenset):  # whose order differs from process to process
             inner = [Contents({"": item}, portable=self._portable) for item in value]
@@ -124,7 +165,9 @@ class Contents:
             self.unseen |= {path for one in inner if one.unseen}
         elif kind in (np.ndarray, np.memmap):
             self._note(path, value.dtype, value.shape)
-            if value.dtype.hasobject or value.dtype.kind == "T":
+            if value.dtype.names:  # the bytes between fields hold anything
+                self._items([value[name] for name in value.dtype.names], path)
+            elif value.dtype.hasobject or value.dtype.kind == "T":
                 self._items(value.ravel().tolist(), path)
             else:
                 self._note(path, value.tobytes())
@@ -138,29 +181,21 @@ class Contents:
                     part = pandas.util.hash_pandas_object(part, index=False)
                 self._enter(np.asarray(part), path, depth)
         elif isinstance(value, (np.random.Generator, np.random.RandomState)):
-            self._generator(value, path)
+            self._walk(bits_of(value).state, path, _MOST_DEPTH)
         elif kind is MethodType:
             self._items((value.__func__, value.__self__), path)
         elif isinstance(value, (staticmethod, classmethod)):
             self._walk(value.__func__, path, depth)
         elif isinstance(value, property):
             self._items((value.fget, value.fset), path)
-        elif not (isinstance(value, io.IOBase) and "r" not in str(getattr(value, "mode", "r"))):
-            self._object(value, path, depth)  # anything but a file that is only written
-
-    def _generator(self, generator: Any, path: str) -> None:
-        bits = generator._bit_generator
-        entropy = getattr(bits._seed_seq, "entropy", None)
-        # The system gives 128 bits, and people give fewer.
-        if self._portable and isinstance(entropy, int) and entropy >= 2**64:
-            self.unseeded.append(generator)
         else:
-            self._walk(bits.state, path, _MOST_DEPTH)
+            self._object(value, path, depth)
 
     def _object(self, value: Any, path: str, depth: int) -> None:
         """What pickle would keep of it, and the attributes that it hides from pickle."""
         try:
-            reduced = value.__reduce_ex__(4)
+            reduce = copyreg.dispatch_table.get(type(value))
+            reduced = reduce(value) if reduce else value.__reduce_ex__(4)
             _, arguments, state, items, pairs = (
                 (None, reduced, None, None, None)
                 if isinstance(reduced, str)
@@ -196,6 +231,7 @@ class Contents:
     def _function(self, function: FunctionType, path: str) -> None:
         self._note(path, function.__module__, function.__qualname__)
         if not self._portable:
+            self.functions.append(function)
             return
         if id(function) in self._met:
             self._note(path, self._met[id(function)][0])

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import itertools
+from collections.abc import Sequence
 from types import FunctionType
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.utils import EzPickle
 
-from mlmdp._support.code import rebound
+from mlmdp._support import code
 from mlmdp._support.contents import Contents
+from mlmdp._support.stand_ins import stand_in
 from mlmdp.envs._task import is_described
 from mlmdp.envs._wrappers import DRAWING, layers
 
@@ -39,58 +43,95 @@ def silenced(env: gym.Env) -> gym.Env:
     return silent
 
 
+def is_built_anew(env: gym.Env) -> bool:
+    """Whether a copy has resources of its own. Any other shares the original's files."""
+    return isinstance(env.unwrapped, EzPickle)
+
+
+def discarding(twin: gym.Env) -> contextlib.AbstractContextManager[gym.Env]:
+    """Close a copy afterwards, unless that could delete or overwrite what the original has."""
+    return (contextlib.closing if is_built_anew(twin) else contextlib.nullcontext)(twin)
+
+
 class Copier:
     """Call it for a copy. It can be sent to another process.
 
     A class may build its copies anew from its constructor's arguments, as all that use
     Gymnasium's `EzPickle` do. What has changed since is carried over here.
 
+    Parameters
+    ----------
+    env : gymnasium.Env
+    quiet : bool
+        Copies draw nothing.
+    stand_ins : list
+        Things that it holds, of which copies are to hold stand-ins.
+
     Attributes
     ----------
     rebuilt : list of str
         Attributes that cannot be looked into, and are in each copy as its class makes them.
+    untrue : str or None
+        An attribute in which copies differ all the same.
+    names_files : bool
     """
 
-    def __init__(self, env: gym.Env, quiet: bool = False) -> None:
-        self._env, self._quiet = env, quiet
+    def __init__(self, env: gym.Env, quiet: bool = False, stand_ins: Sequence[Any] = ()) -> None:
+        self._env, self._quiet, self._stand_ins = env, quiet, stand_ins
         self._lost: list[tuple[int, str, Any]] = []  # the layer, the attribute, its value
-        self.rebuilt: list[str] = []
+        self._bound: list[FunctionType] = []  # functions that may refer to its parts
+        self._parts: list[Any] = []
+        self.rebuilt, self.names_files = list[str](), False
+        self.untrue: str | None = None
         if is_described(env):
             return
         own = self._layers()
-        held = self._look(own)
-        lost = self._differences(held)
+        held = self._look(own, list(stand_ins))
         self.rebuilt = sorted({name for (_, name), found in held.items() if found.unseen})
-        self._lost = [(i, name, vars(own[i])[name]) for i, name in lost]
-        if lost and (still := self._differences(held)):
-            raise CannotCopy(f"its copies differ from it in {still[0][1]}")
+        self.names_files = any(found.names_files for found in held.values())
+        self._bound = [function for found in held.values() for function in found.functions]
+        self._parts = [
+            value
+            for function in self._bound
+            for value in code.referents(function)
+            if any(value is layer for layer in layers(env))
+            or any(id(value) in found for found in held.values())
+        ]
+        self._lost = [(i, name, vars(own[i])[name]) for i, name in self._differences(held)]
+        if self._lost and (still := self._differences(held)):
+            self.untrue = still[0][1]
 
     def _layers(self) -> list[Any]:
         return _quiet_layers(self._env) if self._quiet else layers(self._env)
 
-    def _look(self, own: list[Any]) -> dict[tuple[int, str], Contents]:
+    def _look(self, own: list[Any], replaced: list[Any]) -> dict[tuple[int, str], Contents]:
         return {
             (i, name): Contents({name: value}, own, portable=False)
             for i, layer in enumerate(own)
             for name, value in vars(layer).items()
             if not (name == "env" and isinstance(layer, gym.Wrapper))
+            and not any(value is old for old in replaced)
         }
 
     def _differences(self, held: dict[tuple[int, str], Contents]) -> list[tuple[int, str]]:
         """The attributes in which a copy is seen to differ."""
-        twins = self._copy({})
-        try:
-            found = self._look(twins)
-        finally:
-            twins[0].close()
+        twins = self._copy()
+        with discarding(twins[0]):
+            found = self._look(twins, [])
         return [
             key
             for key, mine in held.items()
-            if not mine.unseen and (key not in found or found[key].parts != mine.parts)
+            if not (mine.unseen or any(id(old) in mine for old in self._stand_ins))
+            and (key not in found or found[key].parts != mine.parts)
         ]
 
-    def _copy(self, memo: dict[int, Any]) -> list[Any]:
+    def _copy(self) -> list[Any]:
         own, twins = self._layers(), list[Any]()
+        memo = {id(old): stand_in(old) for old in self._stand_ins}
+        # A deep copy shares its functions, which would go on reading the original.
+        addresses = set(map(id, self._parts))
+        functions = {id(f): twin for f in self._bound if (twin := code.detached(f, addresses))}
+        memo |= functions
         try:
             for layer in reversed(layers(self._env)):
                 if any(layer is kept for kept in own):
@@ -102,15 +143,10 @@ class Copier:
             raise CannotCopy(str(error)) from None
         if twins[-1] is own[-1]:
             raise CannotCopy("it is its own copy")
-        # A wrapper's function may read the environment that it wraps.
-        places = {id(layer): memo[id(layer)] for layer in layers(self._env)}
-        for twin in twins:
-            for name, value in vars(twin).items():
-                if isinstance(value, FunctionType):
-                    vars(twin)[name] = rebound(value, places)
+        for function in functions.values():
+            code.rebind(function, {at: memo[at] for at in addresses if at in memo})
         return twins
 
-    def __call__(self, replacements: dict[int, Any] | None = None) -> gym.Env:
-        """`replacements` take the place of the objects that have these ids."""
-        twin: gym.Env = self._copy(dict(replacements or {}))[0]
+    def __call__(self) -> gym.Env:
+        twin: gym.Env = self._copy()[0]
         return silenced(twin) if self._quiet else twin

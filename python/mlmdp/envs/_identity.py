@@ -5,21 +5,27 @@ from __future__ import annotations
 import contextlib
 import itertools
 import random
+import time
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import gymnasium as gym
 import numpy as np
 
 from mlmdp._support.contents import Contents
 from mlmdp._support.digest import fingerprint
-from mlmdp.envs._copying import CannotCopy, Copier, silenced
+from mlmdp._support.stand_ins import GLOBAL, bits_of
+from mlmdp.envs._copying import CannotCopy, Copier, discarding, silenced
 from mlmdp.envs._probing import random_steps
 from mlmdp.envs._task import is_described, task_of
 from mlmdp.envs._wrappers import HARMLESS, is_plain, layers, time_limit
 
 _BEHAVIOUR = "seeded random play"
 _PROBE_STEPS = 1000
+# Resets are repeated so that what is drawn at random does not seem steady by chance.
+_MOST_RESETS, _RESET_SECONDS = 12, 0.3
 # Attributes of an environment or wrapper that do not make its task.
 _ASIDE = ("env", "spec", "_cached_spec", "render_mode", "_np_random", "_np_random_seed")
 
@@ -60,23 +66,40 @@ def _seeded_globals() -> Iterator[None]:
         np.random.set_state(states[1])
 
 
-def _probe(twin: gym.Env) -> Parts:
-    """What it holds after a seeded reset, and how it then plays."""
-    with contextlib.closing(twin), _seeded_globals():
-        played, held = [], None
-        for *outcome, info in itertools.islice(random_steps(twin), _PROBE_STEPS):
-            held = held or contents(twin).parts
-            played.append(Contents({"": (*outcome, info.get("action_mask"))}).parts)
-    return {**(held or {}), _BEHAVIOUR: fingerprint(played)}
+def _look(twin: gym.Env) -> Parts:
+    """What it holds after every seeded reset, and how it then plays. What varies is random."""
+    found, until = list[Parts](), time.monotonic() + _RESET_SECONDS
+    while len(found) < _MOST_RESETS and (len(found) < 2 or time.monotonic() < until):
+        twin.reset(seed=0)
+        found.append(contents(twin).parts)
+    parts = {path: uuid4().hex for path in found[0]}
+    parts |= set(found[0].items()).intersection(*(one.items() for one in found))
+    with contextlib.suppress(Exception):  # it may refuse random actions in any way it likes
+        parts[_BEHAVIOUR] = fingerprint([
+            Contents({"": (*outcome, info.get("action_mask"))}).parts
+            for *outcome, info in itertools.islice(random_steps(twin), _PROBE_STEPS)
+        ])  # fmt: skip
+    return parts
 
 
-def _probe_twice(make: Callable[[], gym.Env]) -> tuple[Parts, Parts] | None:
-    """None unless the two play alike."""
+def _probe(open_twin: Callable[[], AbstractContextManager[gym.Env]]) -> list[Parts] | None:
+    found = []
     try:
-        first, second = _probe(make()), _probe(make())
-    except Exception:  # it may refuse random actions in any way it likes
+        for _ in range(2):
+            with open_twin() as twin, _seeded_globals():
+                found.append(_look(twin))
+    except Exception:  # a twin that cannot even be reset
         return None
-    return (first, second) if first[_BEHAVIOUR] == second[_BEHAVIOUR] else None
+    return found
+
+
+def _made(make: Callable[[], gym.Env]) -> AbstractContextManager[gym.Env]:
+    twin = silenced(make())
+    for held in contents(twin).stand_ins:
+        if isinstance(held, (np.random.Generator, np.random.RandomState)) and held is not GLOBAL:
+            bits = bits_of(held)
+            bits.state = type(bits)(0).state
+    return contextlib.closing(twin)
 
 
 def identity(env: gym.Env, make: Callable[[], gym.Env] | None = None) -> Identity:
@@ -91,23 +114,20 @@ def identity(env: gym.Env, make: Callable[[], gym.Env] | None = None) -> Identit
     if is_plain(env) and is_described(env.unwrapped):
         return Identity(before.parts)
     try:
-        copier: Copier | None = Copier(env, quiet=True)
+        copier = Copier(env, True, before.stand_ins)
     except CannotCopy:
         copier = None
-
-    def twin() -> gym.Env:
-        if make is not None:
-            return silenced(make())
-        assert copier is not None
-        return copier({id(old): type(old)(np.random.PCG64(0)) for old in before.unseeded})
-
-    probes = _probe_twice(twin) if make or copier else None
+    if make is not None:
+        probes = _probe(lambda: _made(make))
+    else:
+        probes = _probe(lambda: discarding(copier())) if copier and not copier.untrue else None
     parts = dict(before.parts.items() & contents(env).parts.items())
-    if probes is not None:
-        first, second = (probe.items() for probe in probes)
-        unsteady = {path for path, _ in first ^ second}
-        parts = dict(first & second) | {path: parts[path] for path in unsteady & parts.keys()}
+    if probes is None:
+        return Identity(parts, f"{min(before.unseen, default='the task')} cannot be looked into")
+    first, second = (probe.items() for probe in probes)
+    unsteady = {path for path, _ in first ^ second}
+    parts = dict(first & second) | {path: parts[path] for path in unsteady & parts.keys()}
     # What cannot be seen is trusted only if copies build it from what can, and play shows it.
-    if before.unseen and not (copier and probes):
+    if before.unseen and not (copier and _BEHAVIOUR in parts):
         return Identity(parts, f"{min(before.unseen)} cannot be looked into")
     return Identity(parts)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp.envs._copying import CannotCopy, Copier
+from mlmdp.envs._copying import CannotCopy, Copier, discarding
 from mlmdp_fast.arrays import as_numbers
 from mlmdp_fast.names import flatten
 
@@ -34,7 +33,7 @@ def random_play(env: gym.Env, steps: int) -> list[tuple[NDArray[np.float64], flo
     except CannotCopy:
         return None
     seen = []
-    with contextlib.closing(twin):
+    with discarding(twin):
         for obs, reward, terminated, truncated, _ in random_steps(twin):
             seen.append((flatten(obs, "obs").copy(), as_numbers(reward, "reward").item()))
             if len(seen) >= steps and not (terminated or truncated):

@@ -1,0 +1,43 @@
+"""Things that are no part of a task, and what takes their place in a copy that is only probed."""
+
+from __future__ import annotations
+
+import csv
+import io
+import threading
+from typing import Any
+
+import numpy as np
+
+NONE = object()
+GLOBAL = np.random.mtrand._rand  # SciPy's distributions hold it
+_LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
+_CSV_WRITER = type(csv.writer(io.StringIO()))
+
+
+def bits_of(generator: Any) -> Any:
+    return generator._bit_generator
+
+
+def is_unseeded(generator: Any) -> bool:
+    """Whether the system seeded it, which gives 128 bits where people give fewer."""
+    entropy = getattr(bits_of(generator)._seed_seq, "entropy", None)
+    return isinstance(entropy, int) and entropy >= 2**104
+
+
+def stand_in(value: Any) -> Any:
+    """What serves as well; `NONE` if the value counts."""
+    kind = type(value)
+    if kind in _LOCKS:
+        return _LOCKS[kind]()
+    if value is GLOBAL:
+        return value
+    if kind in (np.random.Generator, np.random.RandomState) and is_unseeded(value):
+        return kind(np.random.PCG64(0))
+    if kind is _CSV_WRITER:
+        return csv.writer(io.StringIO())
+    if isinstance(value, io.IOBase) and "r" not in str(getattr(value, "mode", "r")):
+        return io.StringIO() if isinstance(value, io.TextIOBase) else io.BytesIO()
+    if kind.__module__.startswith("pygame") and kind.__name__ in ("Clock", "Font", "Surface"):
+        return None
+    return NONE
