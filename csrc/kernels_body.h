@@ -74,6 +74,12 @@ INLINE void dot4(const double *const x[4], const double *const y[4], size_t stri
     sum4(a, b, c, d, out);
 }
 
+/* Whether only the first of eight numbers counts, as when a constant ends a padded row. */
+INLINE int is_lone(const double *x) {
+    return x[7] == 0.0 && ((x[1] == 0.0) & (x[2] == 0.0) & (x[3] == 0.0) & (x[4] == 0.0) &
+                           (x[5] == 0.0) & (x[6] == 0.0));
+}
+
 /* The rows of a tile weighted by x[0..7], added as a tree to keep the chains short. */
 INLINE v8 weigh_tile(const double *tile, const double *x) {
     v8 r;
@@ -175,10 +181,17 @@ static TARGET void scatter(const double *rows, const double *values, const int32
 /* Lanes that add up to x' matrix x. Tiles below the diagonal count twice. */
 INLINE v8 quadratic(const double *tile, const double *x, size_t stride) {
     v8 below = all(0.0), diagonal = all(0.0);
-    for (size_t i = 0; i < stride; i += 8, tile += 64) {
+    size_t last = stride - 8;
+    size_t whole = stride > 16 && x[last] == 1.0 && is_lone(x + last) ? last : stride;
+    for (size_t i = 0; i < whole; i += 8, tile += 64) {
         for (size_t j = 0; j < i; j += 8, tile += 64)
             below = add(below, mul(weigh_tile(tile, x + i), get(x + j)));
         diagonal = add(diagonal, mul(weigh_tile(tile, x + i), get(x + i)));
+    }
+    if (whole < stride) { /* only the first row of each tile counts, with weight 1 */
+        for (size_t j = 0; j < whole; j += 8, tile += 64)
+            below = add(below, mul(get(tile), get(x + j)));
+        diagonal = add(diagonal, mul(get(tile), get(x + whole)));
     }
     return add(add(below, below), diagonal);
 }
@@ -192,6 +205,8 @@ static TARGET void norms(const double *matrix, const double *rows, size_t n, siz
             *out = fabs(sum1(quadratic(matrix, rows, 8)));
         else if (stride == 16)
             *out = fabs(sum1(quadratic(matrix, rows, 16)));
+        else if (stride == 24)
+            *out = fabs(sum1(quadratic(matrix, rows, 24)));
         else
             *out = fabs(sum1(quadratic(matrix, rows, stride)));
     }
@@ -228,6 +243,11 @@ static TARGET void rank_one(const double *v, size_t stride, double *tile) {
     for (size_t i = 0; i < stride; i += 8) {
         double vi[8];
         memcpy(vi, v + i, sizeof vi);
+        if (i + 8 == stride && is_lone(v + i)) {
+            for (size_t j = 0; j <= i; j += 8, tile += 64)
+                put(tile, sub(get(tile), mul(all(vi[0]), get(v + j))));
+            return;
+        }
         for (size_t j = 0; j <= i; j += 8, tile += 64) {
             v8 vj = get(v + j);
             for (int r = 0; r < 8; r++)
