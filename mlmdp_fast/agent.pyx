@@ -70,16 +70,18 @@ cdef class Core:
         self._encoder, self.function, self._engine = encoder, function, engine
 
     def _adopt(self, Core twin not None):
-        """Take over the engine of an agent with the same settings, which is then unusable."""
+        """Take over all that another agent has in the core. That agent is then unusable."""
         self.ready()
         twin.ready()
-        mine, theirs = [(e.plan.horizon, e.ridge.levels, e.ridge.blocks, e.ridge.p)
-                        for e in (self._engine, twin._engine)]
-        if mine != theirs:
-            raise ValueError("the agents differ in size")
+        if (twin._engine.plan.horizon, twin._encoder.width, twin._encoder.n_actions) != (
+                self._engine.plan.horizon, self._encoder.width, self._encoder.n_actions) or (
+                twin._encoder.row_per_slot != self._encoder.row_per_slot):
+            raise ValueError("the agents take different observations")
         self.enter(0)
         self._engine, twin._engine = twin._engine, None
-        self._names = twin._names or self._names
+        self._encoder, self.here, self.following = twin._encoder, twin.here, twin.following
+        self._most_actions, self._names = twin._most_actions, twin._names or self._names
+        self.low, self.high, self.shift, self.span = twin.low, twin.high, twin.shift, twin.span
         self.leave()
 
     cdef int ready(self) except -1:

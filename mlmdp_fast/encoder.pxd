@@ -6,7 +6,7 @@ from mlmdp_fast.states cimport States
 
 
 cdef enum Kind:
-    DENSE, PER_ACTION, ONE_HOT, TABLE, FOURIER
+    DENSE, PER_ACTION, ONE_HOT, TABLE, FOURIER, WAVES
 
 
 cdef enum Fault:
@@ -24,7 +24,7 @@ cdef class Encoder:
     cdef const Kernels *k
     cdef Kind kind
     cdef readonly Py_ssize_t p, blocks, width, n_actions, n_states
-    cdef readonly bint row_per_slot, unit_norm
+    cdef readonly bint row_per_slot, unit_norm, constant
     cdef Py_ssize_t stride
     cdef double limit
     cdef const int64_t[::1] sizes, starts
@@ -37,4 +37,5 @@ cdef class Encoder:
     cdef Fault encode(self, Observation seen, States out) noexcept nogil
     cdef Py_ssize_t state_number(self, const double *data) noexcept nogil
     cdef bint compute_waves(self, const double *data) noexcept nogil
+    cdef void compute_waves_beside(self, const double *data) noexcept nogil
     cdef int refuse(self, Fault fault, Observation seen, States out, str name) except -1

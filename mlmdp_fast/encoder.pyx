@@ -12,18 +12,24 @@ import numpy as np
 from mlmdp_fast.arrays import MOST_ITEMS
 
 KINDS = {"dense": DENSE, "per-action": PER_ACTION, "one-hot": ONE_HOT, "table": TABLE,
-         "fourier": FOURIER}
+         "fourier": FOURIER, "waves": WAVES}
 
 # Unit vectors that were normalised in single precision are this far from unit length.
 NORM_SLACK = 1e-6
 
+cdef double LONE_ONE[8]
+LONE_ONE[:] = [1, 0, 0, 0, 0, 0, 0, 0]
+
 
 @cython.final
 cdef class Encoder:
-    """One kind of features. An observation is `width` numbers; for dense, that many a row."""
+    """One kind of features. An observation is `width` numbers; for dense, that many a row.
+
+    With `constant`, each row of the user's own features ends in a 1, which `p` counts.
+    """
 
     def __cinit__(self, kind, bint unit_norm, *, p=1, n_actions=0, sizes=None, starts=None,
-                  table=None, fourier=None):
+                  table=None, fourier=None, waves=None, bint constant=False):
         self.k, self.kind, self.unit_norm = active(), KINDS[kind], unit_norm
         self.limit = (1 + NORM_SLACK)**2 if unit_norm else LARGEST * LARGEST
         width, n_states = p, 0
@@ -38,6 +44,15 @@ cdef class Encoder:
             if [len(part) for part in fourier] != [width] * 4 + [p] * 2:
                 raise ValueError("the Fourier arrays do not fit each other")
             self.waves = np.zeros(p)
+        elif self.kind == WAVES:
+            self.frequencies, self.phases, self.amplitudes = waves
+            width, p = waves[0].shape
+            if not p or [len(part) for part in waves] != [width, p, p + width]:
+                raise ValueError("the arrays of the waves do not fit each other")
+            p += width
+            self.waves = np.zeros(p)
+        self.constant = constant and self.kind in (DENSE, PER_ACTION, TABLE)
+        p += self.constant
         if sizes is not None:
             width, n_states = len(sizes), 1
             for size in sizes:
@@ -68,6 +83,9 @@ cdef class Encoder:
             if not self.compute_waves(data):
                 return NOT_FINITE
             data = &self.waves[0]
+        elif self.kind == WAVES:
+            self.compute_waves_beside(data)
+            data = &self.waves[0]
         elif self.n_states:
             state = self.state_number(data)
             if state < 0:
@@ -76,7 +94,14 @@ cdef class Encoder:
                 data = &self.table[state, 0, 0]
             else:
                 data, base = &one, state * self.n_actions
-        self.k.load(data, n_rows, self.p, self.stride, &out.rows[0, 0], &out.squares[0])
+        self.k.load(data, n_rows, self.p - self.constant, self.stride, &out.rows[0, 0],
+                    &out.squares[0])
+        if self.constant:
+            for i in range(n_rows):
+                if self.p % 8 == 1:  # a tile of its own, which `load` has not cleared
+                    memcpy(&out.rows[i, self.p - 1], LONE_ONE, 8 * sizeof(double))
+                else:
+                    out.rows[i, self.p - 1] = 1
         for i in range(n_rows):
             if not out.squares[i] <= self.limit:
                 out.n_rows = i
@@ -135,6 +160,20 @@ cdef class Encoder:
         for j in range(self.p):
             waves[j] = self.amplitudes[j] * cos(waves[j])
         return True
+
+    cdef void compute_waves_beside(self, const double *data) noexcept nogil:
+        """Waves over a table's row, whose first number was 1 before it was scaled; then the row."""
+        cdef Py_ssize_t i, j, n = self.phases.shape[0]
+        cdef double z
+        cdef double *waves = &self.waves[0]
+        memcpy(waves, &self.phases[0], n * sizeof(double))
+        for i in range(self.width):
+            z = data[i] / max(fabs(data[0]), 1e-6)
+            for j in range(n if z else 0):
+                waves[j] += z * self.frequencies[i, j]
+            waves[n + i] = self.amplitudes[n + i] * data[i]
+        for j in range(n):
+            waves[j] = self.amplitudes[j] * cos(waves[j])
 
     cdef int refuse(self, Fault fault, Observation seen, States out, str name) except -1:
         """Raise the error for what `encode` just returned."""

@@ -20,11 +20,13 @@ cdef class Engine:
     cdef list store_list
     cdef PyObject **stores
     cdef bitgen_t *random
-    cdef int64_t stored_at_plan, seen_at_plan, policy_version
-    cdef double replan_growth, idle_reward
+    cdef int64_t stored_at_plan, seen_at_plan, policy_version, store_version, fade_every
+    cdef double replan_growth, half_life
     cdef bint random_ties, tied, unplanned
 
     cdef bint plan_is_due(self, Py_ssize_t step) noexcept nogil
+    cdef double remembered(self) noexcept nogil
+    cdef void fade(self) noexcept nogil
     cdef void replan(self) noexcept nogil
     cdef bint revalue(self, Store store, Py_ssize_t step, bint same_norms) noexcept nogil
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil
@@ -38,6 +40,11 @@ cdef class Engine:
 cdef inline void count_transitions(Engine engine, int64_t n, bint first_step) noexcept nogil:
     engine.seen += n
     engine.episodes += first_step
+
+
+cdef inline bint fade_is_due(Engine engine) noexcept nogil:
+    """Before the first lesson of the coming episode."""
+    return engine.fade_every and engine.episodes and engine.episodes % engine.fade_every == 0
 
 
 cdef bitgen_t *bit_source(object bit_generator) except NULL

@@ -7,6 +7,8 @@ from mlmdp_fast.plan import Plan
 from mlmdp_fast.ridge import Ridge
 from mlmdp_fast.rule import Rule
 
+LIVES_KEPT: int
+
 def fixed_bytes(horizon: int, groups: int, levels: int, blocks: int, p: int) -> int: ...
 
 class Engine:
@@ -33,6 +35,7 @@ class Engine:
         replan_growth: float = 0.0,
         grid: float = 0.0,
         idle_reward: float = 0.0,
+        half_life: float | None = None,
     ) -> None: ...
     def freeze(self) -> None: ...
     def counts(self) -> NDArray[np.int64]: ...

@@ -3,12 +3,12 @@
 cimport cython
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport fabs
+from libc.math cimport INFINITY, exp2, fabs
 from libc.string cimport memcmp, memcpy
 
-from mlmdp_fast.kernels cimport TOLERANCE
+from mlmdp_fast.kernels cimport TOLERANCE, matrix_size, stride_of
 from mlmdp_fast.plan cimport group_of
-from mlmdp_fast.rule cimport MOST_LEVELS, largest
+from mlmdp_fast.rule cimport ENDS_EARLY, ENDS_ON_TIME, GOES_ON, MOST_LEVELS, largest
 from mlmdp_fast.states cimport row_at
 from mlmdp_fast.store cimport ENDED
 
@@ -17,11 +17,17 @@ import numpy as np
 from mlmdp_fast.arrays import require_memory, take
 from mlmdp_fast.ridge import cell_bytes
 
+cdef enum:
+    FADES = 4  # in a half-life
+    LIVES = 10  # half-lives, after which a sample lets go of its next state
+
+LIVES_KEPT = LIVES
+
 
 def fixed_bytes(horizon, groups, levels, blocks, p):
     """An upper bound on the memory of an engine whose stores are empty."""
-    stride = 1 if p == 1 else (p + 7) // 8 * 8
-    planned = 8 + 4 * stride * (stride + 8) if p > 1 else 16
+    stride = stride_of(p)
+    planned = 8 + 8 * matrix_size(stride)
     return (groups * levels * (blocks * (cell_bytes(p) + planned) + 32)
             + (horizon + 1) * levels * blocks * stride * 8
             + 16 * stride**2 + 3 * planned + groups * (8192 + 16 * stride) + 8 * horizon)
@@ -37,11 +43,13 @@ cdef class Engine:
 
     Steps form groups: one each, or one for all if `pooled`. A group's store keeps the states
     that followed its samples. `idle_reward` is what each step after an early end is worth.
-    `policy_version` changes whenever an action might.
+    `policy_version` changes whenever an action might, and `store_version` whenever a sample's
+    admission might. With a `half_life`, in episodes, all weights fade every so often.
     """
 
     def __cinit__(self, Rule rule not None, *, horizon, levels, blocks, p, ridge, seed,
-                  random_ties, pooled=False, replan_growth=0.0, grid=0.0, idle_reward=0.0):
+                  random_ties, pooled=False, replan_growth=0.0, grid=0.0, idle_reward=0.0,
+                  half_life=None):
         if not (min(horizon, levels, blocks, p) >= 1 and levels <= MOST_LEVELS and ridge > 0):
             raise ValueError("sizes and ridge must be positive")
         groups = 1 if pooled else horizon
@@ -53,7 +61,10 @@ cdef class Engine:
         self.plan = Plan(self.ridge, horizon, grid, horizon == 1 and not rule.needs_plan)
         rule.attach(self.plan, self.random)
         self.rule = rule
-        self.random_ties, self.idle_reward = random_ties, idle_reward
+        self.random_ties, rule.idle_reward = random_ties, idle_reward
+        rule.links_ends |= idle_reward != 0
+        self.half_life = INFINITY if half_life is None else half_life
+        self.fade_every = 0 if half_life is None else max(int(half_life / FADES), 1)
         self.replan_growth = replan_growth if horizon > 1 else 0
         self.unplanned = True
         self.store_list = [Store(self.ridge.stride, levels, blocks) for _ in range(groups)]
@@ -73,12 +84,30 @@ cdef class Engine:
             return False
         return self.unplanned or step == 0 and new > 0 and (
             new >= self.replan_growth * self.stored_at_plan
-            or self.seen - self.seen_at_plan >= self.replan_growth * self.seen_at_plan)
+            or self.seen - self.seen_at_plan >= self.replan_growth * self.remembered())
+
+    cdef double remembered(self) noexcept nogil:
+        """The transitions before the last plan, back to about one half-life."""
+        if self.episodes <= self.half_life:
+            return self.seen_at_plan
+        return self.seen_at_plan * self.half_life / self.episodes
+
+    cdef void fade(self) noexcept nogil:
+        cdef Py_ssize_t group
+        cdef double keep = exp2(-self.fade_every / self.half_life)
+        self.ridge.fade(keep)
+        for group in range(self.ridge.groups):
+            (<Store>self.stores[group]).fade(keep, exp2(-<double>LIVES) * (1 - TOLERANCE))
+        self.rule.fade(keep)
+        self.ridge.renew()
+        self.store_version += 1
+        self.policy_version += self.plan.live
 
     cdef void replan(self) noexcept nogil:
         cdef Py_ssize_t group, step, last = self.plan.horizon - 1
         cdef bint pooled = self.plan.pooled, moved = False, revalued
-        cdef bint everything = self.rule.begin_plan(self.episodes) or pooled or self.unplanned
+        cdef bint everything = self.rule.begin_plan(
+            <int64_t>min(<double>self.episodes, self.half_life)) or pooled or self.unplanned
         if self.ridge.rescaled:
             self.ridge.rescaled, everything = False, True
             self.plan.copy_matrix(&self.ridge.prior[0], &self.plan.prior[0])
@@ -96,7 +125,7 @@ cdef class Engine:
                                         pooled and step + 1 < last)
             moved = everything or revalued or self.ridge.first_changed[group] >= 0
             if moved:
-                (<Store>self.stores[group]).values[ENDED] = self.idle_reward * (last - step)
+                (<Store>self.stores[group]).values[ENDED] = self.rule.idle() * (last - step)
                 self.rule.fit(step, <Store>self.stores[group], everything or revalued)
         for group in range(self.ridge.groups):
             self.ridge.clear_marks(group)
@@ -147,6 +176,8 @@ cdef class Engine:
         cdef unsigned long long levels
         if self.rule.frozen:
             return False
+        if step == 0 and fade_is_due(self):
+            self.fade()
         levels = self.rule.admit(here, slot, step)
         if levels:
             self.keep(<Store>self.stores[group_of(self.plan, step)], here, slot, reward,
@@ -161,7 +192,7 @@ cdef class Engine:
         cdef const double *x = row_at(here, slot)
         cdef bint continues = self.plan.pooled or step < self.plan.horizon - 1
         cdef bint ended = following.n == 0 or not continues
-        cdef bint linked = continues and (not ended or self.idle_reward != 0)
+        cdef bint linked = continues and (not ended or self.rule.links_ends)
         if self.rule.shares_levels:
             while levels >> (top + splits + 1):
                 splits += 1
@@ -174,6 +205,9 @@ cdef class Engine:
             store.copy_level(level)
             if self.cached_slots(step):
                 (<Store>self.stores[max(group - 1, 0)]).states.forget_norms()
+        reward = self.rule.take(
+            here, slot, levels, reward,
+            GOES_ON if not ended else ENDS_EARLY if step < self.plan.horizon - 1 else ENDS_ON_TIME)
         if not ended:
             state = store.intern(following)
         for level in range(self.ridge.levels):
@@ -183,8 +217,8 @@ cdef class Engine:
                     store.link(level * self.ridge.blocks + block, state, x, 1, reward)
                 if self.cached_slots(step):
                     self.plan.shrink_norms(<Store>self.stores[max(group - 1, 0)], level, block)
-        self.rule.note(here.squares[here.row_of[slot]], reward, ended)
         self.stored += 1
+        self.store_version += 1
         self.policy_version += self.plan.live
         return 0
 
@@ -254,6 +288,7 @@ cdef class Engine:
         self.generator.state = {
             **self.generator.state, "state": {"state": a << 64 | b, "inc": c << 64 | d}}
         np.asarray(self.rule.memory)[:] = take(saved, "rule", (self.rule.memory.shape[0],))
+        self.rule.check()
         self.ridge.restore(saved)
         self.plan.restore(saved)
         for group, store in enumerate(self.store_list):

@@ -5,7 +5,7 @@ cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 
-from mlmdp_fast.encoder cimport DENSE, PER_ACTION
+from mlmdp_fast.encoder cimport DENSE, PER_ACTION, WAVES
 
 import operator
 
@@ -39,7 +39,7 @@ cdef bint fits(Encoder encoder, int ndim, const cnp.npy_intp *shape):
         return ndim == 2 and shape[0] > 0 and shape[1] == encoder.width
     for i in range(ndim):
         size *= shape[i]
-    return size == encoder.width and (ndim <= 1 or encoder.kind != PER_ACTION)
+    return size == encoder.width and (ndim <= 1 or encoder.kind not in (PER_ACTION, WAVES))
 
 
 cdef object read_observation(Encoder encoder, object obs, str name, Observation *seen,

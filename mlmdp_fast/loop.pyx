@@ -6,7 +6,7 @@ from numpy.random cimport bitgen_t
 
 from mlmdp_fast.agent cimport Core
 from mlmdp_fast.encoder cimport NO_FAULT, Encoder, Observation
-from mlmdp_fast.engine cimport Engine, bit_source, count_transitions
+from mlmdp_fast.engine cimport Engine, bit_source, count_transitions, fade_is_due
 from mlmdp_fast.model cimport Dynamics, Model, move
 from mlmdp_fast.states cimport States
 
@@ -28,7 +28,7 @@ CURVE_POINTS = MOST_BINS
 cdef struct Memo:
     int64_t action
     int64_t chosen_in  # the policy's version
-    int64_t dropped_at  # the number stored
+    int64_t dropped_at  # the store's version
 
 
 @cython.final
@@ -157,7 +157,7 @@ cdef class Loop:
             self.encode(following, self.agent.following)
         reward = (reward - self.agent.shift) / self.agent.span
         if not self.engine.learn(self.agent.here, memo.action, reward, self.agent.following, step):
-            memo.dropped_at = self.engine.stored
+            memo.dropped_at = self.engine.store_version
         return 0
 
     cdef int64_t episode(self, bitgen_t *random) except -1 nogil:
@@ -183,7 +183,8 @@ cdef class Loop:
             following = move(dynamics, step, pair, random, &reward)
             paid += reward
             regret += gaps[pair]
-            if memo.dropped_at == self.engine.stored:
+            if memo.dropped_at == self.engine.store_version and (
+                    step or not fade_is_due(self.engine)):
                 skipped += 1
                 skipped_first |= step == 0
             else:

@@ -1,4 +1,5 @@
 cimport cython
+from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from mlmdp_fast.kernels cimport Kernels
@@ -20,7 +21,7 @@ cdef class Ridge:
     cdef uint8_t[::1] changed
     cdef double[:, ::1] gram, inverse, solution, reward_sum, reward_recent, feature_sum, totals
     cdef double[:, :, ::1] recent
-    cdef double[::1] prior, downdate, widest
+    cdef double[::1] prior, downdate, widest, diagonal, anchor
     cdef double[:, ::1] factor, factor_inverse
 
     cdef Py_ssize_t cell(self, Py_ssize_t group, Py_ssize_t level,
@@ -32,9 +33,23 @@ cdef class Ridge:
     cdef void mark(self, Py_ssize_t group, Py_ssize_t cell) noexcept nogil
     cdef void clear_marks(self, Py_ssize_t group) noexcept nogil
     cdef void split_top(self, Py_ssize_t group) noexcept nogil
-    cdef void set_ridge(self, double ridge) noexcept nogil
+    cdef void renew(self) noexcept nogil
+    cdef void open_column(self, Py_ssize_t j, double penalty) noexcept nogil
+    cdef void lower_rewards(self, double by) noexcept nogil
+    cdef void amend(self, Py_ssize_t level, Py_ssize_t block, const double *x, double weight,
+                    double old, double new) noexcept nogil
+    cdef void fade(self, double keep) noexcept nogil
+    cdef double penalty(self, const double *weights) noexcept nogil
     cdef void fill_prior(self) noexcept nogil
     cdef double explained(self, Py_ssize_t cell, const double *weights) noexcept nogil
     cdef void factorise(self, Py_ssize_t cell) noexcept nogil
     cdef void bound_norms(self, Py_ssize_t cell) noexcept nogil
+    cdef void invert(self, double *inverse) noexcept nogil
     cdef void refresh(self, Py_ssize_t cell) noexcept nogil
+
+
+cdef inline void scale(double *x, Py_ssize_t n, double factor) noexcept nogil:
+    """What has all but vanished becomes 0, as subnormal numbers are slow."""
+    cdef Py_ssize_t i
+    for i in range(n):
+        x[i] = x[i] * factor if fabs(x[i]) > 1e-290 else 0

@@ -4,3 +4,5 @@ class Ridge:
     blocks: int
     p: int
     stride: int
+    ridge: float
+    def solve_afresh(self) -> None: ...

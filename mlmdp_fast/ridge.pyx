@@ -18,8 +18,8 @@ cdef enum:
 
 def cell_bytes(p):
     """The memory of one regression on p features."""
-    stride = 1 if p == 1 else (p + 7) // 8 * 8
-    size = 1 if p == 1 else stride * (stride + 8) // 2
+    stride = stride_of(p)
+    size = matrix_size(stride)
     return 8 * (2 * size + (4 + (1 if p == 1 else BATCH)) * stride) + 21
 
 
@@ -30,6 +30,7 @@ cdef class Ridge:
     A cell is one (group, level, block), with levels counted from 0. A cell without
     samples is never written: it shares `prior`. `top[group]` is the finest level in use.
     `widest[cell]`, unless 0, bounds the norm of a unit vector there; norms only fall.
+    The penalty on every cell's weights is diag(diagonal) + anchor anchor'.
     """
 
     def __cinit__(self, groups, levels, blocks, p, ridge):
@@ -56,7 +57,9 @@ cdef class Ridge:
         self.downdate = zeros(self.stride)
         self.factor = zeros(self.stride, self.stride)
         self.factor_inverse = zeros(self.stride, self.stride)
+        self.diagonal, self.anchor = zeros(self.stride), zeros(self.stride)
         self.ridge = ridge
+        self.diagonal[:p] = ridge
         self.fill_prior()
 
     cdef Py_ssize_t cell(self, Py_ssize_t group, Py_ssize_t level,
@@ -155,16 +158,16 @@ cdef class Ridge:
         memcpy(&self.totals[old + 1, 0], &self.totals[old, 0], 4 * sizeof(double))
         self.top[group] += 1
 
-    cdef void set_ridge(self, double ridge) noexcept nogil:
+    cdef void renew(self) noexcept nogil:
+        """Solve every regression afresh, after a change to the penalty or to the sums."""
         cdef Py_ssize_t cell, regression
         cdef double residual
-        self.ridge = ridge
         self.rescaled = True
         self.fill_prior()
         for regression in range(self.groups * self.levels):
-            if not self.totals[regression, SAMPLES]:
-                continue
             residual = self.totals[regression, SQUARES]
+            if regression % self.levels > self.top[regression // self.levels]:
+                continue
             for cell in range(regression * self.blocks, (regression + 1) * self.blocks):
                 if self.count[cell]:
                     self.refresh(cell)
@@ -172,10 +175,63 @@ cdef class Ridge:
                     residual -= self.explained(cell, &self.solution[cell, 0])
             self.totals[regression, RESIDUAL] = max(residual, 0.0)
 
+    cdef void open_column(self, Py_ssize_t j, double penalty) noexcept nogil:
+        """Set the penalty of a column that has been all zeros, and so touches no other."""
+        cdef Py_ssize_t cell
+        self.diagonal[j], self.rescaled = penalty, True
+        self.prior[entry(j, j)] = 1 / penalty
+        for cell in range(self.count.shape[0]):
+            if self.count[cell]:
+                self.inverse[cell, entry(j, j)] = 1 / penalty
+                self.mark(cell // (self.levels * self.blocks), cell)
+
+    cdef void lower_rewards(self, double by) noexcept nogil:
+        """Take this much off every reward so far. `renew` must follow."""
+        cdef Py_ssize_t i
+        cdef double *totals
+        for i in range(self.count.shape[0]):
+            if self.count[i]:
+                self.k.axpy(-by, &self.feature_sum[i, 0], self.stride, &self.reward_sum[i, 0])
+        for i in range(self.totals.shape[0]):
+            totals = &self.totals[i, 0]
+            totals[SQUARES] += by * (by * totals[SAMPLES] - 2 * totals[REWARDS])
+            totals[REWARDS] -= by * totals[SAMPLES]
+
+    cdef void amend(self, Py_ssize_t level, Py_ssize_t block, const double *x, double weight,
+                    double old, double new) noexcept nogil:
+        """Change the reward of a bandit's sample. `renew` must follow."""
+        self.k.axpy(weight * (new - old), x, self.stride,
+                    &self.reward_sum[self.cell(0, level, block), 0])
+        self.totals[level, REWARDS] += weight * (new - old)
+        self.totals[level, SQUARES] += weight * (new - old) * (new + old)
+
+    cdef void fade(self, double keep) noexcept nogil:
+        """Multiply the weight of every sample so far. `renew` must follow."""
+        cdef Py_ssize_t cell
+        for cell in range(self.count.shape[0]):
+            if self.count[cell]:
+                scale(&self.gram[cell, 0], self.size, keep)
+                scale(&self.recent[cell, 0, 0], self.recent.shape[1] * self.stride, sqrt(keep))
+                scale(&self.reward_sum[cell, 0], self.stride, keep)
+                scale(&self.reward_recent[cell, 0], self.stride, keep)
+                scale(&self.feature_sum[cell, 0], self.stride, keep)
+        scale(&self.totals[0, 0], 4 * self.totals.shape[0], keep)
+
+    cdef double penalty(self, const double *weights) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double total = self.k.dot(weights, &self.anchor[0], self.stride)**2
+        for j in range(self.p):
+            total += self.diagonal[j] * weights[j] * weights[j]
+        return total
+
     cdef void fill_prior(self) noexcept nogil:
         cdef Py_ssize_t i
+        if self.anchor[self.p - 1]:
+            self.factorise(-1)
+            self.invert(&self.prior[0])
+            return
         for i in range(self.p):
-            self.prior[entry(i, i)] = 1 / self.ridge
+            self.prior[entry(i, i)] = 1 / self.diagonal[i]
 
     cdef double explained(self, Py_ssize_t cell, const double *weights) noexcept nogil:
         """weights . (the sum of features times rewards)"""
@@ -183,18 +239,27 @@ cdef class Ridge:
                 + self.k.dot(weights, &self.reward_recent[cell, 0], self.stride))
 
     cdef void factorise(self, Py_ssize_t cell) noexcept nogil:
-        """Cholesky: gram + ridge = C C'. Row j of `factor_inverse` is column j of C^-1."""
+        """Cholesky: gram + penalty = C C'. Row j of `factor_inverse` is column j of C^-1.
+
+        Cell -1 is one without samples.
+        """
         cdef Py_ssize_t i, j, start, p = self.p, stride = self.stride
         cdef double total, weight
         cdef double *row
         cdef double *column
         if stride == 1:
-            self.factor_inverse[0, 0] = 1 / sqrt(self.gram[cell, 0] + self.ridge)
+            self.factor_inverse[0, 0] = 1 / sqrt((self.gram[cell, 0] if cell >= 0 else 0)
+                                                 + self.diagonal[0])
             return
         # factor_inverse is free until the end, and holds the whole Gram matrix till then.
         column = &self.factor_inverse[0, 0]
-        memcpy(column, &self.gram[cell, 0], self.size * sizeof(double))
-        self.k.rank_many(&self.recent[cell, 0, 0], self.count[cell] % BATCH, stride, column)
+        if cell < 0:
+            memset(column, 0, self.size * sizeof(double))
+        else:
+            memcpy(column, &self.gram[cell, 0], self.size * sizeof(double))
+            self.k.rank_many(&self.recent[cell, 0, 0], self.count[cell] % BATCH, stride, column)
+        if self.anchor[p - 1]:
+            self.k.rank_many(&self.anchor[0], 1, stride, column)
         memset(&self.factor[0, 0], 0, stride * stride * sizeof(double))
         for i in range(p):
             row = &self.factor[i, 0]
@@ -204,7 +269,7 @@ cdef class Ridge:
                     row[j] = total * self.downdate[j]
                 else:
                     # A true pivot is at least the ridge; one lost in rounding is not trusted.
-                    row[j] = sqrt(max(total, 1e-14 * column[entry(i, i)]) + self.ridge)
+                    row[j] = sqrt(max(total, 1e-14 * column[entry(i, i)]) + self.diagonal[i])
                     self.downdate[j] = 1 / row[j]
         memset(column, 0, stride * stride * sizeof(double))
         for i in range(p):
@@ -226,29 +291,37 @@ cdef class Ridge:
             most = max(most, total)
         self.widest[cell] = 1.001 * sqrt(most)
 
+    cdef void invert(self, double *inverse) noexcept nogil:
+        """The inverse of what was last factorised."""
+        cdef Py_ssize_t i, j, start
+        for i in range(self.p):
+            start = i // 8 * 8
+            for j in range(min(start + 8, self.p)):
+                inverse[entry(i, j)] = self.k.dot(
+                    &self.factor_inverse[i, start], &self.factor_inverse[j, start],
+                    self.stride - start)
+
     cdef void refresh(self, Py_ssize_t cell) noexcept nogil:
         """Compute the inverse and the solution afresh from the sums."""
-        cdef Py_ssize_t i, j, start, stride = self.stride
+        cdef Py_ssize_t stride = self.stride
         cdef double *inverse = &self.inverse[cell, 0]
         self.k.axpy(1.0, &self.reward_recent[cell, 0], stride, &self.reward_sum[cell, 0])
         memset(&self.reward_recent[cell, 0], 0, stride * sizeof(double))
         if stride == 1:
-            inverse[0] = 1 / (self.gram[cell, 0] + self.ridge)
+            inverse[0] = 1 / (self.gram[cell, 0] + self.diagonal[0])
         else:
             self.factorise(cell)
-            for i in range(self.p):
-                start = i // 8 * 8
-                for j in range(min(start + 8, self.p)):
-                    inverse[entry(i, j)] = self.k.dot(
-                        &self.factor_inverse[i, start], &self.factor_inverse[j, start],
-                        stride - start)
+            self.invert(inverse)
             self.bound_norms(cell)
         self.k.multiply(inverse, &self.reward_sum[cell, 0], stride, &self.solution[cell, 0])
+
+    def solve_afresh(self):
+        self.renew()
 
     def counts(self):
         """The samples of each (group, level)."""
         samples = np.asarray(self.totals)[:, SAMPLES]
-        return samples.astype(np.int64).reshape(self.groups, self.levels)
+        return samples.round().astype(np.int64).reshape(self.groups, self.levels)
 
     def full_gram(self, Py_ssize_t group, Py_ssize_t level):
         """One regression's whole block-diagonal matrix, ridge included."""
@@ -263,10 +336,11 @@ cdef class Ridge:
             if p > 1:
                 self.k.rank_many(&self.recent[cell, 0, 0], self.count[cell] % BATCH,
                                  self.stride, &packed[0])
+                self.k.rank_many(&self.anchor[0], 1, self.stride, &packed[0])
             for i in range(p):
                 for j in range(p):
                     full[block * p + i, block * p + j] = packed[entry(max(i, j), min(i, j))]
-                full[block * p + i, block * p + i] += self.ridge
+                full[block * p + i, block * p + i] += self.diagonal[i]
         return np.asarray(full)
 
     def _numbers(self):
@@ -278,10 +352,13 @@ cdef class Ridge:
 
     def nbytes(self):
         return total_bytes(self.count, self.changed, self.next_changed, self.prior, self.factor,
-                           self.factor_inverse, self.widest, *self._numbers().values())
+                           self.factor_inverse, self.widest, self.diagonal, self.anchor,
+                           *self._numbers().values())
 
     def export(self, saved):
         saved["ridge"] = np.array([self.ridge, self.rescaled], float)
+        saved["ridge.penalty"] = np.array([self.diagonal, self.anchor])
+        saved["ridge.prior"] = np.array(self.prior)
         saved["ridge.top"] = np.array(self.top)
         saved["ridge.changed"] = np.flatnonzero(self.changed)
         export_rows(saved, "ridge.count", self.count)
@@ -293,7 +370,15 @@ cdef class Ridge:
         if not ridge > 0:
             raise ValueError("the ridge is not positive")
         self.ridge, self.rescaled = ridge, bool(rescaled)
+        self.diagonal[:self.p] = ridge
+        if "ridge.penalty" in saved:  # format 1 has the ridge alone
+            diagonal, anchor = take(saved, "ridge.penalty", (2, self.stride))
+            if (diagonal < 0).any() or not (diagonal + abs(anchor))[:self.p].all():
+                raise ValueError("the penalty is not positive")
+            np.asarray(self.diagonal)[:], np.asarray(self.anchor)[:] = diagonal, anchor
         self.fill_prior()
+        if "ridge.prior" in saved:
+            np.asarray(self.prior)[:] = take(saved, "ridge.prior", (self.size,))
         np.asarray(self.top)[:] = take(saved, "ridge.top", (self.groups,), self.levels)
         restore_rows(saved, "ridge.count", self.count, 2**62)
         for name, view in self._numbers().items():

@@ -13,6 +13,10 @@ cdef enum:
     MOST_LEVELS = 40
 
 
+cdef enum Ending:
+    GOES_ON, ENDS_EARLY, ENDS_ON_TIME
+
+
 cdef struct Verdict:
     double estimate
     double width
@@ -24,15 +28,18 @@ cdef class Rule:
     cdef Ridge ridge
     cdef bitgen_t *random
     cdef readonly bint needs_plan, shares_levels
-    cdef bint frozen
-    cdef double alpha, value, tie_scale
+    cdef bint frozen, links_ends
+    cdef double idle_reward, alpha, value, tie_scale
     cdef int phase
     cdef double[::1] memory
     cdef double limits[MOST_LEVELS + 1]
 
     cdef int attach(self, Plan plan, bitgen_t *random) except -1
     cdef uint64_t admit(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil
-    cdef void note(self, double square, double reward, bint ended) noexcept nogil
+    cdef double take(self, States here, Py_ssize_t slot, uint64_t levels, double reward,
+                     Ending ending) noexcept nogil
+    cdef void fade(self, double keep) noexcept nogil
+    cdef double idle(self) noexcept nogil
     cdef bint begin_plan(self, int64_t episodes) noexcept nogil
     cdef void fit(self, Py_ssize_t step, Store store, bint everything) noexcept nogil
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,

@@ -28,8 +28,17 @@ cdef class Rule:
         """The levels that this action's sample joins, one bit each."""
         return 0
 
-    cdef void note(self, double square, double reward, bint ended) noexcept nogil:
-        """Hear of a sample that was just stored, whose features have this squared length."""
+    cdef double take(self, States here, Py_ssize_t slot, uint64_t levels, double reward,
+                     Ending ending) noexcept nogil:
+        """Hear of a sample that is about to be stored, and give the reward to store."""
+        return reward
+
+    cdef void fade(self, double keep) noexcept nogil:
+        """Hear that every sample's weight was multiplied, before the regressions are renewed."""
+
+    cdef double idle(self) noexcept nogil:
+        """What each step after an early end is worth, among the stored rewards."""
+        return self.idle_reward
 
     cdef bint begin_plan(self, int64_t episodes) noexcept nogil:
         """Prepare to plan. True if every step must be planned, whether it changed or not."""
@@ -54,3 +63,6 @@ cdef class Rule:
 
     def current_alpha(self):
         return self.alpha
+
+    def check(self):
+        """Raise ValueError if a loaded `memory` could lead outside an array."""

@@ -31,3 +31,5 @@ cdef class Store:
                    double reward) noexcept nogil
     cdef Py_ssize_t edges_at(self, Py_ssize_t level) noexcept nogil
     cdef void copy_level(self, Py_ssize_t level) noexcept nogil
+    cdef void fade(self, double keep, double least) noexcept nogil
+    cdef void drop_unreached_states(self) noexcept nogil

@@ -1,7 +1,9 @@
 """The sample store: each next state once, and the summed features that led to it."""
 
 cimport cython
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memmove, memset
+
+from mlmdp_fast.ridge cimport scale
 
 import numpy as np
 
@@ -173,6 +175,58 @@ cdef class Store:
                 self.link(self.edge_cell[i] + self.blocks, self.edge_next[i],
                           &self.edge_rows[i, 0], self.edge_totals[i, 0], self.edge_totals[i, 1])
 
+    cdef void fade(self, double keep, double least) noexcept nogil:
+        """Multiply every edge's weight. One that falls under `least` lets go of its state."""
+        cdef Py_ssize_t i, at, n = self.n_edges
+        if n == 0:
+            return
+        scale(&self.edge_rows[0, 0], n * self.stride, keep)
+        scale(&self.edge_totals[0, 0], 2 * n, keep)
+        for i in range(n):
+            if self.edge_totals[i, 0] < least:
+                self.edge_next[i] = ENDED
+        self.drop_unreached_states()
+        memset(&self.edge_table[0], 0, self.edge_table.shape[0] * sizeof(int32_t))
+        self.n_edges = 0
+        for i in range(n):
+            at = self.edge(self.edge_cell[i], self.edge_next[i])
+            if i == self.n_edges and not self.edge_table[at]:  # it stays where it is
+                self.n_edges += 1
+                self.edge_table[at] = <int32_t>self.n_edges
+                continue
+            self.link(self.edge_cell[i], self.edge_next[i], &self.edge_rows[i, 0],
+                      self.edge_totals[i, 0], self.edge_totals[i, 1])
+            memset(&self.edge_rows[i, 0], 0, self.stride * sizeof(double))
+            self.edge_totals[i, 0] = self.edge_totals[i, 1] = 0
+
+    cdef void drop_unreached_states(self) noexcept nogil:
+        cdef int32_t *place = &self.state_table[0]  # borrowed: each state's new place in `values`
+        cdef size_t table_bytes = self.state_table.shape[0] * sizeof(int32_t)
+        cdef Py_ssize_t i, j, rows, slots, n = 0, n_rows = 0, n_slots = 0, row = 0, slot = 0
+        memset(place, 0, table_bytes)
+        for i in range(self.n_edges):
+            place[self.edge_next[i]] = self.edge_next[i] != ENDED
+        for i in range(1, self.states.n + 1):
+            rows, slots = self.states.first_row[i] - row, self.states.first_slot[i] - slot
+            if place[i]:
+                memmove(&self.states.rows[n_rows, 0], &self.states.rows[row, 0],
+                        rows * self.stride * sizeof(double))
+                for j in range(slots):
+                    self.states.row_of[n_slots + j] = self.states.row_of[slot + j] + n_rows - row
+                    self.states.block_of[n_slots + j] = self.states.block_of[slot + j]
+                self.hashes[n] = self.hashes[i - 1]
+                n, n_rows, n_slots = n + 1, n_rows + rows, n_slots + slots
+                self.states.first_row[n], self.states.first_slot[n] = n_rows, n_slots
+                place[i] = <int32_t>n
+            row, slot = row + rows, slot + slots
+        for i in range(self.n_edges):
+            self.edge_next[i] = place[self.edge_next[i]]
+        self.states.n, self.states.n_rows, self.states.n_slots = n, n_rows, n_slots
+        self.states.forget_norms()
+        self.n_valued = 0
+        memset(place, 0, table_bytes)
+        self.index_states()
+
     def nbytes(self):
         return self.states.nbytes() + total_bytes(
             self.values, self.new_values, self.hashes, self.state_table, self.edge_table,
@@ -222,7 +276,9 @@ cdef class Store:
             if view[0] != 0 or view[n] != total or (np.diff(view) <= 0).any():
                 raise ValueError(f"the states of {prefix[:len(prefix) - 1]} overlap")
         rows, slots = np.diff(s.first_row[:n + 1]), np.diff(s.first_slot[:n + 1])
-        if not (rows == slots if row_per_slot else (rows == 1) & (slots <= self.blocks)).all():
+        own_rows = np.arange(n_slots) if row_per_slot else np.repeat(np.arange(n), slots)
+        if not ((rows == slots if row_per_slot else (rows == 1) & (slots <= self.blocks)).all()
+                and np.array_equal(s.row_of[:n_slots], own_rows)):
             raise ValueError(f"{prefix}rows does not fit the features")
         for i in range(n):
             self.hashes[i] = hash_state(s, i)

@@ -4,6 +4,7 @@
 copy of the project that holds all the faults of faults.txt, each behind a switch.
 """
 
+import contextlib
 import os
 import re
 import shlex
@@ -29,10 +30,10 @@ cdef extern from *:
 '''
 
 
-def read_faults():
+def read_faults(path=ROOT / "tests" / "faults.txt"):
     """Each is (file, pytest's arguments, before, right, after, wrong)."""
     faults = []
-    for line in (ROOT / "tests" / "faults.txt").read_text("utf-8").splitlines():
+    for line in path.read_text("utf-8").splitlines():
         if heading := re.fullmatch(r"== (\S+): (.*)", line):
             file, tests = (
                 heading[1],
@@ -60,23 +61,12 @@ def plant(home, faults):
                 f"{text[:start]}(({wrong}) if {chosen} else ({right})){text[start + len(right) :]}"
             )
         if compiled:
-            text = text.replace("\n\n", "\n" + SWITCH + "\n", 1)
+            text = text.replace('"""\n\n', '"""\n' + SWITCH + "\n", 1)
         (home / file).write_text(text, "utf-8")
 
 
-def pytest(home, tests, fault):
-    paths = os.pathsep.join([str(home / "python"), str(home)])
-    return subprocess.run(
-        [sys.executable, "-m", "pytest", "-xq", "--assert=plain", "-p", "no:cacheprovider", *tests],
-        cwd=home, env=os.environ | {"PYTHONPATH": paths, "FAULT": str(fault)},
-        capture_output=True, text=True,
-    )  # fmt: skip
-
-
-def main(pattern=""):
-    faults = [
-        fault for fault in read_faults() if re.search(pattern, "".join([fault[0], *fault[2:]]))
-    ]
+@contextlib.contextmanager
+def planted_copy(faults):
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder, "project")
         shutil.copytree(ROOT, home, ignore=shutil.ignore_patterns(".*", "build", "*.so"))
@@ -85,6 +75,30 @@ def main(pattern=""):
         (home / "mlmdp_fast" / "__init__.py").touch()
         build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
         subprocess.run(build, cwd=home, check=True, stdout=subprocess.DEVNULL)
+        yield home
+
+
+def python(home, fault, *arguments):
+    """Run Python on the copy, with this fault switched on; with none if it is -1."""
+    paths = os.pathsep.join([str(home / "python"), str(home)])
+    return subprocess.run(
+        [sys.executable, *arguments],
+        cwd=home, env=os.environ | {"PYTHONPATH": paths, "FAULT": str(fault)},
+        capture_output=True, text=True,
+    )  # fmt: skip
+
+
+def pytest(home, tests, fault):
+    return python(
+        home, fault, "-m", "pytest", "-xq", "--assert=plain", "-pno:cacheprovider", *tests
+    )
+
+
+def main(pattern=""):
+    faults = [
+        fault for fault in read_faults() if re.search(pattern, "".join([fault[0], *fault[2:]]))
+    ]
+    with planted_copy(faults) as home:
         sound = pytest(
             home, sorted({x for fault in faults for x in fault[1] if x.endswith(".py")}), -1
         )

@@ -144,7 +144,7 @@ def interrupt(call, path):
 def write(folder):
     from mlmdp._runs import players
 
-    players.SLICE_SECONDS = 0.002
+    players.SLICE_SECONDS = 0.0003
     sys.setswitchinterval(1e-4)
     expected = {}
     agent = box_ladder()
@@ -153,7 +153,7 @@ def write(folder):
     agent = bandit_ladder()
     agent.save(folder / "bandit.ladder")
     expected["bandit.ladder"] = {"stored": agent.stored, "estimates": estimates(agent)}
-    main(["run", *COMMANDS["table"], "--save", str(folder / "shapes.model")])
+    main(["run", *COMMANDS["table"], "--linear", "--save", str(folder / "shapes.model")])
     expected["shapes.model"] = initials(folder / "shapes.model")
     for path in sorted(set(folder.glob("*.agent")) - {folder / "ladder.agent"}):
         agent = mlmdp.load(path)

@@ -9,7 +9,7 @@ import pytest
 from support import AGENTS, BANDITS, EPISODIC, figures, make, play, snapshot, unit_rows
 
 import mlmdp
-from mlmdp.features import Function, OneHot
+from mlmdp.features import Fourier, Function, OneHot
 
 pytestmark = pytest.mark.parametrize("cls", AGENTS)
 
@@ -185,7 +185,9 @@ def test_a_frozen_copy_has_no_bonus_and_learns_nothing(cls):
 
 def test_two_threads_never_corrupt_one_agent(cls, random):
     """Whatever the order, each stored sample must be in the Gram matrix whole."""
-    agent, x = make(cls, 48), unit_rows(random, 2, 120, 8, 48)
+    ladder = cls is mlmdp.LadderUCB  # whose ridge on the user's own columns would move
+    agent = make(cls, Fourier([-1] * 384, [1] * 384, 2, p=49) if ladder else 48)
+    x = unit_rows(random, 2, 120, 8, 48)
 
     def work(states):
         for t, obs in enumerate(states):
@@ -202,4 +204,4 @@ def test_two_threads_never_corrupt_one_agent(cls, random):
     assert agent.stored == 240
     for step, counts in enumerate(agent.counts):
         traces = np.trace(agent.gram(step), axis1=1, axis2=2)
-        np.testing.assert_allclose(traces - 48 * agent.ridge, counts, atol=1e-8)
+        np.testing.assert_allclose(traces - agent.features.d * agent.ridge, counts, atol=1e-8)

@@ -7,6 +7,7 @@ import pytest
 
 import mlmdp
 from mlmdp import _agents
+from mlmdp.features import OneHot
 
 pytestmark = pytest.mark.parametrize("home", [mlmdp, mlmdp.reference], ids=["core", "reference"])
 KNOWN = {"eps_mis": 0.1, "episodes": 400, "delta": 0.1}
@@ -93,10 +94,10 @@ def test_sup_lsvi_ucb_projects_its_values(home, feature, value):
 
 
 def test_a_plan_waits_for_the_store_to_grow_by_its_fraction(home):
-    agent, x = home.LadderUCB(1, 2, stationary=True, replan_growth=0.5), [[1.0]]
-    agent.learn_batch([x] * 8 + [[[0.0]]] * 99, 0, 0.0, step=0)  # the zeros are seen, not stored
-    found = [agent.weights()[-1, 0]]
+    agent = home.LadderUCB(OneHot(2, 2), 2, levels=2, stationary=True, replan_growth=0.25)
+    agent.learn_batch([0] * 99, 0, 0.0, step=0)  # 16 are stored
+    found = [agent.weights()[-1, 2]]
     for _ in range(4):
-        agent.learn(x, 0, 1.0, step=0)
-        found.append(agent.weights()[-1, 0])
+        agent.learn(1, 0, 0.5, 0, step=0)
+        found.append(agent.weights()[-1, 2])
     assert found[0] == found[3] != found[4]

@@ -1,9 +1,12 @@
 """The built-in waves are those that docs/ladder.md describes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from mlmdp import make_agent
 from mlmdp.features import Fourier
+from mlmdp.tables import LabelledTable
 
 
 @pytest.mark.parametrize(
@@ -16,3 +19,13 @@ def test_the_number_and_spread_of_the_waves(k, p, spread):
     assert saved["amplitudes"][0] ** 2 == pytest.approx(0.02)
     waves = saved["amplitudes"] * np.cos(saved["frequencies"].sum(axis=0) + saved["phases"])
     assert np.linalg.norm(waves) == pytest.approx(1)
+
+
+def test_the_waves_beside_a_tables_numbers(random):
+    rows = pd.DataFrame(random.normal(size=(50, 400))).assign(kind=["a", "b"] * 25)
+    saved = make_agent("ladder", LabelledTable(rows, np.arange(50) % 2), seed=0).features._saved()
+    assert saved["frequencies"].shape == (403, 129)
+    assert not saved["frequencies"][[0, -2, -1]].any()
+    assert np.linalg.norm(saved["frequencies"][:, 1:], axis=0).mean() == pytest.approx(1.5, 0.02)
+    squares = saved["amplitudes"] ** 2
+    assert (squares[0], squares[1:129].sum() / 2, squares[-1]) == pytest.approx((0.08, 0.24, 0.68))

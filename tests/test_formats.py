@@ -15,7 +15,7 @@ from support import ROOT, figures, play
 import mlmdp
 from mlmdp._support import archive
 
-V1 = ROOT / "tests" / "formats" / "v1"
+V1, V2 = (ROOT / "tests" / "formats" / name for name in ("v1", "v2"))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 PUBLISHED = sorted(path.name for path in V1.glob("*.agent") if path.stem != "ladder")
 
@@ -130,3 +130,46 @@ def test_a_pickled_comparison(tmp_path):
 def test_a_pickle_finds_a_moved_class_before_the_package_is_imported():
     code = "import pickle; print(pickle.loads(b'cmlmdp._result\\nResult\\n.').__module__)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).startswith("mlmdp.")
+
+
+def test_an_old_ladder_bandit_learns_on_by_todays_rule():
+    agent, x = mlmdp.load(V1 / "bandit.ladder"), samples.CONTEXTS
+    before = np.array(samples.estimates(agent))
+    agent.learn([9, 0, 0], 0, float(agent.explain([9, 0, 0]).estimates[0]))
+    rewards = 5 + x @ np.random.default_rng(1).normal(size=(4, 3)).T
+    best = np.arange(12), rewards.argmax(axis=1)
+    # The rewards have a constant, which the old rule could not fit.
+    errors = [abs(found - rewards)[best].mean() for found in (before, samples.estimates(agent))]
+    assert errors[1] < errors[0] / 2
+
+
+def test_the_ladders_of_format_two():
+    expected = json.loads((V2 / "expected.json").read_text())
+    box, bandit = (mlmdp.load(V2 / name) for name in ("box.ladder", "bandit.ladder"))
+    assert (box.stored, bandit.stored) == tuple(
+        expected[f"{x}.ladder"]["stored"] for x in ("box", "bandit")
+    )
+    assert samples.frozen_return(box) >= expected["box.ladder"]["frozen_return"]
+    np.testing.assert_allclose(samples.estimates(bandit), expected["bandit.ladder"]["estimates"])
+    assert samples.initials(V2 / "shapes.model") == expected["shapes.model"]
+
+
+def test_a_checkpoint_of_format_two_outlasts_a_change_of_defaults(cli, tmp_path, monkeypatch):
+    path = shutil.copy(V2 / "table.checkpoint", tmp_path)
+    monkeypatch.setattr("mlmdp.features._waves._PAIRS", 7)
+    command = "run", *samples.COMMANDS["table"], "--checkpoint", path
+    (done,) = archive.read(path)[1]["tally.done"]
+    assert "another run" in cli(*command, "--set", "ridge=7").err
+    assert cli(*command, "--json").json()["episodes"] > done > 0
+    assert mlmdp.load(path).features.p == 134
+
+
+@pytest.mark.parametrize("name", ["dense", "reference", "frozen"])
+def test_more_ladders_of_format_one(name):
+    """Each had played `support.play` for 40 episodes; `estimates` are a frozen copy's."""
+    agent, stored, estimates = unpickled("ladders.pickle")[name]
+    assert agent.stored == stored
+    np.testing.assert_allclose(
+        agent.frozen().explain(np.full((1, 4), 0.4), 2).estimates, estimates, 0.35
+    )
+    assert set(play(agent, 5)) <= {0, 1, 2}

@@ -79,3 +79,12 @@ def test_rows_without_a_reward_are_left_out_and_reported(log):
     result = replay(log.assign(click=log["click"].mask(log.index < 10)), "shown", "click", "chance")
     assert result.rows == 7990
     assert any("10 rows with no" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("curved", "linear"), [(False, False), (True, False), (True, True)])
+def test_waves_are_kept_where_the_log_shows_a_need(curved, linear, random):
+    x, actions = random.normal(size=(3000, 4)), random.integers(2, size=3000)
+    lead = x[:, 0] * x[:, 1] if curved else x[:, 0]
+    agent = train(x, actions, actions * lead + random.normal(size=3000), linear=linear)
+    assert (agent.features.p > 100) == (curved and not linear)
+    assert (np.mean(predict(agent, x) == (lead > 0)) > 0.8) == (not linear)

@@ -49,6 +49,47 @@ def test_sup_lsvi_ucb_for_thousands_of_episodes(kind, alpha):
         assert twin.exploited > 20
 
 
+@pytest.mark.parametrize("half_life", [None, 9])
+@pytest.mark.parametrize(("features", "horizon"), [(Dense(3), 1), (Dense(3), 3), (OneHot(9, 3), 3)])
+def test_the_ladder_on_wild_rewards_and_columns(features, horizon, half_life, random):
+    settings = {"levels": 4, "seed": 0, "half_life": half_life, "stationary": True}
+    pair = [home.LadderUCB(features, horizon, **settings) for home in (mlmdp, reference)]
+    for t in range(400):
+        size = [1, 3, 0.1, 1][t // 10 % 4] * np.array([1, 1 + 5000 * (t > 70), t % 7 == 6 < t - 40])
+        obs = random.integers(9) if features.n_actions else size * random.normal(size=(3, 3))
+        step, paid = t % horizon, {20: 40, 90: 30, 150: -99}.get(t, -1.0 - random.integers(3))
+        following = None if (step == 2 and t % 4 == 0) or t == 301 else obs
+        for agents in (pair, [agent.frozen() for agent in pair] if t % 20 == 1 else []):
+            for found in zip(*(agent.explain(obs, step) for agent in agents), strict=True):
+                np.testing.assert_allclose(*found, 1e-6, 1e-6)
+        for agent in pair:
+            agent.learn(obs, t % 2, paid, following, step)
+
+
+@pytest.mark.parametrize("ending", [False, True])
+def test_the_ladders_patience(ending, random):
+    """State 2 is never seen, so it may hide something; unless only an end pays."""
+    settings = {"levels": 3, "stationary": True, "replan_growth": 0.2}
+    pair = [home.LadderUCB(OneHot(3, 16), 2, **settings) for home in (mlmdp, reference)]
+    for agent in pair:
+        agent.learn(1, 0, 1.0, None if ending else 1, 0)
+    for t in range(900):
+        action = min(int(t**0.5), 15) if t % 25 == 0 else 0
+        for agent in pair:
+            agent.learn(0, action, float(not ending and t % 50 == 1), 0, 0)
+        if t % 5 == 0:
+            for found in zip(*(agent.explain(0) for agent in pair), strict=True):
+                np.testing.assert_allclose(*found, 1e-6, 1e-6)
+
+
+def test_the_ladder_on_a_chain():
+    env = mlmdp.envs.textbook_riverswim(9, 4)
+    assert (
+        mlmdp.verify(mlmdp.make_agent("ladder", env, 0, levels=4, replan_growth=0.1), env, 400)
+        is None
+    )
+
+
 @pytest.mark.parametrize("cls", AGENTS)
 def test_the_standard_cases(cls, cli):
     done = cli("verify", "--agent", cls._record.name, "--episodes", 40)
@@ -111,20 +152,6 @@ def test_masks_early_ends_late_feedback_and_other_actions(cls, features, random)
     assert 0 < core.stored == twin.stored
     np.testing.assert_allclose(core.gram(), twin.gram()[-len(core.gram()) :], atol=1e-9)
     assert (core.counts == twin.counts[:, -core.counts.shape[1] :]).all()
-
-
-@pytest.mark.parametrize(("features", "horizon"), [(Dense(2), 1), (Dense(2), 3), (OneHot(9, 3), 3)])
-def test_the_ladder_on_costs_and_features_of_changing_size(features, horizon, random):
-    pair = [home.LadderUCB(features, horizon, levels=4, seed=0) for home in (mlmdp, reference)]
-    for t in range(300):
-        size = [1, 3, 0.1, 1][t // 10 % 4] * (1 + t / 9 * (t < 200))
-        obs = random.integers(9) if features.n_actions else size * random.normal(size=(3, 2))
-        step, cost = t % horizon, -float(random.integers(3))
-        for agents in (pair, [agent.frozen() for agent in pair])[: 1 + (t % 10 == 1)]:
-            for ours, theirs in zip(*(agent.explain(obs, step) for agent in agents), strict=True):
-                np.testing.assert_allclose(ours, theirs, 1e-6, 1e-7)
-        for agent in pair:
-            agent.learn(obs, t % 2, cost, obs, step)
 
 
 @pytest.mark.parametrize("cls", AGENTS)

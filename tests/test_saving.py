@@ -135,6 +135,13 @@ def test_a_full_disk_leaves_the_last_good_file(saved, monkeypatch):
     assert os.listdir(path.parent) == ["agent"]
 
 
+def test_a_slot_that_names_another_states_row_is_refused(saved):
+    header, arrays = archive.read(saved[1])
+    archive.write(saved[1], header, arrays | {"store0.row_of": 0 * arrays["store0.row_of"]})
+    with pytest.raises(ValueError, match="does not fit the features"):
+        mlmdp.load(saved[1])
+
+
 def test_more_slots_than_actions_are_refused(tmp_path):
     agent = mlmdp.LSVIUCB(PerAction(2, 1), horizon=2)
     agent.learn([0, 1], 0, 1.0, [1, 0])

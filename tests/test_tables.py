@@ -222,3 +222,17 @@ def test_numbered_columns_truth_values_and_unseen_categories():
     mlmdp.run(agent, env, seed=0)
     with pytest.warns(UserWarning, match="'new'"):
         assert predict(agent, pd.DataFrame({1: [1, 0], 3: "new"})).tolist() == ["y", "n"]
+
+
+def test_a_table_that_is_not_linear_is_learned_unless_the_flag_says_so(cli, tmp_path, random):
+    x = random.normal(size=(3000, 2)).round(3)
+    table = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "y": x[:, 0] * x[:, 1] > 0})
+    table.to_csv(tmp_path / "t.csv", index=False)
+    command = "run", tmp_path / "t.csv", "--label", "y", "--json", "--checkpoint", tmp_path / "run"
+    assert cli(*command, "--save", tmp_path / "model").json()["final_return"] > 0.9
+    assert np.mean(predict(tmp_path / "model", table) == table["y"].astype(str)) > 0.9
+    assert "another run" in cli(*command, "--linear").err
+    assert cli(*command[:-2], "--linear").json()["final_return"] < 0.7
+    env = LabelledTable(table, "y")
+    assert mlmdp.verify(mlmdp.make_agent("ladder", env, 0, levels=2), env, 30) is None
+    assert mlmdp.make_agent("lin-ucb", env).features.p == 3

@@ -27,7 +27,7 @@ def test_in_the_experiment_manager(options, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     manager = ExperimentManager(
         RlberryAgent,
-        (Chain, {"L": 4, "fail_prob": 0.1}),
+        (Chain, {"L": 5, "fail_prob": 0.1}),
         fit_budget=150,
         init_kwargs={"horizon": 12, "feature_map_fn": OneHotMap, **options},
         eval_kwargs={"eval_horizon": 12, "n_simulations": 20},

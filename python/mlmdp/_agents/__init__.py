@@ -13,6 +13,7 @@ from mlmdp._agents.ladder import LadderUCB
 from mlmdp._support import archive, checks
 from mlmdp._support.files import FilePath
 from mlmdp.features import Dense, Features, Fourier, Function, OneHot, PerAction, Table
+from mlmdp.features._kinds import Waves
 
 AGENTS: dict[str, Any] = {
     cls._record.name: cls
@@ -20,7 +21,7 @@ AGENTS: dict[str, Any] = {
                 Uniform)
 }  # fmt: skip
 _FEATURES: dict[str, type[Features]] = {
-    cls.__name__: cls for cls in (Dense, PerAction, OneHot, Table, Fourier)
+    cls.__name__: cls for cls in (Dense, PerAction, OneHot, Table, Fourier, Waves)
 }
 
 

@@ -19,6 +19,7 @@ from mlmdp._support.explanation import Explanation
 from mlmdp._support.files import FilePath
 from mlmdp.features._kinds import Features, Function, _base, _resolve
 from mlmdp_fast.agent import Core
+from mlmdp_fast.encoder import Encoder
 from mlmdp_fast.engine import Engine
 from mlmdp_fast.rule import Rule
 
@@ -44,6 +45,7 @@ class Agent(Core):
 
     _record: ClassVar[Record]
     _given: dict[str, Any]
+    _chose_features = False  # `make_agent` did, and a later release may choose others
 
     def _start(
         self,
@@ -53,7 +55,7 @@ class Agent(Core):
         *,
         levels: int = 1,
         thresholds: tuple[float, ...] = (),
-        unit_norm: bool = True,
+        encoder: Encoder | None = None,
         **engine: Any,
     ) -> None:
         """Build the core. `settings` are the keywords that would build this agent again.
@@ -62,7 +64,7 @@ class Agent(Core):
         any, they take all.
         """
         settings["seed"] = checks.seed(settings["seed"])
-        encoder = features._encoder(unit_norm)
+        encoder = encoder or features._encoder(unit_norm=True)
         rewards = settings.get("reward_range")
         engine.setdefault("ridge", settings.get("ridge"))
         core = Engine(
@@ -75,6 +77,7 @@ class Agent(Core):
             random_ties=checks.ties(settings["ties"]) == "random",
             pooled=settings.get("stationary", False),
             replan_growth=settings.get("replan_growth", 0.0),
+            half_life=settings.get("half_life"),
             idle_reward=-rewards[0] / (rewards[1] - rewards[0]) if rewards else 0.0,
             **engine,
         )
@@ -177,6 +180,12 @@ class Agent(Core):
         """Write the agent to a file, atomically, for `mlmdp.load`."""
         archive.write(path, *self._export())
 
+    def _become(self, twin: Agent) -> None:
+        """Go on as a loaded agent, whose defaults may be those of an earlier release."""
+        self._adopt(twin)
+        self._features, self._settings = twin._features, twin._settings
+        self._levels, self._thresholds = twin._levels, twin._thresholds
+
     def _reseed(self, seed: int) -> None:
         state = np.random.PCG64(checks.stream(seed, "agent")).state
         self._locked(lambda: setattr(self._engine.generator, "state", state))
@@ -235,6 +244,7 @@ class Uniform(Agent):
 
     _record = Record("uniform", None, episodic=True, tuned_by_alpha=False)
 
+    @keeps_keywords
     def __init__(
         self,
         features: int | Features,
@@ -244,7 +254,8 @@ class Uniform(Agent):
         ties: str = "random",
     ) -> None:
         settings = {"horizon": checks.whole("horizon", horizon), "seed": seed, "ties": ties}
-        self._start(_resolve(features), Rule(), settings, unit_norm=False, ridge=1.0)
+        features = _resolve(features)
+        self._start(features, Rule(), settings, encoder=features._encoder(False), ridge=1.0)
 
     def _most_samples(self) -> list[float]:
         return [0]

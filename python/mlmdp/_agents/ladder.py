@@ -5,13 +5,18 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mlmdp._agents import memory
+import numpy as np
+from numpy.typing import NDArray
+
+from mlmdp._agents import first_ladder, memory
 from mlmdp._agents.base import Agent, keeps_keywords
 from mlmdp._agents.constants import paper_thresholds
 from mlmdp._agents.record import Record
-from mlmdp._support import checks
-from mlmdp.features._kinds import Features, OneHot, Table, _base, _resolve
-from mlmdp_fast.ladder import Ladder
+from mlmdp._support import archive, checks
+from mlmdp.features._kinds import Features, OneHot, Table, Waves, _base, _resolve
+from mlmdp_fast.engine import LIVES_KEPT
+from mlmdp_fast.ladder_episodes import EpisodeLadder
+from mlmdp_fast.ladder_rounds import RoundLadder
 
 _AFFORDABLE_SAMPLES = 50_000
 
@@ -19,7 +24,7 @@ _AFFORDABLE_SAMPLES = 50_000
 class LadderUCB(Agent):
     """An optimistic agent with bounded memory, which sets its own width.
 
-    It takes rewards in their own units, and features of any scale. This is our own rule, and it
+    It takes rewards and columns in their own units. This is our own rule, and it
     has no proof.
 
     Parameters
@@ -29,8 +34,8 @@ class LadderUCB(Agent):
     alpha : float, optional
         A fixed width, in units of reward. By default it follows the regression's residuals.
     ridge : float, optional
-        Relative to the typical squared length of the features. By default 1 / horizon, and at
-        most 0.01 for one-hot features.
+        Relative to the spread of the features. By default 1 / horizon, and at most 0.01 for
+        one-hot features and 1/3 for a table's.
     levels : int, optional
         Each level more halves the noise that is left, and stores four times the samples. By
         default 10 where samples take no memory (bandits, `OneHot`, `Table`), else as many as
@@ -40,6 +45,8 @@ class LadderUCB(Agent):
     replan_growth : float, optional
         Plan only when the store, or the run, has grown by this fraction. By default 0.01 where
         samples take no memory, else 0.15.
+    half_life : float, optional
+        Forget: a sample's weight halves in this many episodes, or rounds of a bandit.
     seed : int, optional
     ties : {"random", "first"}
 
@@ -56,8 +63,9 @@ class LadderUCB(Agent):
         "LadderUCB",
         episodic=True,
         pools_steps=True,
+        takes_waves=True,
         tuned_by_alpha=False,
-        short_run={"levels": 2, "stationary": True},
+        short_run={"levels": 2, "stationary": True, "half_life": 3},
     )
 
     @keeps_keywords
@@ -71,6 +79,7 @@ class LadderUCB(Agent):
         levels: int | None = None,
         stationary: bool = False,
         replan_growth: float | None = None,
+        half_life: float | None = None,
         seed: int | None = None,
         ties: str = "random",
     ) -> None:
@@ -84,7 +93,8 @@ class LadderUCB(Agent):
         if replan_growth is None:
             replan_growth = 0.15 if keeps_samples else 0.01
         if ridge is None:
-            ridge = max(min(1 / horizon, 0.01 if one_hot else 1), 1e-12)
+            most = 0.01 if one_hot else 1 / 3 if isinstance(_base(features), Waves) else 1
+            ridge = max(min(1 / horizon, most), 1e-12)
         settings: dict[str, Any] = {
             "horizon": horizon,
             "alpha": None if alpha is None else checks.real("alpha", alpha),
@@ -95,22 +105,53 @@ class LadderUCB(Agent):
             "seed": seed,
             "ties": ties,
         }
+        if half_life is not None:
+            settings["half_life"] = checks.real("half_life", half_life, 1, 1e15)
+        encoder = features._encoder(unit_norm=False, constant=True)
+        rule = RoundLadder if horizon == 1 else EpisodeLadder
         # With one-hot features the level that judges an action holds just the samples that the
-        # finest level holds of it, so the finest alone gives the same agent.
+        # finest level holds of it, until they fade, so only the finest is kept.
         skipped = levels - 1 if one_hot else 0
         self._start(
             features,
-            Ladder(settings["alpha"], settings["ridge"], levels, skipped),
+            rule(settings["alpha"], levels, skipped, encoder.constant),
             settings,
             levels=levels,
             thresholds=paper_thresholds(levels)[skipped:],
-            unit_norm=False,
+            encoder=encoder,
         )
 
+    def _own_columns(self) -> NDArray[np.bool_]:
+        """Which of the core's columns are the user's, and not a block's constant."""
+        p, constant = self._encoder.p, self._encoder.constant
+        return np.tile(np.arange(p) < p - constant, self._encoder.blocks)
+
+    def weights(self, step: int = 0) -> NDArray[np.float64]:
+        """The weights that `act` uses at this step, as (levels, d), without any constant's."""
+        return super().weights(step)[:, self._own_columns()]
+
+    def gram(self, step: int = 0) -> NDArray[np.float64]:
+        """The Gram matrices, ridge included, as (levels, d, d), without any constant's."""
+        own = self._own_columns()
+        return super().gram(step)[:, own][:, :, own]
+
+    def _import(self, arrays: archive.Arrays) -> None:
+        if "ridge.penalty" in arrays:
+            super()._import(arrays)
+        else:
+            super()._import(first_ladder.migrate(arrays, self._engine, self._encoder))
+            self._engine.ridge.solve_afresh()
+
     def _most_samples(self) -> list[float]:
-        # The ridge follows the first 256 samples, and then keeps the longest within 2e8 of it.
-        longest = 1.001 if isinstance(_base(self.features), OneHot) else 2e8
+        # The user's columns may grow 10,000 times as wide as their ridge was made for.
+        d, longest = (
+            self._encoder.p * self._encoder.blocks,
+            2e8 if self._encoder.constant else 1.001,
+        )
+        # What a level forgets, it can take again; a sample's state is kept for some half-lives.
+        forgotten = d * (LIVES_KEPT + 1) * math.log(2) * ("half_life" in self._settings)
         return [
-            256 + memory.most_samples(self.features.d, threshold, longest / self.ridge)
+            memory.most_samples(d, threshold, longest / self.ridge)
+            + forgotten / math.log1p(threshold)
             for threshold in self._thresholds
         ]

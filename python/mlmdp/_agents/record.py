@@ -23,6 +23,8 @@ class Record:
     pools_steps : bool
         It is to pool its steps wherever the task allows. That would take a published agent
         away from its paper.
+    takes_waves : bool
+        On a table, it is to weigh waves beside the columns.
     explores_first : bool
         It stores a sample only when it explores, which a larger `eps_tol` ends sooner.
     tuned_by_alpha : bool
@@ -36,6 +38,7 @@ class Record:
     episodic: bool = False
     needs_reward_range: bool = False
     pools_steps: bool = False
+    takes_waves: bool = False
     explores_first: bool = False
     tuned_by_alpha: bool = True
     short_run: dict[str, Any] = field(default_factory=dict)

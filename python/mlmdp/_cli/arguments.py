@@ -71,6 +71,9 @@ def _add_reading(parser: Any, drop: bool = True) -> Any:
             "--drop", action="append", default=[], metavar="COLS",
             help="columns to leave out, separated by commas",
         )  # fmt: skip
+        group.add_argument(
+            "--linear", action="store_true", help="keep the ladder linear in the columns"
+        )
     group.add_argument(
         "--header", action=argparse.BooleanOptionalAction,
         help="whether the first row holds names; by default this is worked out",

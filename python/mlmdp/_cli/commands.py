@@ -51,7 +51,11 @@ def _task(args: Namespace, many: bool = False) -> Any:
             raise ValueError(f"{args.env} is a table: name its label, with --label NAME|first|last")
         if Path(args.env).suffix.lower() in (".csv", ".tsv", ".txt", ".data"):
             raise ValueError(f"{args.env}: no such file")
-        if args.drop or (args.header, args.encoding, args.decimal) != (None, None, None):
+        if (
+            args.drop
+            or args.linear
+            or (args.header, args.encoding, args.decimal) != (None, None, None)
+        ):
             raise ValueError(f"{args.env} is not a table: leave out the options for tables")
         record = BUILT_IN.get(args.env)
         if record and record.length_setting and args.episodes is not None:
@@ -65,7 +69,7 @@ def _task(args: Namespace, many: bool = False) -> Any:
 
     table = LabelledTable(
         args.env, args.label, drop=_dropped(args), header=args.header, encoding=args.encoding,
-        decimal=args.decimal,
+        decimal=args.decimal, linear=args.linear,
     )  # fmt: skip
     _tell(table.notes)
     if args.episodes is not None and args.episodes > table._length:
@@ -146,7 +150,7 @@ def replay(args: Namespace, output: TextIO) -> None:
     _check_outputs([args.file], [args.save])
     log = Log(
         args.file, args.action, args.reward, args.propensity, _dropped(args), args.header,
-        args.encoding, args.decimal,
+        args.encoding, args.decimal, linear=args.linear,
     )  # fmt: skip
     how = args.agent, args.seed, dict(args.set)
     result = None if args.train else log.replay(*how)

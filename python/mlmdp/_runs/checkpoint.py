@@ -58,7 +58,7 @@ class Checkpoint:
         if not isinstance(run, dict) or not isinstance(run.get("identity"), dict):
             raise ValueError(f"{path} is a saved agent, not a checkpoint: name another file")
         self._identity.check(
-            path, run, np.array_equal(arrays.get("tally.done", ()), [self._tally.episodes])
+            path, header, np.array_equal(arrays.get("tally.done", ()), [self._tally.episodes])
         )
         twin = _agents.restore(
             path, header, arrays, getattr(self._agent.features, "function", None)
@@ -70,7 +70,7 @@ class Checkpoint:
             if isinstance(bare, Task):
                 bare._position = checks.whole("position", run["position"], 0)
             seconds = checks.real("seconds", run["seconds"])
-            self._agent._adopt(twin)
+            self._agent._become(twin)
         except (ValueError, TypeError, KeyError, OverflowError) as error:
             raise archive.damaged(path, error) from None
         files.remove_leftovers(path)

@@ -13,9 +13,10 @@ from mlmdp._support.digest import fingerprint
 from mlmdp._support.files import FilePath
 from mlmdp.envs._first_identity import first_identity
 from mlmdp.envs._identity import Identity, Parts, contents, identity
+from mlmdp.envs._task import task_of
 from mlmdp.envs._wrappers import layers
 from mlmdp.features import Function
-from mlmdp.features._kinds import _base
+from mlmdp.features._kinds import Waves, _base
 
 _GO_ON = "or go on from its agent, with mlmdp.load"
 
@@ -50,6 +51,9 @@ class RunIdentity:
         self._agent, self._env = agent, env
         self._found = self._snapshot()  # before any probe can move a tally
         self._settings = settings_identity(agent, **run)
+        choices = task._choices() if (task := task_of(env)) else {}
+        features = choices if agent._chose_features else self._settings["features"]
+        self._asked = fingerprint(agent._given, features, agent._engine.frozen)
         self._parts, self.doubt = with_own_code(identity(env), agent, env)
 
     def _snapshot(self) -> Parts:
@@ -58,11 +62,18 @@ class RunIdentity:
     def entries(self, leaving: bool) -> dict[str, Any]:
         """For the file. `left` lets the very environment that played it go on."""
         left = fingerprint(self._snapshot()) if leaving else None
-        return {"identity": self._settings, "parts": self._parts, "left": left}
+        return {
+            "identity": self._settings,
+            "asked": self._asked,
+            "parts": self._parts,
+            "left": left,
+        }
 
-    def check(self, path: FilePath, run: dict[str, Any], finished: bool) -> None:
+    def check(self, path: FilePath, header: dict[str, Any], finished: bool) -> None:
         """Raise unless the file's entries are those of this run."""
+        run = header["run"]
         other = [key for key, value in self._settings.items() if run["identity"].get(key) != value]
+        other = [key for key in other if key not in self._defaults(header)]
         saved, doubt = run.get("parts"), self.doubt
         if isinstance(saved, dict):
             if changed := self._changed(saved, run.get("left")):
@@ -86,6 +97,24 @@ class RunIdentity:
             )
         if isinstance(saved, dict):
             self._parts = saved
+
+    def _defaults(self, header: dict[str, Any]) -> tuple[str, ...]:
+        """What may differ only because a default has changed since the file was written."""
+        if header["run"].get("asked") == self._asked:
+            return "features", "agent's settings"
+        # Release 0.1.0 did not record what was asked. Only a table's ladder has changed since.
+        task, agent = task_of(self._env), self._agent
+        if "asked" in header["run"] or not (task and isinstance(agent.features, Waves)):
+            return ()
+        plain = task._own_features(False, None)[0]
+        then = agent._settings | {"ridge": agent._given.get("ridge") or 1.0}
+        digests = {
+            "features": plain and fingerprint(*plain._saved().values()),
+            "agent's settings": fingerprint(then, agent._engine.frozen),
+        }
+        return tuple(
+            key for key, old in digests.items() if header["run"]["identity"].get(key) == old
+        )
 
     def _changed(self, saved: dict[str, Any], left: Any) -> list[str]:
         paths = saved.keys() | self._parts.keys()

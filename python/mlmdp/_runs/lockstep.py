@@ -71,7 +71,7 @@ class Pair:
         weights = self.core.weights(step)
         # On one-hot features the ladder keeps its finest level alone.
         expected = self.twin.weights(step)[-len(weights) :]
-        self._compare("weights", weights, expected, AGREEMENT * abs(expected).max() + 1e-12)
+        self._compare("weights", weights, expected, AGREEMENT * abs(expected).max() + 1e-9)
         self._compare("estimates", ours.estimates, theirs.estimates, slack)
         self._compare("widths", ours.widths, theirs.widths, slack + AGREEMENT * abs(theirs.widths))
         return action

@@ -36,7 +36,9 @@ def build(name: str, features: Any, defaults: dict[str, Any], settings: dict[str
     return agent
 
 
-def _features(env: gym.Env, given: Any, seed: int | None) -> tuple[Any, dict[str, Any]]:
+def _features(
+    env: gym.Env, given: Any, seed: int | None, waves: bool
+) -> tuple[Any, dict[str, Any]]:
     """The features, and what is to be saved with an agent that has them."""
     if callable(given):
         shape = np.shape(given(_sample(env)))
@@ -48,7 +50,7 @@ def _features(env: gym.Env, given: Any, seed: int | None) -> tuple[Any, dict[str
         return Function(given, shape[1]), {}
     task = task_of(env)
     if task and env.observation_space is task.observation_space:
-        own, extras = task._own_features()
+        own, extras = task._own_features(waves and given is None, seed)
         if own is not None and (given is None or given is own):
             return own, extras
     return _spaces.choose_features(env, seed, random_play) if given is None else given, {}
@@ -111,9 +113,9 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
     if record.needs_reward_range and (bounds := _solving.reward_bounds(env)):
         defaults["reward_range"] = bounds
     given = settings.pop("features", None)
-    features, extras = _features(env, given, seed)
+    features, extras = _features(env, given, seed, record.takes_waves)
     agent = build(name, features, defaults, settings)
-    agent._extras = extras
+    agent._extras, agent._chose_features = extras, given is None
     if given is None and isinstance(env.observation_space, (gym.spaces.Dict, gym.spaces.Tuple)):
         names = names_for(features)  # the features follow the space's keys
         names.read(_sample(env), "obs")

@@ -53,7 +53,11 @@ def runs_in_core(agent: Any, env: gym.Env) -> bool:
 class CorePlayer:
     def __init__(self, agent: Agent, env: Any, solution: Any, tally: Tally, seed: Any) -> None:
         table = feature_table(agent, env)
-        encoder = agent._encoder if table is None else table._encoder(agent._encoder.unit_norm)
+        encoder = (
+            agent._encoder
+            if table is None
+            else table._encoder(agent._encoder.unit_norm, agent._encoder.constant)
+        )
         self._loop = Loop(agent, encoder, env._model, solution.gaps, tally)
         self._env, self._effort = env, 1
         env._restart(seed)

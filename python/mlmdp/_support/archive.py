@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from mlmdp._support.files import FilePath, replacing
 
 MAGIC = b"\x89MLMDP\r\n"
-VERSION = 1
+VERSION = 2
 _PREFIX = struct.Struct("<8sIQ")
 _TYPES = ("<f8", "<i8", "<i4", "<u8", "|u1")
 

@@ -6,11 +6,27 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mlmdp.envs._builtin import deep_sea, linear, linear_bandit, riverswim, trap
+    from mlmdp.envs._builtin import (
+        deep_sea,
+        linear,
+        linear_bandit,
+        riverswim,
+        textbook_riverswim,
+        trap,
+    )
     from mlmdp.envs._finite import FiniteMDP
     from mlmdp.envs._lookup import make
 
-__all__ = ["FiniteMDP", "deep_sea", "linear", "linear_bandit", "make", "riverswim", "trap"]
+__all__ = [
+    "FiniteMDP",
+    "deep_sea",
+    "linear",
+    "linear_bandit",
+    "make",
+    "riverswim",
+    "textbook_riverswim",
+    "trap",
+]
 
 # All of them need Gymnasium, and load on first use.
 _HOMES = dict.fromkeys(__all__, "_builtin") | {"FiniteMDP": "_finite", "make": "_lookup"}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mlmdp._support import checks
 from mlmdp._support.digest import fingerprint
-from mlmdp.envs._finite import FiniteMDP
+from mlmdp.envs._finite import FiniteMDP, SureMDP
 from mlmdp_fast.arrays import require_memory
 from mlmdp_fast.model import Model, SwitchingModel
 
@@ -69,12 +69,7 @@ def linear_bandit(
     return FiniteMDP(np.full((n, n_actions, n), 1 / n), rewards.clip(0, 1), 1, phi)
 
 
-def riverswim(n_states: int = 6, horizon: int = 20) -> FiniteMDP:
-    """A chain: drifting left pays 0.005 at once, and swimming to the far right pays 1.
-
-    A stroke to the right gains a state with chance 0.35 and loses one with chance 0.05. On
-    either bank it succeeds with chance 0.6.
-    """
+def _river(n_states: int, near: float, far: float) -> tuple[NDArray[np.float64], ...]:
     n = checks.whole("n_states", n_states, 2)
     _require_room(n, 2, n)
     transitions, rewards = np.zeros((n, 2, n)), np.zeros((n, 2))
@@ -83,8 +78,31 @@ def riverswim(n_states: int = 6, horizon: int = 20) -> FiniteMDP:
     for state in range(1, n - 1):
         transitions[state, 1, state - 1 : state + 2] = 0.05, 0.6, 0.35
     transitions[0, 1, :2] = transitions[-1, 1, -2:] = 0.4, 0.6
-    rewards[0, 0], rewards[-1, 1] = 0.005, 1
-    return FiniteMDP(transitions, rewards, horizon, start=np.eye(1, n)[0])
+    rewards[0, 0], rewards[-1, 1] = near, far
+    return transitions, rewards
+
+
+def riverswim(n_states: int = 6, horizon: int = 20) -> FiniteMDP:
+    """A chain: drifting left pays 1 with chance 0.005, and swimming to the far right pays 1.
+
+    A stroke to the right gains a state with chance 0.35 and loses one with chance 0.05. On
+    either bank it succeeds with chance 0.6.
+    """
+    transitions, rewards = _river(n_states, 0.005, 1)
+    return FiniteMDP(transitions, rewards, horizon, start=np.eye(1, len(rewards))[0])
+
+
+def textbook_riverswim(
+    n_states: int = 6, horizon: int = 20, near: float = 0.005, far: float = 1.0
+) -> FiniteMDP:
+    """`riverswim` with sure rewards: `near` on the left bank, and `far` on the right one.
+
+    Nothing that an agent sees near the start tells it the size of the far reward.
+    """
+    transitions, rewards = _river(
+        n_states, checks.real("near", near, 0, 1e50), checks.real("far", far, 0, 1e50)
+    )
+    return SureMDP(transitions, rewards, horizon, start=np.eye(1, len(rewards))[0])
 
 
 def deep_sea(horizon: int = 10, seed: int = 0) -> FiniteMDP:

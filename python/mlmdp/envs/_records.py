@@ -23,6 +23,7 @@ class Record(NamedTuple):
 BUILT_IN = {
     "linear": Record("linear"),
     "riverswim": Record("riverswim"),
+    "textbook-riverswim": Record("textbook_riverswim"),
     "deep-sea": Record("deep_sea"),
     "linear-bandit": Record("linear_bandit"),
     "trap": Record("trap", length_setting="rounds"),

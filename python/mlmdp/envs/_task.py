@@ -35,9 +35,18 @@ class Task(gym.Env):
     _position: int
     _yardsticks: tuple[float | None, float | None] = None, None
 
-    def _own_features(self) -> tuple[Features | None, dict[str, Any]]:
-        """The features that it brings, if any, and what to save with an agent that takes them."""
+    def _own_features(
+        self, waves: bool, seed: int | None
+    ) -> tuple[Features | None, dict[str, Any]]:
+        """The features that it brings, if any, and what to save with an agent that takes them.
+
+        `waves`: the agent takes waves beside a table's columns.
+        """
         raise NotImplementedError
+
+    def _choices(self) -> dict[str, Any]:
+        """What the user has asked of `_own_features`, where it is not the default."""
+        return {}
 
     def _fingerprint(self) -> str:
         """A digest of all that makes the task. Checkpoints hold it, so it must never change."""

@@ -29,7 +29,7 @@ class Features:
     d: int
     n_actions: int | None = None
 
-    def _encoder(self, unit_norm: bool) -> Encoder:
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
         raise TypeError("Features is only a base: use Dense, PerAction, OneHot or another kind")
 
     def _saved(self) -> dict[str, Any]:
@@ -50,8 +50,8 @@ class Dense(Features):
     def __init__(self, d: int) -> None:
         self.d = checks.whole("d", d)
 
-    def _encoder(self, unit_norm: bool) -> Encoder:
-        return Encoder("dense", unit_norm, p=self.d)
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
+        return Encoder("dense", unit_norm, p=self.d, constant=constant)
 
     def _saved(self) -> dict[str, Any]:
         return {"d": self.d}
@@ -68,8 +68,10 @@ class PerAction(Features):
         self.n_actions = checks.whole("n_actions", n_actions)
         self.d = self.p * self.n_actions
 
-    def _encoder(self, unit_norm: bool) -> Encoder:
-        return Encoder("per-action", unit_norm, p=self.p, n_actions=self.n_actions)
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
+        return Encoder(
+            "per-action", unit_norm, p=self.p, n_actions=self.n_actions, constant=constant
+        )
 
     def _saved(self) -> dict[str, Any]:
         return {"p": self.p, "n_actions": self.n_actions}
@@ -99,7 +101,7 @@ class OneHot(Features):
         self.n_actions = checks.whole("n_actions", n_actions)
         self.d = self.n_states * self.n_actions
 
-    def _encoder(self, unit_norm: bool) -> Encoder:
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
         return Encoder(
             "one-hot", unit_norm, n_actions=self.n_actions, sizes=self._sizes, starts=self._starts
         )
@@ -117,7 +119,7 @@ class Table(Features):
             raise ValueError(f"phi has shape {self.phi.shape}: give (states, actions, d)")
         self.n_states, self.n_actions, self.d = self.phi.shape
 
-    def _encoder(self, unit_norm: bool) -> Encoder:
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
         with np.errstate(over="ignore"):
             longest = np.linalg.norm(self.phi, axis=2).max()
         if unit_norm and longest > 1 + NORM_SLACK:
@@ -125,7 +127,7 @@ class Table(Features):
                 f"phi has a feature norm of {longest:.7g}, and this agent needs at most 1: "
                 "divide phi by that, or use LadderUCB, which takes any scale"
             )
-        return Encoder("table", unit_norm, table=self.phi)
+        return Encoder("table", unit_norm, table=self.phi, constant=constant)
 
     def _saved(self) -> dict[str, Any]:
         return {"phi": self.phi}
@@ -196,7 +198,7 @@ class Fourier(Features):
         self.p = len(arrays[-1])
         self.d = self.p * self.n_actions
 
-    def _encoder(self, unit_norm: bool) -> Encoder:
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
         return Encoder("fourier", unit_norm, n_actions=self.n_actions, fourier=self._arrays)
 
     def _saved(self) -> dict[str, Any]:
@@ -207,6 +209,23 @@ class Fourier(Features):
         features = cls.__new__(cls)
         features._set(saved["n_actions"], *(saved[name] for name in cls._ARRAYS))
         return features
+
+
+class Waves(Features):
+    """An observation is a table's row, and each action weighs it and some waves over it."""
+
+    _ARRAYS = ("frequencies", "phases", "amplitudes")
+
+    def __init__(self, n_actions: int, **arrays: NDArray[np.float64]) -> None:
+        self._arrays = tuple(checks.finite_array(name, arrays[name]) for name in self._ARRAYS)
+        self.p, self.n_actions = len(arrays["amplitudes"]), checks.whole("n_actions", n_actions)
+        self.d = self.p * self.n_actions
+
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
+        return Encoder("waves", unit_norm, n_actions=self.n_actions, waves=self._arrays)
+
+    def _saved(self) -> dict[str, Any]:
+        return {"n_actions": self.n_actions, **dict(zip(self._ARRAYS, self._arrays, strict=True))}
 
 
 class Function(Features):
@@ -235,8 +254,8 @@ class Function(Features):
             raise TypeError("a Function cannot hold another: compose the two functions")
         self.d, self.n_actions = self.features.d, self.features.n_actions
 
-    def _encoder(self, unit_norm: bool) -> Encoder:
-        return self.features._encoder(unit_norm)
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
+        return self.features._encoder(unit_norm, constant)
 
 
 def _resolve(features: Any) -> Features:

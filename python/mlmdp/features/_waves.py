@@ -1,4 +1,4 @@
-"""The waves of Fourier features, over the cube [-1, 1]^k."""
+"""Waves: those of Fourier features, over the cube [-1, 1]^k, and those beside a table's row."""
 
 from __future__ import annotations
 
@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 # A bound beyond this is no bound.
 WIDEST = 1e30
 _CONSTANT_SHARE = 0.02
+# Beside a table's row: the pairs of waves, their frequencies' length, and the squared lengths of
+# the constant, of the waves and of the row.
+_PAIRS, _FREQUENCY = 64, 1.5
+_CONSTANT, _WAVES, _ROW = 0.08, 0.24, 0.68
 
 Array = NDArray[np.float64]
 
@@ -36,3 +40,14 @@ def choose(
     phases = np.r_[0, np.tile([0, math.pi / 2], pairs)]
     amplitudes = np.sqrt(np.r_[_CONSTANT_SHARE, np.full(2 * pairs, (1 - _CONSTANT_SHARE) / pairs)])
     return np.ascontiguousarray(frequencies[:p].T), phases[:p], amplitudes[:p]
+
+
+def beside(width: int, numeric: list[int], random: np.random.Generator) -> dict[str, Array]:
+    """A constant and pairs of waves over a row's standardised numbers, and then the row itself."""
+    pairs = _PAIRS if numeric else 0
+    frequencies = np.zeros((width, 1 + 2 * pairs))
+    drawn = random.normal(size=(len(numeric), pairs)) * _FREQUENCY / math.sqrt(len(numeric) or 1)
+    frequencies[numeric, 1:] = np.repeat(drawn, 2, axis=1)
+    squares = np.r_[_CONSTANT, np.full(2 * pairs, _WAVES / _PAIRS), np.full(width, _ROW)]
+    phases = np.r_[0, np.tile([0, math.pi / 2], pairs)]
+    return {"frequencies": frequencies, "phases": phases, "amplitudes": np.sqrt(squares)}

@@ -112,12 +112,15 @@ class Reference:
         self._span = high - self._low
         self._growth = replan_growth if horizon > 1 else 0.0
         groups = 1 if stationary else horizon
-        sets = [[Samples(self.features.d) for _ in range(levels)] for _ in range(groups)]
+        sets = [[self._new_set() for _ in range(levels)] for _ in range(groups)]
         self._sets = sets * (horizon // groups)
         self._pooled = groups < horizon
         self._fits: list[list[Fit]] = []
         self.stored = self._seen = self._episodes = self._stored_at_plan = self._seen_at_plan = 0
         self._frozen = False
+
+    def _new_set(self) -> Samples:
+        return Samples(self.features.d)
 
     def _choose(self, step: int, x: Array, allowed: Mask) -> Choice:
         raise NotImplementedError
@@ -128,13 +131,17 @@ class Reference:
     def _tie_scale(self, choice: Choice) -> float:
         return 0.0 if self._range is None else 1.0
 
-    def _ridge_now(self) -> float:
-        return self.ridge
+    def _idle(self) -> float:
+        return -self._low / self._span
+
+    def _remembered(self) -> float:
+        """The transitions against which the run's growth is measured."""
+        return self._seen_at_plan
 
     def _targets(self, step: int, samples: Samples) -> Array:
         """r + V(s'). After an early end, each remaining step pays 0 in the task's own units."""
         remaining = self.horizon - 1 - step
-        values = np.full(len(samples.rewards), -self._low / self._span * remaining)
+        values = np.full(len(samples.rewards), self._idle() * remaining)
         follows = samples.next_allowed.any(axis=1)
         if remaining and follows.any():
             states = slice(None) if follows.all() else follows
@@ -157,7 +164,7 @@ class Reference:
     def _prepare(self, step: int) -> None:
         new, seen = self.stored - self._stored_at_plan, self._seen - self._seen_at_plan
         grown = new >= self._growth * self._stored_at_plan
-        grown |= seen >= self._growth * self._seen_at_plan
+        grown |= seen >= self._growth * self._remembered()
         if not self._fits or ((step == 0 or self.horizon == 1) and new and grown):
             self._plan()
             self._stored_at_plan, self._seen_at_plan = self.stored, self._seen
@@ -214,19 +221,30 @@ class Reference:
         if self._frozen:
             return
         self._names = names.layouts
+        self._offer(step, x, allowed, action, reward, following)
+
+    def _offer(
+        self,
+        step: int,
+        x: Array,
+        allowed: Mask,
+        action: int,
+        reward: float,
+        following: tuple[Array, Mask] | None,
+    ) -> None:
         if step == self.horizon - 1 and not self._pooled:
             following = None
         levels = self._admit(step, x, allowed, action)
-        for level in levels:
-            self._sets[step][level].add(x[action], reward, following)
         if levels:
             self.stored += 1
-            self._note(x[action], reward, following is None)
+            self._note(step, x[allowed], x[action], reward, following is None)
+        for level in levels:
+            self._sets[step][level].add(x[action], reward, following)
         self._seen += 1
         self._episodes += step == 0
 
-    def _note(self, x: Array, reward: float, ended: bool) -> None:
-        """Hear of a sample that was just stored."""
+    def _note(self, step: int, offered: Array, x: Array, reward: float, ended: bool) -> None:
+        """Hear of a sample that is about to be stored."""
 
     def _items(self, names: Names, name: str, batch: Any) -> Any:
         if not hasattr(batch, "__array__"):
@@ -272,7 +290,7 @@ class Reference:
         return np.array([fit.weights for fit in self._fits[step]])
 
     def gram(self, step: int = 0) -> Array:
-        return np.array([psi.gram(self._ridge_now()) for psi in self._sets[step]])
+        return np.array([psi.gram(self.ridge) for psi in self._sets[step]])
 
     @property
     def counts(self) -> NDArray[np.int64]:

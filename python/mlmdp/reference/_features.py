@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp.features import Features, Fourier, Function, OneHot, PerAction, Table
+from mlmdp.features._kinds import Waves
 
 Array = NDArray[np.floating[Any]]
 
@@ -30,6 +31,10 @@ def phi(features: Features, obs: Any, read: Callable[[Any], Array]) -> Array:
         z = ((x.ravel() - centre) / radius).clip(-1e6, 1e6)
         z = np.where(squashed, z / np.sqrt(1 + z * z), z.clip(-1, 1))
         return np.kron(np.eye(n_actions), amplitudes * np.cos(z @ frequencies + phases))
+    if isinstance(features, Waves):
+        frequencies, phases, amplitudes = features._arrays
+        waves = np.cos(x / max(abs(x[0]), 1e-6) @ frequencies + phases)
+        return np.kron(np.eye(n_actions), amplitudes * np.r_[waves, x])
     if isinstance(features, PerAction):
         return np.kron(np.eye(n_actions), x.ravel())
     return x.copy()

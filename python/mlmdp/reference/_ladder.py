@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import cho_factor, cho_solve
 
 from mlmdp._support import checks
-from mlmdp.features._kinds import Features, OneHot, Table, _base, _resolve
-from mlmdp.reference._base import Choice, Fit, Mask, Reference, best, exceeds
+from mlmdp.features._kinds import Dense, Features, OneHot, PerAction, Table, Waves, _base, _resolve
+from mlmdp.features._named import Names
+from mlmdp.reference._base import TOLERANCE, Choice, Fit, Mask, Reference, best, exceeds
 from mlmdp.reference._features import Array
+from mlmdp.reference._ladder_sums import Columns, Weighed
 
 
 class LadderUCB(Reference):
     """The reference for `mlmdp.LadderUCB`."""
 
     _unit_norm = False
+    _sets: list[list[Weighed]]  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -25,101 +32,238 @@ class LadderUCB(Reference):
         levels: int | None = None,
         stationary: bool = False,
         replan_growth: float | None = None,
+        half_life: float | None = None,
         seed: int | None = None,
         ties: str = "random",
     ) -> None:
         base = _base(_resolve(features))
+        self._one_hot = isinstance(base, OneHot)
         finite = horizon == 1 or isinstance(base, (OneHot, Table))
         if levels is None:
             levels = 10 if finite else max([3, *(n for n in range(9) if base.d * 4**n <= 50_000)])
         if ridge is None:
-            ridge = 1 / max(horizon, 100 if isinstance(base, OneHot) else 1)
+            ridge = 1 / max(horizon, 100 if self._one_hot else 3 if isinstance(base, Waves) else 1)
         if replan_growth is None:
             replan_growth = 0.01 if finite else 0.15
+        p = 1 if self._one_hot else getattr(base, "p", base.d)
+        self._columns = Columns(p) if isinstance(base, (Dense, PerAction, Table)) else None
+        self._blocks, self._p = base.d // p, p + bool(self._columns)
         self._start(features, horizon, levels, ridge, seed, ties, None, stationary, replan_growth)
         self._fixed = None if alpha is None else checks.real("alpha", alpha)
-        self._p = 1 if isinstance(base, OneHot) else getattr(base, "p", base.d)
-        self._scale = 1.0  # the typical squared length of the features
-        self._history: list[tuple[float, float, bool]] = []  # squared length, reward, ended
+        self._half_life = np.inf if half_life is None else checks.real("half_life", half_life, 1)
+        self._rewards, self._ongoing = list[float](), list[float]()
+        self._origin, self._ends_early = 0.0, False
         self._plan()
         self._fits = []
 
-    def _ridge_now(self) -> float:
-        return self.ridge * self._scale
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_history" not in state:
+            vars(self).update(state)
+            return
+        # A pickle of release 0.1.0: its finest levels' samples are learned again.
+        LadderUCB.__init__(
+            self, state["features"], state["horizon"], alpha=state["_fixed"], ridge=state["ridge"],
+            levels=state["levels"], stationary=state["_pooled"], replan_growth=state["_growth"],
+        )  # fmt: skip
+        for step, (*_, psi) in enumerate(state["_sets"][: 1 if self._pooled else None]):
+            for x, reward, after, allowed in zip(
+                psi.x, psi.rewards, psi.next_x, psi.next_allowed, strict=True
+            ):
+                following = (self._widen(after), allowed) if allowed.any() else None
+                self._offer(step, self._widen(x[None]), np.ones(1, bool), 0, reward, following)
+        vars(self).update({key: state[key] for key in ("_random", "_random_ties", "_frozen")})
+
+    def _new_set(self) -> Weighed:
+        return Weighed(self._blocks, self._p)
+
+    def _widen(self, x: Array) -> Array:
+        """The user's columns get a constant, in the block of their action."""
+        if not self._columns:
+            return x
+        blocks = x.reshape(len(x), self._blocks, -1)
+        own = (
+            np.eye(self._blocks)
+            if len(x) == self._blocks
+            else blocks.any(axis=2) | (self._blocks == 1)
+        )
+        return np.dstack([blocks, own]).astype(float).reshape(len(x), -1)
+
+    def _bare(self, x: Array) -> Array:
+        """The user's columns, from whichever block they are in."""
+        return np.asarray(x.reshape(*x.shape[:-1], self._blocks, -1).sum(axis=-2)[..., :-1])
+
+    def _state(
+        self, names: Names, name: str, obs: Any, mask: ArrayLike | None
+    ) -> tuple[Array, Mask]:
+        x, allowed = super()._state(names, name, obs, mask)
+        return self._widen(x), allowed
+
+    def _penalty(self) -> Array:
+        own = self._columns.penalty(self.ridge) if self._columns else self.ridge * np.eye(self._p)
+        return np.kron(np.eye(self._blocks), own)
+
+    def _offer(self, step: int, *transition: Any, **_: Any) -> None:
+        every = max(self._half_life // 4, 1) if self._half_life < np.inf else 0
+        if step == 0 and every and self._episodes and self._episodes % every == 0:
+            keep = 0.5 ** (every / self._half_life)
+            for psi in {id(psi): psi for group in self._sets for psi in group}.values():
+                psi.fade(keep)
+            if self._columns:
+                self._columns.weights *= keep
+            self._renew()
+            self._fits = self._fits if self.horizon > 1 else []
+        super()._offer(step, *transition)
+
+    def _remembered(self) -> float:
+        return self._seen_at_plan * min(self._half_life / max(self._episodes, 1), 1)
 
     def _admit(self, step: int, x: Array, allowed: Mask, action: int) -> list[int]:
-        if not self._history:
-            if x[action] @ x[action] < 1e-200 or not exceeds(1 / self.ridge, 2.0**-self.levels):
-                return []
-            self._scale = x[action] @ x[action]
-        norms = np.linalg.solve(self.gram(step), x[action][None, :, None])[..., 0] @ x[action]
-        return np.flatnonzero(exceeds(norms, 2.0 ** -np.arange(1, self.levels + 1))).tolist()
+        penalty = self._penalty()
+        norms = [
+            x[action] @ cho_solve(cho_factor(psi.matrix(penalty)), x[action])
+            for psi in self._sets[step]
+        ]
+        return np.flatnonzero(
+            exceeds(np.array(norms), 2.0 ** -np.arange(1, self.levels + 1))
+        ).tolist()
 
-    def _note(self, x: Array, reward: float, ended: bool) -> None:
-        self._history.append((float(x @ x), reward, ended))
-        squares, scale = np.array([square for square, _, _ in self._history]), self._scale
-        if len(squares) in (1, 2, 4, 8, 16, 32, 64, 128, 256):
-            scale = np.exp(np.log(squares).mean())
-        scale = max(scale, 1e-8 * squares.max())
-        if not 0.6 < scale / self._scale < 1.7:
-            self._scale = scale
+    def _note(self, step: int, offered: Array, x: Array, reward: float, ended: bool) -> None:
+        self._rewards.append(reward)
+        self._ongoing += [] if ended else [reward]
+        self._ends_early |= ended and step < self.horizon - 1
+        if self.stored == 1:
+            self._origin = reward
+        due = self.stored.bit_count() == 1
+        if self._columns:
+            due |= self._columns.add(
+                *self._bare(np.array([offered[self.stored % len(offered)], x]))
+            )
+            due |= self.stored % 32 == 0 and self._columns.has_widened()
+        if due:
+            self._renew()
+
+    def _renew(self) -> None:
+        if self._columns:
+            self._columns.measure()
+        coarsest = self._sets[0][-1 if self._one_hot else 0]
+        if self.horizon == 1 and coarsest.weights.sum() > 0:
+            self._origin = float(
+                np.average(self._fenced(coarsest.rewards), weights=coarsest.weights)
+            )
+
+    def _fenced(self, rewards: ArrayLike) -> Array:
+        inner = sorted(self._rewards)[1:-1]
+        if self.horizon > 1 or not inner or inner[0] == inner[-1]:
+            return np.array(rewards, float)
+        reach = 2 * (inner[-1] - inner[0])
+        return np.clip(rewards, inner[0] - reach, inner[-1] + reach)
+
+    def _idle(self) -> float:
+        return 0.0 if self._ends_early else self._worst
 
     def _plan(self) -> None:
-        _, rewards, ended = np.array(self._history or [(0.0, 0.0, False)]).T
-        top, bottom, gains = rewards.max(), rewards.min(), rewards.clip(0) * (1 - ended)
-        self._unit = (top - bottom) or abs(top) or 1.0
-        self._uneventful = top == bottom and not ended.any() and self._p > 1
+        idle = [0.0] if self._ends_early else []
+        rewards = self._fenced([*self._rewards, *idle] or [0.0])
+        top, self._worst = float(rewards.max()), float(rewards.min())
+        self._eventful, self._unit = top > self._worst, max(top - self._worst or 1.0, 1e-150)
+        self._rate = max([self._worst, *self._ongoing, *idle]) + (not self._eventful)
         later = np.arange(self.horizon)[::-1]
-        self._priors = top + self._unit + later * min(2 * gains.mean(), gains.max())
-        self._priors *= self.horizon > 1
-        units = later + 2 + 2 * self.horizon * (self._p == 1 and bottom < top == 0)
-        self._ceilings = top + later * gains.max() + units * self._unit
-        self._floors = min(bottom, 0) * (later + 1)
-        self._alphas = np.zeros(self.horizon)
+        self._priors = self._worst + self._unit + later * self._rate
+        if self.horizon == 1:
+            self._priors = np.array([self._origin])
+        self._floors = self._worst * (later + 1)
+        self._alphas, self._patience = np.zeros((2, self.horizon))
         self._tried = [np.zeros(0, bool)] * self.horizon
         super()._plan()
         self.alpha = float(self._alphas[0])
 
     def _fit(self, step: int) -> list[Fit]:
-        fits = []
-        for samples in self._sets[step]:
-            targets = self._targets(step, samples) - self._priors[step]
-            fits.append(samples.regress(self._ridge_now(), targets))
-        # From here on, `samples` and `targets` are those of the finest level.
-        weights = fits[-1].weights
-        loss = np.sum((targets - samples.x @ weights) ** 2) + self._ridge_now() * weights @ weights
-        variance = (loss + self._unit**2) / (len(targets) + 1)
-        variance += 16 * self._unit**2 * self._uneventful
-        own = 3 * np.sqrt(variance) / self.horizon**0.25
+        fits, penalty = [], self._penalty()
+        for psi in self._sets[step]:
+            targets = self._fenced(self._targets(step, psi)) - self._priors[step]
+            inverse = cho_solve(factor := cho_factor(psi.matrix(penalty)), np.eye(len(penalty)))
+            fits.append(Fit(inverse, cho_solve(factor, psi.x.T @ (psi.weights * targets))))
+        self._tried[step] = np.array([one.blocks(one.x).any(axis=0) for one in self._sets[step]])
+        # From here on, `psi` and `targets` are those of the finest level.
+        weights, n = fits[-1].weights, psi.weights.sum()
+        residual = psi.weights @ (targets - psi.x @ weights) ** 2
+        if self.horizon == 1:
+            own = np.sqrt(
+                (residual + weights @ penalty @ weights if self._eventful else 1) / (n + 1)
+            )
+            self._noise = own**2
+            self._pull = self.ridge / (4 if self._columns else 1)
+            self._bias = self._pull * (psi.weights @ targets**2) / (n + 1)
+            self._share = n / len(penalty)
+        else:
+            own = 3 * np.sqrt((residual + self._unit**2) / (n + 1)) / self.horizon**0.25
+            self._patience[step] = self._patience_for(step, residual)
         self._alphas[step] = 0 if self._frozen else own if self._fixed is None else self._fixed
-        self._tried[step] = np.array([self._blocks(psi.x).any(axis=0) for psi in self._sets[step]])
         return fits
 
-    def _blocks(self, x: Array) -> Mask:
-        """Which blocks of weights each feature vector touches."""
-        return np.asarray(
-            x.reshape(*x.shape[:-1], self.features.d // self._p, self._p).any(axis=-1)
-        )
+    def _patience_for(self, step: int, residual: float) -> float:
+        blank = np.sum(self._columns.spreads == 0) if self._columns else 0
+        tried = self._tried[step][-1].sum() * (self._p - blank)
+        if tried in (0, self._blocks * self._p) or self._rate <= self._idle():
+            return 0.0
+        chance = min((residual / self._unit**2 + 1) / tried, 1)
+        episodes = int(min(self._episodes, self._half_life))
+        wanted = 4 * chance * np.sqrt(episodes / tried) * (1 + TOLERANCE)
+        return float(min(wanted, 16, 4 ** (self.levels - 1)))
 
     def _tie_scale(self, choice: Choice) -> float:
         return float(self._unit)
 
-    def _choose(self, step: int, x: Array, allowed: Mask) -> Choice:
-        squares, estimates = np.zeros(allowed.shape), np.zeros(allowed.shape)
-        phases = np.zeros(allowed.shape, np.int64)
-        for phase, fit in enumerate(self._fits[step], 1):
+    def _judge(self, step: int, x: Array) -> tuple[Array, Array, NDArray[np.int64]]:
+        """Each action's squared norm and estimate at the finest level that knows it; that level."""
+        squares, estimates = np.zeros((2, *x.shape[:2]))
+        phases = np.zeros(x.shape[:2], np.int64)
+        fits = self._fits[step]
+        for phase, fit in enumerate(fits[-1:] * len(fits) if self._one_hot else fits, 1):
             norms = fit.squared_norms(x)
             judges = ~exceeds(norms, (2 if self.horizon == 1 else 4) * 2.0**-phase) | (phase == 1)
             squares[judges], phases[judges] = norms[judges], phase
             estimates[judges] = self._priors[step] + fit.estimates(x)[judges]
-        untried = squares * self.ridge > 0.999
-        scores = estimates + self._alphas[step] * np.sqrt(squares)
+        return np.minimum(squares, 1e6 / self.ridge), estimates, phases
+
+    def _choose(self, step: int, x: Array, allowed: Mask) -> Choice:
+        squares, estimates, phases = self._judge(step, x)
+        alpha, patience = self._alphas[step], self._patience[step]
+        units = self.horizon - step + 2 * self.horizon * (patience > 0)
+        ceiling = self._priors[step] + units * self._unit
+        tried = (self._sets[step][0].blocks(x) & self._tried[step][phases - 1]).any(axis=-1)
+        squares = np.where(tried, squares, 1e6 / self.ridge)
+        scores = estimates + alpha * np.sqrt(squares)
         if self._frozen:
-            untried &= ~(self._blocks(x) & self._tried[step][phases - 1]).any(axis=-1)
-            estimates = scores = np.where(untried, self._floors[step], scores)
+            estimates = scores = np.where(tried, scores, self._floors[step])
+        elif self.horizon > 1:
+            untried = squares * (1.001 * self.ridge + 0.99 * int(patience)) > 1
+            scores = np.where(untried, ceiling, scores)
         else:
-            scores = np.where(untried, self._ceilings[step], scores)
-        value = best(scores, allowed).clip(self._floors[step], self._ceilings[step])
+            sizes = self._columns.sizes(self._bare(x)) if self._columns else 1
+            neglect = np.log(np.maximum(squares / sizes * self._share, 1))
+            unknown = np.minimum(self._pull * squares / sizes, 1)
+            variance = squares * (self._noise + self._bias * unknown)
+            own = (self._fixed is None) | (squares == 1e6 / self.ridge)
+            scores = np.where(own, estimates + np.sqrt(variance * (1 + 1.5 * neglect)), scores)
+        value = best(scores, allowed)
+        if self.horizon > 1:
+            value = value.clip(self._floors[step], ceiling)
         return Choice(
             scores, value, np.ones(len(x), np.int64), estimates, scores - estimates, phases
         )
+
+    def _own_columns(self) -> Mask:
+        return np.tile(np.arange(self._p) < self._p - bool(self._columns), self._blocks)
+
+    def weights(self, step: int = 0) -> Array:
+        return super().weights(step)[:, self._own_columns()]
+
+    def gram(self, step: int = 0) -> Array:
+        own = np.ix_(*[self._own_columns()] * 2)
+        return np.array([psi.matrix(self._penalty())[own] for psi in self._sets[step]])
+
+    @property
+    def counts(self) -> NDArray[np.int64]:
+        groups = self._sets[: 1 if self._pooled else None]
+        return np.array([[round(psi.weights.sum()) for psi in group] for group in groups])

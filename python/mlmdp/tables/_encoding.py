@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp.features import PerAction
+from mlmdp._support import checks
+from mlmdp.features import Features, PerAction, _waves
+from mlmdp.features._kinds import Waves
 from mlmdp.tables._cells import Column, category, is_date, is_missing
 from mlmdp.tables._sheet import Sheet
 
@@ -75,6 +77,16 @@ def _decide(column: Column, point: str, notes: list[str]) -> Part | str:
 
 def _width(part: Part) -> int:
     return len(part["categories"]) if "categories" in part else 1 + part["gaps"]
+
+
+def features_for(recipe: dict[str, Any], seed: int | None, linear: bool) -> Features:
+    """The recipe's rows with a constant and, unless `linear`, waves over its numbers."""
+    starts = np.cumsum([1, *map(_width, recipe["parts"])])
+    numeric = [at for at, part in zip(starts, recipe["parts"], strict=False) if "mean" in part]
+    random = np.random.default_rng(checks.stream(seed, "features"))
+    return Waves(
+        len(recipe["labels"]), **_waves.beside(starts[-1], [] if linear else numeric, random)
+    )
 
 
 def listing(names: Sequence[str]) -> str:

@@ -13,7 +13,7 @@ from mlmdp._support.digest import fingerprint
 from mlmdp.envs._task import Task
 from mlmdp.features import Features
 from mlmdp.tables import _sheet
-from mlmdp.tables._encoding import CHUNK_ROWS, Problem
+from mlmdp.tables._encoding import CHUNK_ROWS, Problem, features_for
 
 
 class LabelledTable(Task):
@@ -35,6 +35,8 @@ class LabelledTable(Task):
         The code page of a file that is not Unicode.
     decimal : {".", ","}, optional
         The decimal mark, where the file leaves it open.
+    linear : bool
+        Keep `LadderUCB` linear in the columns. By default it also weighs waves over the numbers.
 
     Attributes
     ----------
@@ -46,6 +48,7 @@ class LabelledTable(Task):
 
     horizon = 1
     reward_range = (0.0, 1.0)
+    _linear = False
 
     def __init__(
         self,
@@ -56,7 +59,9 @@ class LabelledTable(Task):
         header: bool | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        linear: bool = False,
     ) -> None:
+        self._linear = checks.flag("linear", linear)
         sheet = _sheet.read(data, [label], header, encoding, decimal)
         problem = Problem(sheet, sheet.pick(label, "label"), [], drop)
         if not problem.recipe["parts"]:
@@ -75,8 +80,14 @@ class LabelledTable(Task):
         self._loaded: tuple[int, int, int] | None = None
         self._answer: int | None = None
 
-    def _own_features(self) -> tuple[Features, dict[str, Any]]:
-        return self._features, dict(self._extras)
+    def _own_features(self, waves: bool, seed: int | None) -> tuple[Features, dict[str, Any]]:
+        recipe = self._extras["table"]
+        return features_for(recipe, seed, self._linear) if waves else self._features, dict(
+            self._extras
+        )
+
+    def _choices(self) -> dict[str, Any]:
+        return {"linear": True} if self._linear else {}
 
     def _fingerprint(self) -> str:
         chunks = self._rows.chunks(np.arange(self._length))

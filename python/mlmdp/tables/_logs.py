@@ -11,14 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from mlmdp._agents import agent_class
 from mlmdp._agents.base import Agent
+from mlmdp._agents.ladder import LadderUCB
 from mlmdp._runs.make import build
 from mlmdp._support import checks
 from mlmdp._support.intervals import half_width
+from mlmdp.features import Features
 from mlmdp.tables import _sheet
 from mlmdp.tables._cells import Column
-from mlmdp.tables._encoding import Problem
+from mlmdp.tables._encoding import Problem, features_for
 
+_TRIAL_ROWS = 20_000  # on which `train` tries whether waves help
 _TRUTHS = {"yes": 1.0, "no": 0.0}
 
 
@@ -52,8 +56,16 @@ class Replay:
 
 class Log:
     def __init__(
-        self, data: Any, action: Any, reward: Any, propensity: Any, drop: Any, *reading: Any
+        self,
+        data: Any,
+        action: Any,
+        reward: Any,
+        propensity: Any,
+        drop: Any,
+        *reading: Any,
+        linear: bool = False,
     ) -> None:
+        self._linear = checks.flag("linear", linear)
         sheet = _sheet.read(data, [action, reward], *reading)
         others = [sheet.pick(reward, "reward")]
         if propensity is not None:
@@ -79,9 +91,12 @@ class Log:
                 raise ValueError(f"column {column.name} holds {cell!r}: give a number in every row")
         return numbers[column.codes]
 
-    def _agent(self, name: str, seed: int | None, settings: dict[str, Any]) -> Agent:
+    def _agent(self, name: str, seed: int | None, settings: dict[str, Any], linear: bool) -> Agent:
         bounds = min(self.rewards.min(), 0.0), max(self.rewards.max(), 1.0)
-        agent = build(name, self.problem.features, {"seed": seed, "reward_range": bounds}, settings)
+        features: Features = self.problem.features
+        if agent_class(name)._record.takes_waves:
+            features = features_for(self.problem.recipe, seed, linear)
+        agent = build(name, features, {"seed": seed, "reward_range": bounds}, settings)
         if agent.horizon != 1:
             raise ValueError("a log is a bandit, whose horizon is 1: leave the horizon out")
         agent._extras = {"table": self.problem.recipe}
@@ -91,14 +106,35 @@ class Log:
         random = np.random.default_rng(checks.stream(seed, "rows"))
         return random.permutation(self.n_rows), random
 
+    def _wants_waves(self, curved: Agent, order: NDArray[np.intp]) -> bool:
+        """Whether they predict the last fifth of these rows better than a plane, from the rest.
+
+        The plane is fitted to the rows as they were before each was scaled to length 1.
+        """
+        plane, errors = LadderUCB(self.problem.features), np.zeros(2)
+        seen, unseen = np.split(order, [len(order) * 4 // 5])
+        actions, rewards = self.problem.actions, self.rewards
+        for rows, x in self.problem.rows.chunks(seen):
+            curved.learn_batch(x, actions[rows], rewards[rows])
+            plane.learn_batch(x / x[:, :1], actions[rows], rewards[rows])
+        for rows, x in self.problem.rows.chunks(unseen):
+            for obs, action, reward in zip(x, actions[rows], rewards[rows], strict=True):
+                both = curved.explain(obs), plane.explain(obs / obs[0])
+                errors += [(reward - one.estimates[action]) ** 2 for one in both]
+        return bool(errors[0] < errors[1])
+
     def train(self, name: str, seed: int | None, settings: dict[str, Any]) -> Agent:
-        agent = self._agent(name, seed, settings)
-        for rows, x in self.problem.rows.chunks(self._shuffled(seed)[0]):
+        order, linear = self._shuffled(seed)[0], self._linear
+        if not linear and agent_class(name)._record.takes_waves:
+            trial = self._agent(name, seed, settings, linear=False)
+            linear = not self._wants_waves(trial, order[:_TRIAL_ROWS])
+        agent = self._agent(name, seed, settings, linear)
+        for rows, x in self.problem.rows.chunks(order):
             agent.learn_batch(x, self.problem.actions[rows], self.rewards[rows])
         return agent
 
     def replay(self, name: str, seed: int | None, settings: dict[str, Any]) -> Replay:
-        agent, actions = self._agent(name, seed, settings), self.problem.actions
+        agent, actions = self._agent(name, seed, settings, self._linear), self.problem.actions
         order, random = self._shuffled(seed)
         if self.chances is None:
             self._note_imbalance()
@@ -156,6 +192,7 @@ def replay(
     header: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    linear: bool = False,
     **settings: Any,
 ) -> Replay:
     """Estimate by rejection sampling what an agent would earn on the log's stream of contexts.
@@ -164,7 +201,7 @@ def replay(
 
     Parameters
     ----------
-    data, drop, header, encoding, decimal
+    data, drop, header, encoding, decimal, linear
         As for `LabelledTable`.
     action, reward, propensity : str, int or array_like
         Columns, or a value for each row. The propensity is the chance that the logging policy
@@ -174,7 +211,7 @@ def replay(
     **settings
         Keywords of the agent's class.
     """
-    log = Log(data, action, reward, propensity, drop, header, encoding, decimal)
+    log = Log(data, action, reward, propensity, drop, header, encoding, decimal, linear=linear)
     return log.replay(agent, seed, settings)
 
 
@@ -190,11 +227,12 @@ def train(
     header: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    linear: bool = False,
     **settings: Any,
 ) -> Agent:
     """An agent that has been offered every row of a log, ready for `predict`.
 
     The parameters are those of `replay`. The propensity is only kept out of the features.
     """
-    log = Log(data, action, reward, propensity, drop, header, encoding, decimal)
+    log = Log(data, action, reward, propensity, drop, header, encoding, decimal, linear=linear)
     return log.train(agent, seed, settings)

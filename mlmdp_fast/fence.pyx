@@ -1,0 +1,88 @@
+"""A bandit's highest and lowest reward count in full only when another comes near them."""
+
+cimport cython
+from libc.string cimport memcpy
+
+cdef enum:
+    REACH = 2
+    EXTREME = 6  # doubles in an Extreme
+
+
+def memory_size(stride):
+    return 1 + 2 * (EXTREME + stride)
+
+
+@cython.final
+cdef class Fence:
+    """Each of the two is stored at most REACH times the range of all other rewards beyond it.
+
+    Only the last record on each side is ever cut, and it is restored as the range grows. So a
+    single wild reward does little, and a heavy tail is learned whole.
+    """
+
+    def __cinit__(self, Ridge ridge not None, double[::1] memory not None):
+        if memory.shape[0] != memory_size(ridge.stride):
+            raise ValueError("the memory does not fit the fence")
+        self.ridge, self.memory = ridge, memory
+        self.count, self.sides = &memory[0], <Extreme *>&memory[1]
+        self.rows = &memory[1 + 2 * EXTREME]
+
+    def check(self):
+        for side in range(2):
+            if not (0 <= self.sides[side].block < self.ridge.blocks
+                    and 0 <= self.sides[side].levels < 2.0**self.ridge.levels):
+                raise ValueError("a held sample is out of range")
+
+    cdef double take(self, const double *x, Py_ssize_t block, uint64_t levels, double reward,
+                     double origin) noexcept nogil:
+        """The reward to store. Sets `amended` if an earlier one has changed."""
+        cdef Py_ssize_t side, stride = self.ridge.stride, top = self.ridge.top[0]
+        cdef Extreme *held
+        cdef double signed, inner, stored
+        cdef bint fresh[2]
+        self.amended = False
+        self.count[0] += 1
+        for side in range(2):
+            held, signed = &self.sides[side], -reward if side else reward
+            fresh[side] = self.count[0] == 1 or signed > held.reward
+            if fresh[side]:
+                self.amend(side, held.reward, origin)
+                if levels >> top:  # the levels that will be split from the top get it too
+                    levels |= (<uint64_t>1 << self.ridge.levels) - (<uint64_t>1 << top)
+                held[0] = Extreme(signed, held.reward, signed, 1, block, levels)
+                memcpy(self.rows + side * stride, x, stride * sizeof(double))
+            elif self.count[0] == 2 or signed > held.runner_up:
+                held.runner_up = signed
+        inner = self.sides[0].runner_up + self.sides[1].runner_up if self.count[0] > 1 else 0
+        for side in range(2 if inner > 0 else 0):
+            held = &self.sides[side]
+            stored = min(held.reward, held.runner_up + REACH * inner)
+            if fresh[side]:
+                held.stored, reward = stored, -stored if side else stored
+            else:
+                self.amend(side, stored, origin)
+        return reward
+
+    cdef void amend(self, Py_ssize_t side, double stored, double origin) noexcept nogil:
+        cdef Extreme *held = &self.sides[side]
+        cdef Py_ssize_t level
+        cdef double sign = -1 if side else 1
+        if stored == held.stored:
+            return
+        for level in range(self.ridge.top[0] + 1):
+            if <uint64_t>held.levels >> level & 1:
+                self.ridge.amend(
+                    level, <Py_ssize_t>held.block, self.rows + side * self.ridge.stride,
+                    held.weight, sign * held.stored - origin, sign * stored - origin)
+        held.stored, self.amended = stored, True
+
+    cdef double spread(self) noexcept nogil:
+        """The highest reward minus the lowest, as stored."""
+        return self.sides[0].stored + self.sides[1].stored
+
+    cdef double lowest(self) noexcept nogil:
+        return -self.sides[1].stored
+
+    cdef void fade(self, double keep) noexcept nogil:
+        self.sides[0].weight *= keep
+        self.sides[1].weight *= keep

@@ -1,0 +1,3 @@
+from mlmdp_fast.ladder import Ladder
+
+class RoundLadder(Ladder): ...
