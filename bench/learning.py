@@ -40,9 +40,11 @@ OTHERS = [
 ]
 TABLES = [
     ("mushroom", "agaricus-lepiota.data", "first", 0.99),
-    ("magic", "magic04.data", "last", 0.78),
-    ("letter", "letter-recognition.data", "first", 0.64),
+    ("magic", "magic04.data", "last", 0.85),
+    ("letter", "letter-recognition.data", "first", 0.72),
 ]
+# scikit-learn's. Each target is 0.01 under what release 0.1.0's linear model reaches.
+SMALL_TABLES = [("digits", 0.851), ("iris", 0.863), ("wine", 0.911), ("breast cancer", 0.951)]
 
 
 def play(name: str, horizon: Any, episodes: int, seed: int, scale: float = 1) -> tuple:
@@ -167,24 +169,29 @@ def long_run() -> str:
 
 
 def tables() -> str:
-    from sklearn.datasets import load_digits
+    from sklearn import datasets
 
     folder = Path(os.environ.get("MLMDP_TABLES", report.ROOT.parent / "shared" / "data"))
-    cases = [("digits", *load_digits(return_X_y=True), 0.84)]
-    cases += [(name, folder / file, label, target) for name, file, label, target in TABLES]
+    cases = [(name, folder / file, label, target) for name, file, label, target in TABLES]
+    cases += [
+        (name, *getattr(datasets, "load_" + name.replace(" ", "_"))(return_X_y=True), target)
+        for name, target in SMALL_TABLES
+    ]
     rows = []
     for name, data, label, target in cases:
         if isinstance(data, Path) and not data.exists():
-            rows.append([name, "", "not measured: the file is absent", "", ""])
+            rows.append([name, "", "not measured: the file is absent", "", "", ""])
             continue
-        env = mlmdp.tables.LabelledTable(data, label)
-        results = [
-            mlmdp.run(mlmdp.make_agent("ladder", env, seed), env, seed=seed) for seed in SEEDS
-        ]
-        median = float(np.median([result.mean_return for result in results]))
-        rows.append([name, results[0].episodes, median, max(result.seconds for result in results),
-                     verdict(median >= target, number(target))])  # fmt: skip
-    return table(["Table", "Rows", "Mean reward", "Most seconds", "Target"], rows)
+        runs = []
+        for linear in (False, True):
+            env = mlmdp.tables.LabelledTable(data, label, linear=linear)
+            seeds = SEEDS if env._length > 2000 else range(40)
+            runs.append([mlmdp.run(mlmdp.make_agent("ladder", env, s), env, seed=s) for s in seeds])
+        own, plain = (float(np.median([run.mean_return for run in found])) for found in runs)
+        seconds = max(run.seconds for run in runs[0])
+        rows.append([name, env._length, own, plain, seconds,
+                     verdict(own >= target and seconds < 10, number(target))])  # fmt: skip
+    return table(["Table", "Rows", "Mean reward", "With --linear", "Most seconds", "Target"], rows)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,124 @@
+"""Families of finite tasks with episodes, as (environment, episodes)."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import mlmdp
+from families.bandits import Random, between
+from mlmdp.envs._finite import SureMDP
+
+
+def chain(random: Random) -> tuple[Any, int]:
+    """A small sure reward at the start, and one 10 to 100,000 times as large at the far end."""
+    n, forward = int(random.integers(4, 16)), min(random.uniform(0.3, 1.1), 1)
+    back = random.uniform(0, 0.2) * min(forward, 1 - forward)
+    moves, rewards, states = np.zeros((n, 2, n)), np.zeros((n, 2)), np.arange(n)
+    moves[states, 0, (states - 1).clip(0) * random.integers(2)] = 1
+    for step, chance in ((1, forward), (0, max(1 - forward - back, 0)), (-1, back)):
+        moves[states, 1, (states + step).clip(0, n - 1)] += chance
+    rewards[0, 0] = between(random, 1e-3, 10)
+    rewards[-1, 1] = rewards[0, 0] * between(random, 10, 1e5)
+    horizon = int(n / (forward - back) * random.uniform(1.1, 2.5))
+    return SureMDP(moves, rewards, horizon, start=np.eye(n)[0]), 1000
+
+
+def branching(random: Random) -> tuple[Any, int]:
+    """Each action leads to one of a few states, and few actions pay."""
+    n, actions, ways = int(between(random, 5, 40)), random.integers(2, 6), random.integers(1, 5)
+    moves = np.zeros((n, actions, n))
+    for pair in np.ndindex(n, actions):
+        moves[pair][random.choice(n, ways, replace=False)] = random.dirichlet(np.ones(ways))
+    rewards = random.random((n, actions)) * (random.random((n, actions)) < between(random, 0.1, 1))
+    rewards[-1, -1] = 0.5
+    return mlmdp.envs.FiniteMDP(moves, rewards, int(between(random, 5, 40))), 2000
+
+
+def linear(random: Random) -> tuple[Any, int]:
+    sizes = (int(between(random, *ends)) for ends in ((10, 50), (2, 8), (3, 16), (2, 10)))
+    return mlmdp.envs.linear(*sizes, random.choice([0, 0.05]), random.integers(10**9)), 4000
+
+
+def deep_sea(random: Random) -> tuple[Any, int]:
+    """Going the wrong way pays a little, or going the right way costs as much."""
+    sea = mlmdp.envs.deep_sea(int(random.integers(6, 20)), random.integers(10**9))
+    rewards = sea.rewards - random.integers(2) * 0.01 / sea.horizon
+    return SureMDP(sea.transitions, rewards, sea.horizon, start=sea.start), 1000
+
+
+class Maze(gym.Env):
+    """A grid with holes, in which both a hole and the goal end the episode."""
+
+    def __init__(self, random: Random) -> None:
+        n, slip = int(random.integers(4, 8)), random.choice([0, random.uniform(0, 0.4)])
+        holes = random.random((n, n)) < 0.15
+        holes[0] = holes[:, -1] = False
+        unit = between(random, 0.01, 100)
+        cost, fall = unit * random.choice([0, 0.02]), unit * random.choice([0, 1])
+        self.P: dict = {}
+        for row, column in np.ndindex(n, n):
+            ends = np.clip([(row, column - 1), (row + 1, column), (row, column + 1),
+                            (row - 1, column)], 0, n - 1).tolist()  # fmt: skip
+            self.P[row * n + column] = [
+                [(slip / 4 + (1 - slip) * (way == action), i * n + j,
+                  unit * (i == j == n - 1) - fall * holes[i, j] - cost,
+                  bool(holes[i, j]) or i == j == n - 1) for way, (i, j) in enumerate(ends)]
+                for action in range(4)
+            ]  # fmt: skip
+        self.observation_space, self.action_space = (
+            gym.spaces.Discrete(n * n),
+            gym.spaces.Discrete(4),
+        )
+        self.initial_state_distrib, self.limit = np.eye(n * n)[0], 6 * n
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, {}
+
+    def step(self, action: int) -> Any:
+        left = self.np_random.random()
+        for chance, *outcome in self.P[self.state][action]:  # noqa: B007
+            if (left := left - chance) < 0:
+                break
+        self.state = outcome[0]
+        return *outcome, False, {}
+
+
+def maze(random: Random) -> tuple[Any, int]:
+    env = Maze(random)
+    return gym.wrappers.TimeLimit(env, env.limit), 800
+
+
+def grid(random: Random) -> tuple[Any, int]:
+    """A sure walk, on which one cell pays for staying and some cells cannot be reached."""
+    n = int(random.integers(5, 10))
+    walls, moves = random.random((n, n)) < 0.2, np.zeros((n, n, 4, n, n))
+    walls[0] = walls[:, -1] = False
+    for row, column, way in np.ndindex(n, n, 4):
+        ahead = tuple(
+            np.clip(np.add((row, column), [(0, -1), (1, 0), (0, 1), (-1, 0)][way]), 0, n - 1)
+        )
+        moves[row, column, way][(row, column) if walls[ahead] else ahead] = 1
+    rewards = np.zeros((n * n, 4))
+    rewards[-1] = between(random, 0.01, 100)
+    return SureMDP(moves.reshape(n * n, 4, n * n), rewards, 4 * n, start=np.eye(n * n)[0]), 1000
+
+
+def play(task: tuple[Any, int], seed: int, name: str = "ladder", **settings: Any) -> tuple:
+    """Regret as a share of uniform play's, and how much of the gap the last fifth has closed."""
+    env, episodes = task
+    result = mlmdp.run(mlmdp.make_agent(name, env, seed, **settings), env, episodes, seed)
+    gap, regret = result.optimal_return - result.uniform_return, result.curve.regret
+    late = (regret[-1] - regret[len(regret) * 4 // 5 - 1]) / (episodes / 5)
+    return result.regret / episodes / gap, 1 - late / gap
+
+
+def plain(task: tuple[Any, int], seed: int) -> tuple:
+    """LSVI-UCB with alpha 1 and ridge 0.01. It is told the range of the rewards."""
+    pooled = getattr(task[0].unwrapped, "stationary", True)
+    return play(task, seed, "lsvi-ucb", alpha=1, ridge=0.01, stationary=pooled, replan_growth=0.01)
+
+
+FAMILIES = [chain, branching, linear, deep_sea, maze, grid]
