@@ -2,13 +2,13 @@ from cpython.pythread cimport PyThread_type_lock
 from libc.stdint cimport int64_t
 
 from mlmdp_fast.encoder cimport Encoder, Observation
-from mlmdp_fast.engine cimport Engine
 from mlmdp_fast.inputs cimport Batch, Reader
+from mlmdp_fast.learner cimport Learner
 from mlmdp_fast.states cimport States
 
 
 cdef class Core:
-    cdef readonly Engine _engine
+    cdef readonly Learner _engine
     cdef readonly Encoder _encoder
     cdef readonly Py_ssize_t _most_actions
     cdef public dict _names

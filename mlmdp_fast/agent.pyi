@@ -5,12 +5,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mlmdp_fast.encoder import Encoder
-from mlmdp_fast.engine import Engine
+from mlmdp_fast.learner import Learner
 
 _T = TypeVar("_T")
 
 class Core:
-    _engine: Engine
+    _engine: Learner
     _encoder: Encoder
     _most_actions: int
     _names: dict[str, Any] | None
@@ -38,7 +38,7 @@ class Core:
     ) -> None: ...
     def _attach(
         self,
-        engine: Engine,
+        engine: Learner,
         encoder: Encoder,
         function: Callable[[Any], Any] | None,
         reward_range: tuple[float, float] | None,

@@ -9,7 +9,7 @@ from libc.math cimport isfinite
 
 from mlmdp_fast.encoder cimport NO_FAULT, Fault
 from mlmdp_fast.inputs cimport read_index, read_mask, read_observation, read_reward
-from mlmdp_fast.kernels cimport LARGEST
+from mlmdp_fast.kernels cimport LARGEST, stride_of
 from mlmdp_fast.rule cimport Verdict
 
 import warnings
@@ -56,13 +56,13 @@ cdef class Core:
             PyThread_release_lock(self.gate)
             PyThread_free_lock(self.gate)
 
-    def _attach(self, Engine engine not None, Encoder encoder not None, function, reward_range):
+    def _attach(self, Learner engine not None, Encoder encoder not None, function, reward_range):
         if self._engine is not None:
             raise TypeError("an agent cannot be set up twice: make a new one")
-        if (encoder.p, encoder.blocks) != (engine.ridge.p, engine.ridge.blocks):
+        if (encoder.p, encoder.blocks) != (engine.p, engine.blocks):
             raise ValueError("the encoder does not fit the engine")
-        self.here = States(engine.ridge.stride, engine.ridge.levels, False)
-        self.following = States(engine.ridge.stride, engine.ridge.levels, False)
+        self.here = States(stride_of(engine.p), engine.levels, False)
+        self.following = States(stride_of(engine.p), engine.levels, False)
         self.low, self.high, self.shift, self.span = -LARGEST, LARGEST, 0, 1
         if reward_range is not None:
             self.low, self.high = reward_range
@@ -73,8 +73,8 @@ cdef class Core:
         """Take over all that another agent has in the core. That agent is then unusable."""
         self.ready()
         twin.ready()
-        if (twin._engine.plan.horizon, twin._encoder.width, twin._encoder.n_actions) != (
-                self._engine.plan.horizon, self._encoder.width, self._encoder.n_actions) or (
+        if (twin._engine.horizon, twin._encoder.width, twin._encoder.n_actions) != (
+                self._engine.horizon, self._encoder.width, self._encoder.n_actions) or (
                 twin._encoder.row_per_slot != self._encoder.row_per_slot):
             raise ValueError("the agents take different observations")
         self.enter(0)
@@ -143,7 +143,7 @@ cdef class Core:
 
     cdef int keep_names(self, Reader reader) except -1:
         """Under the lock, once a transition is known to be good: later ones follow its names."""
-        if reader is None or self._engine.rule.frozen:
+        if reader is None or self._engine.frozen:
             return 0
         layouts = reader.names.layouts
         if layouts and layouts != reader.known:
@@ -159,7 +159,7 @@ cdef class Core:
     cdef int note_lessons(self, step, Py_ssize_t latest, Py_ssize_t n) except -1:
         """Warn, once, a loop that leaves the step out of `learn` or out of `act`."""
         self.learned_later |= latest > 0
-        if self._engine.plan.horizon == 1 or self.doubts >= PATIENCE or self._engine.rule.frozen:
+        if self._engine.horizon == 1 or self.doubts >= PATIENCE or self._engine.frozen:
             return 0
         if step is UNSTATED and not self.learned_later:
             method = "learn"
@@ -170,7 +170,7 @@ cdef class Core:
         self.doubts += n
         if self.doubts >= PATIENCE:
             warnings.warn(
-                f"{method} is never given a step, so all {self._engine.plan.horizon} steps of an "
+                f"{method} is never given a step, so all {self._engine.horizon} steps of an "
                 "episode count as its first, and the agent will do badly: pass step=0, 1, ... "
                 "to both act and learn")
         return 0
@@ -228,13 +228,13 @@ cdef class Core:
         cdef double number
         cdef Py_ssize_t action, h
         self.ready()
-        h = 0 if step is UNSTATED else read_index(step, self._engine.plan.horizon, "step")
+        h = 0 if step is UNSTATED else read_index(step, self._engine.horizon, "step")
         self.note_choice(step, h)
         _alive = self.read(self.reader_for(obs, None), obs, mask, "obs", &seen, &number)
         self.enter(seen.n_actions)
         try:
             self.load(seen, self.here, "obs")
-            if (seen.n_actions * self._engine.ridge.size < WORTH_RELEASING
+            if (seen.n_actions * self._engine.size < WORTH_RELEASING
                     and not self._engine.plan_is_due(h)):
                 action = self.decide(h)
             else:
@@ -263,7 +263,7 @@ cdef class Core:
         cdef double number, next_number, paid
         cdef Py_ssize_t slot, h, played
         self.ready()
-        h = 0 if step is UNSTATED else read_index(step, self._engine.plan.horizon, "step")
+        h = 0 if step is UNSTATED else read_index(step, self._engine.horizon, "step")
         cdef Reader reader = self.reader_for(obs, next_obs)
         _alive = self.read(reader, obs, mask, "obs", &seen, &number)
         if next_obs is not None:
@@ -281,7 +281,7 @@ cdef class Core:
             if slot < 0:
                 raise ValueError(f"action {played} is not allowed by the mask: correct either")
             self.keep_names(reader)
-            if self._engine.ridge.size + self._engine.cached_slots(h) * 8 < WORTH_RELEASING:
+            if self._engine.size + self._engine.cached_slots(h) * 8 < WORTH_RELEASING:
                 self._engine.learn(self.here, slot, paid, self.following, h)
             else:
                 with nogil:
@@ -378,42 +378,42 @@ cdef class Core:
         self.ready()
         steps = read_column(step, n, "step", True)
         for extreme in (steps.min(initial=0), steps.max(initial=0)):
-            read_index(extreme, self._engine.plan.horizon, "step")
+            read_index(extreme, self._engine.horizon, "step")
         return steps
 
     def _explain(self, obs, step, mask):
         """Estimates, widths and phases of the actions; the state's value and phase."""
         cdef Observation seen
-        cdef Verdict verdict
+        cdef Verdict verdict, state
         cdef double number
         cdef Py_ssize_t slot, action, h
         self.ready()
-        h = read_index(step, self._engine.plan.horizon, "step")
+        h = read_index(step, self._engine.horizon, "step")
         _alive = self.read(self.reader_for(obs, None), obs, mask, "obs", &seen, &number)
         cdef double[:, ::1] figures = np.full((2, seen.n_actions), np.nan)
         cdef int64_t[::1] phases = np.zeros(seen.n_actions, np.int64)
-        cdef double base = self.shift * (self._engine.plan.horizon - h)
+        cdef double base = self.shift * (self._engine.horizon - h)
         self.enter(seen.n_actions)
         try:
             self.load(seen, self.here, "obs")
             with nogil:
                 if self._engine.plan_is_due(h):
                     self._engine.replan()
-                self._engine.rule.score(self.here, h)
+                state = self._engine.appraise(self.here, h)
                 for slot in range(self.here.n_slots):
-                    verdict = self._engine.rule.describe(self.here, slot, h)
+                    verdict = self._engine.describe(self.here, slot, h)
                     action = self.here.action_of[slot]
                     figures[0, action] = base + self.span * verdict.estimate
                     figures[1, action] = self.span * verdict.width
                     phases[action] = verdict.phase
-            value, phase = base + self.span * self._engine.rule.value, self._engine.rule.phase
         finally:
             self.leave()
-        return *np.asarray(figures), np.asarray(phases), value, phase
+        value = base + self.span * state.estimate
+        return *np.asarray(figures), np.asarray(phases), value, state.phase
 
     def _weights(self, step):
         self.ready()
-        cdef Py_ssize_t h = read_index(step, self._engine.plan.horizon, "step")
+        cdef Py_ssize_t h = read_index(step, self._engine.horizon, "step")
         self.enter(0)
         try:
             if self._engine.plan_is_due(h):

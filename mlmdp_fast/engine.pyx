@@ -1,14 +1,13 @@
-"""The engine that every agent shares: learn, plan by backward induction, choose."""
+"""The engine of every agent with fixed features: learn, plan by backward induction, choose."""
 
-cimport cython
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
-from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, exp2, fabs
+from libc.math cimport exp2
 from libc.string cimport memcmp, memcpy
 
 from mlmdp_fast.kernels cimport TOLERANCE, matrix_size, stride_of
+from mlmdp_fast.learner cimport LIVES, count_transitions
 from mlmdp_fast.plan cimport group_of
-from mlmdp_fast.rule cimport ENDS_EARLY, ENDS_ON_TIME, GOES_ON, MOST_LEVELS, largest
+from mlmdp_fast.rule cimport ENDS_EARLY, ENDS_ON_TIME, GOES_ON, MOST_LEVELS
 from mlmdp_fast.states cimport row_at
 from mlmdp_fast.store cimport ENDED
 
@@ -19,9 +18,6 @@ from mlmdp_fast.ridge import cell_bytes
 
 cdef enum:
     FADES = 4  # in a half-life
-    LIVES = 10  # half-lives, after which a sample lets go of its next state
-
-LIVES_KEPT = LIVES
 
 
 def fixed_bytes(horizon, groups, levels, blocks, p):
@@ -30,15 +26,11 @@ def fixed_bytes(horizon, groups, levels, blocks, p):
     planned = 8 + 8 * matrix_size(stride)
     return (groups * levels * (blocks * (cell_bytes(p) + planned) + 32)
             + (horizon + 1) * levels * blocks * stride * 8
-            + 16 * stride**2 + 3 * planned + groups * (8192 + 16 * stride) + 8 * horizon)
+            + 16 * stride * (stride + 1) + 3 * planned + groups * (8192 + 16 * stride)
+            + 8 * horizon)
 
 
-cdef bitgen_t *bit_source(object bit_generator) except NULL:
-    return <bitgen_t *>PyCapsule_GetPointer(bit_generator.capsule, "BitGenerator")
-
-
-@cython.final
-cdef class Engine:
+cdef class Engine(Learner):
     """Statistics, stores and a plan, under one rule.
 
     Steps form groups: one each, or one for all if `pooled`. A group's store keeps the states
@@ -55,18 +47,14 @@ cdef class Engine:
         groups = 1 if pooled else horizon
         require_memory(fixed_bytes(horizon, groups, levels, blocks, p), "the agent",
                        "use fewer features, actions or levels, or a shorter horizon")
-        self.generator = np.random.PCG64(seed)
-        self.random = bit_source(self.generator)
         self.ridge = Ridge(groups, levels, blocks, p, ridge)
         self.plan = Plan(self.ridge, horizon, grid, horizon == 1 and not rule.needs_plan)
         rule.attach(self.plan, self.random)
         self.rule = rule
-        self.random_ties, rule.idle_reward = random_ties, idle_reward
+        self.p, self.blocks, self.levels, self.size = p, blocks, levels, self.ridge.size
+        rule.idle_reward = idle_reward
         rule.links_ends |= idle_reward != 0
-        self.half_life = INFINITY if half_life is None else half_life
         self.fade_every = 0 if half_life is None else max(int(half_life / FADES), 1)
-        self.replan_growth = replan_growth if horizon > 1 else 0
-        self.unplanned = True
         self.store_list = [Store(self.ridge.stride, levels, blocks) for _ in range(groups)]
         self.stores = <PyObject **>PyMem_Malloc(groups * sizeof(PyObject *))
         if self.stores == NULL:
@@ -129,10 +117,8 @@ cdef class Engine:
                 self.rule.fit(step, <Store>self.stores[group], everything or revalued)
         for group in range(self.ridge.groups):
             self.ridge.clear_marks(group)
-        self.stored_at_plan, self.seen_at_plan = self.stored, self.seen
-        self.unplanned = False
         self.policy_version += 1
-        self.plans += 1
+        Learner.replan(self)
 
     cdef bint revalue(self, Store store, Py_ssize_t step, bint same_norms) noexcept nogil:
         """Value a store's states at this step. True if an old state's value has changed."""
@@ -150,29 +136,18 @@ cdef class Engine:
         return changed
 
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
-        """The slot to play. Sets `tied` if chance had a part in it."""
-        cdef const double *scores = &here.scores[0]
-        cdef Py_ssize_t slot, ties = 0, skip = 0
-        cdef double least
         self.rule.score(here, step)
-        least = largest(scores, 0, here.n_slots)
-        least -= TOLERANCE * (fabs(least) + self.rule.tie_scale)
-        if self.random_ties:
-            for slot in range(here.n_slots):
-                ties += scores[slot] >= least
-        self.tied = ties > 1
-        if self.tied:
-            skip = <Py_ssize_t>(self.random.next_double(self.random.state) * ties)
-        for slot in range(here.n_slots):
-            if scores[slot] >= least:
-                if skip == 0:
-                    return slot
-                skip -= 1
-        return 0
+        return self.pick(here, self.rule.tie_scale)
+
+    cdef Verdict appraise(self, States here, Py_ssize_t step) noexcept nogil:
+        self.rule.score(here, step)
+        return Verdict(self.rule.value, 0.0, self.rule.phase)
+
+    cdef Verdict describe(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil:
+        return self.rule.describe(here, slot, step)
 
     cdef int learn(self, States here, Py_ssize_t slot, double reward, States following,
                    Py_ssize_t step) except -1 nogil:
-        """Offer a transition; `following` is empty if nothing follows. True if it was kept."""
         cdef unsigned long long levels
         if self.rule.frozen:
             return False
@@ -223,17 +198,16 @@ cdef class Engine:
         return 0
 
     cdef Py_ssize_t cached_slots(self, Py_ssize_t step) noexcept nogil:
-        """How many stored slots have norms that a sample at this step changes."""
         if self.plan.pooled:
             return (<Store>self.stores[0]).states.n_slots
         return (<Store>self.stores[step - 1]).states.n_slots if step else 0
 
-    @property
-    def frozen(self):
-        return self.rule.frozen
+    def current_alpha(self):
+        return self.rule.current_alpha()
 
     def freeze(self):
-        self.rule.frozen = self.unplanned = True
+        Learner.freeze(self)
+        self.rule.frozen = True
         self.policy_version += 1
 
     def _shown(self, top):
@@ -264,16 +238,7 @@ cdef class Engine:
         return sum([part.nbytes() for part in parts])
 
     def export(self):
-        """Everything that the engine has learned, as named arrays."""
-        state = self.generator.state["state"]
-        saved = {
-            "counters": np.array([
-                self.stored, self.seen, self.episodes, self.plans, self.stored_at_plan,
-                self.seen_at_plan, self.unplanned, self.rule.frozen], np.int64),
-            "random": np.array(
-                [*divmod(state["state"], 2**64), *divmod(state["inc"], 2**64)], np.uint64),
-            "rule": np.array(self.rule.memory),
-        }
+        saved = Learner.export(self) | {"rule": np.array(self.rule.memory)}
         self.ridge.export(saved)
         self.plan.export(saved)
         for group, store in enumerate(self.store_list):
@@ -281,12 +246,8 @@ cdef class Engine:
         return saved
 
     def restore(self, saved, row_per_slot):
-        """Check and take in what `export` gave. Only for a new engine, unusable if it fails."""
-        (self.stored, self.seen, self.episodes, self.plans, self.stored_at_plan, self.seen_at_plan,
-         self.unplanned, self.rule.frozen) = take(saved, "counters", (8,), 2**62).tolist()
-        a, b, c, d = take(saved, "random", (4,), 2**64).tolist()
-        self.generator.state = {
-            **self.generator.state, "state": {"state": a << 64 | b, "inc": c << 64 | d}}
+        Learner.restore(self, saved, row_per_slot)
+        self.rule.frozen = self.frozen
         np.asarray(self.rule.memory)[:] = take(saved, "rule", (self.rule.memory.shape[0],))
         self.rule.check()
         self.ridge.restore(saved)

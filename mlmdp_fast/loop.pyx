@@ -6,7 +6,8 @@ from numpy.random cimport bitgen_t
 
 from mlmdp_fast.agent cimport Core
 from mlmdp_fast.encoder cimport NO_FAULT, Encoder, Observation
-from mlmdp_fast.engine cimport Engine, bit_source, count_transitions, fade_is_due
+from mlmdp_fast.engine cimport Engine, fade_is_due
+from mlmdp_fast.learner cimport bit_source, count_transitions
 from mlmdp_fast.model cimport Dynamics, Model, move
 from mlmdp_fast.states cimport States
 
@@ -104,7 +105,7 @@ cdef class Loop:
                   gaps, Tally tally not None):
         cdef Py_ssize_t i
         agent.ready()
-        self.agent, self.engine, self.encoder = agent, agent._engine, encoder
+        self.agent, self.engine, self.encoder = agent, <Engine?>agent._engine, encoder
         self.model, self.tally = model, tally
         horizon = self.engine.plan.horizon
         if ((encoder.n_states, encoder.width, encoder.n_actions) != (

@@ -2,7 +2,7 @@
 
 cimport cython
 
-from mlmdp_fast.engine cimport bit_source
+from mlmdp_fast.learner cimport bit_source
 
 import numpy as np
 

@@ -1,13 +1,13 @@
 """Rules with one regression on all samples: Lin-UCB, LSVI-UCB and RLSVI."""
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, cos, fabs, log, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memset
 
 from mlmdp_fast.kernels cimport LARGEST, TOLERANCE
 from mlmdp_fast.plan cimport group_of
-from mlmdp_fast.rule cimport Rule, Verdict, clip, largest
+from mlmdp_fast.rule cimport Rule, Verdict, clip, largest, normal
 from mlmdp_fast.states cimport States, row_at
 from mlmdp_fast.store cimport Store
 
@@ -120,11 +120,6 @@ cdef class Randomised(Optimistic):
         Optimistic.begin_plan(self, episodes)
         return True
 
-    cdef double normal(self) noexcept nogil:
-        """Box and Muller's method: two uniform draws for each number."""
-        cdef double radius = sqrt(-2 * log(1 - self.random.next_double(self.random.state)))
-        return radius * cos(2 * M_PI * self.random.next_double(self.random.state))
-
     cdef void fit(self, Py_ssize_t step, Store store, bint everything) noexcept nogil:
         cdef Py_ssize_t block, j, stride = self.plan.stride
         cdef double *weights = self.plan.weights_at(step, 0)
@@ -136,10 +131,8 @@ cdef class Randomised(Optimistic):
         for block in range(self.plan.blocks):
             self.ridge.factorise(self.ridge.cell(group_of(self.plan, step), 0, block))
             for j in range(stride):
-                noise[j] = self.memory[0] * self.normal() if j < self.ridge.p else 0.0
-            for j in range(self.ridge.p):
-                weights[block * stride + j] += self.plan.k.dot(
-                    &self.ridge.factor_inverse[j, 0], noise, stride)
+                noise[j] = self.memory[0] * normal(self.random) if j < self.ridge.p else 0.0
+            self.ridge.cholesky.colour(noise, weights + block * stride)
 
     cdef void rate(self, States states, Py_ssize_t step) noexcept nogil:
         cdef const double *estimates = self.plan.estimates(states, step, 0)

@@ -2,6 +2,7 @@ cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
+from mlmdp_fast.cholesky cimport Cholesky
 from mlmdp_fast.kernels cimport Kernels
 
 
@@ -22,7 +23,7 @@ cdef class Ridge:
     cdef double[:, ::1] gram, inverse, solution, reward_sum, reward_recent, feature_sum, totals
     cdef double[:, :, ::1] recent
     cdef double[::1] prior, downdate, widest, diagonal, anchor
-    cdef double[:, ::1] factor, factor_inverse
+    cdef Cholesky cholesky
 
     cdef Py_ssize_t cell(self, Py_ssize_t group, Py_ssize_t level,
                          Py_ssize_t block) noexcept nogil
@@ -44,7 +45,6 @@ cdef class Ridge:
     cdef double explained(self, Py_ssize_t cell, const double *weights) noexcept nogil
     cdef void factorise(self, Py_ssize_t cell) noexcept nogil
     cdef void bound_norms(self, Py_ssize_t cell) noexcept nogil
-    cdef void invert(self, double *inverse) noexcept nogil
     cdef void refresh(self, Py_ssize_t cell) noexcept nogil
 
 

@@ -4,6 +4,7 @@ cimport cython
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
+from mlmdp_fast.cholesky cimport workspace
 from mlmdp_fast.kernels cimport active, entry, matrix_size, stride_of
 
 import numpy as np
@@ -55,8 +56,7 @@ cdef class Ridge:
         self.widest = zeros(cells)
         self.prior = zeros(self.size)
         self.downdate = zeros(self.stride)
-        self.factor = zeros(self.stride, self.stride)
-        self.factor_inverse = zeros(self.stride, self.stride)
+        self.cholesky = Cholesky(p)
         self.diagonal, self.anchor = zeros(self.stride), zeros(self.stride)
         self.ridge = ridge
         self.diagonal[:p] = ridge
@@ -228,7 +228,7 @@ cdef class Ridge:
         cdef Py_ssize_t i
         if self.anchor[self.p - 1]:
             self.factorise(-1)
-            self.invert(&self.prior[0])
+            self.cholesky.invert(&self.prior[0])
             return
         for i in range(self.p):
             self.prior[entry(i, i)] = 1 / self.diagonal[i]
@@ -239,46 +239,18 @@ cdef class Ridge:
                 + self.k.dot(weights, &self.reward_recent[cell, 0], self.stride))
 
     cdef void factorise(self, Py_ssize_t cell) noexcept nogil:
-        """Cholesky: gram + penalty = C C'. Row j of `factor_inverse` is column j of C^-1.
-
-        Cell -1 is one without samples.
-        """
-        cdef Py_ssize_t i, j, start, p = self.p, stride = self.stride
-        cdef double total, weight
-        cdef double *row
-        cdef double *column
-        if stride == 1:
-            self.factor_inverse[0, 0] = 1 / sqrt((self.gram[cell, 0] if cell >= 0 else 0)
-                                                 + self.diagonal[0])
-            return
-        # factor_inverse is free until the end, and holds the whole Gram matrix till then.
-        column = &self.factor_inverse[0, 0]
+        """Give `cholesky` a cell's Gram matrix and penalty. Cell -1 is one without samples."""
+        cdef double *matrix = workspace(self.cholesky)
         if cell < 0:
-            memset(column, 0, self.size * sizeof(double))
+            memset(matrix, 0, self.size * sizeof(double))
         else:
-            memcpy(column, &self.gram[cell, 0], self.size * sizeof(double))
-            self.k.rank_many(&self.recent[cell, 0, 0], self.count[cell] % BATCH, stride, column)
-        if self.anchor[p - 1]:
-            self.k.rank_many(&self.anchor[0], 1, stride, column)
-        memset(&self.factor[0, 0], 0, stride * stride * sizeof(double))
-        for i in range(p):
-            row = &self.factor[i, 0]
-            for j in range(i + 1):
-                total = column[entry(i, j)] - self.k.dot(row, &self.factor[j, 0], j // 8 * 8 + 8)
-                if j < i:
-                    row[j] = total * self.downdate[j]
-                else:
-                    # A true pivot is at least the ridge; one lost in rounding is not trusted.
-                    row[j] = sqrt(max(total, 1e-14 * column[entry(i, i)]) + self.diagonal[i])
-                    self.downdate[j] = 1 / row[j]
-        memset(column, 0, stride * stride * sizeof(double))
-        for i in range(p):
-            weight = self.downdate[i]
-            for j in range(i):
-                start = j // 8 * 8
-                self.factor_inverse[j, i] = -weight * self.k.dot(
-                    &self.factor[i, start], &self.factor_inverse[j, start], i // 8 * 8 + 8 - start)
-            self.factor_inverse[i, i] = weight
+            memcpy(matrix, &self.gram[cell, 0], self.size * sizeof(double))
+        if self.stride > 1 and cell >= 0:
+            self.k.rank_many(&self.recent[cell, 0, 0], self.count[cell] % BATCH, self.stride,
+                             matrix)
+        if self.stride > 1 and self.anchor[self.p - 1]:
+            self.k.rank_many(&self.anchor[0], 1, self.stride, matrix)
+        self.cholesky.factorise(&self.diagonal[0])
 
     cdef void bound_norms(self, Py_ssize_t cell) noexcept nogil:
         """No eigenvalue of the inverse exceeds its largest absolute row sum (Gershgorin)."""
@@ -291,16 +263,6 @@ cdef class Ridge:
             most = max(most, total)
         self.widest[cell] = 1.001 * sqrt(most)
 
-    cdef void invert(self, double *inverse) noexcept nogil:
-        """The inverse of what was last factorised."""
-        cdef Py_ssize_t i, j, start
-        for i in range(self.p):
-            start = i // 8 * 8
-            for j in range(min(start + 8, self.p)):
-                inverse[entry(i, j)] = self.k.dot(
-                    &self.factor_inverse[i, start], &self.factor_inverse[j, start],
-                    self.stride - start)
-
     cdef void refresh(self, Py_ssize_t cell) noexcept nogil:
         """Compute the inverse and the solution afresh from the sums."""
         cdef Py_ssize_t stride = self.stride
@@ -311,7 +273,7 @@ cdef class Ridge:
             inverse[0] = 1 / (self.gram[cell, 0] + self.diagonal[0])
         else:
             self.factorise(cell)
-            self.invert(inverse)
+            self.cholesky.invert(inverse)
             self.bound_norms(cell)
         self.k.multiply(inverse, &self.reward_sum[cell, 0], stride, &self.solution[cell, 0])
 
@@ -351,9 +313,9 @@ cdef class Ridge:
         }
 
     def nbytes(self):
-        return total_bytes(self.count, self.changed, self.next_changed, self.prior, self.factor,
-                           self.factor_inverse, self.widest, self.diagonal, self.anchor,
-                           *self._numbers().values())
+        return self.cholesky.nbytes() + total_bytes(
+            self.count, self.changed, self.next_changed, self.prior, self.widest, self.diagonal,
+            self.anchor, *self._numbers().values())
 
     def export(self, saved):
         saved["ridge"] = np.array([self.ridge, self.rescaled], float)

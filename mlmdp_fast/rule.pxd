@@ -1,4 +1,4 @@
-from libc.math cimport ldexp
+from libc.math cimport M_PI, cos, ldexp, log, sqrt
 from libc.stdint cimport int64_t, uint64_t
 from numpy.random cimport bitgen_t
 
@@ -64,3 +64,9 @@ cdef inline double largest(const double *x, Py_ssize_t start, Py_ssize_t stop) n
     for i in range(start + 1, stop):
         best = x[i] if x[i] > best else best
     return best
+
+
+cdef inline double normal(bitgen_t *random) noexcept nogil:
+    """Box and Muller's method: two uniform draws for each number."""
+    cdef double radius = sqrt(-2 * log(1 - random.next_double(random.state)))
+    return radius * cos(2 * M_PI * random.next_double(random.state))

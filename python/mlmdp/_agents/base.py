@@ -93,7 +93,7 @@ class Agent(Core):
 
     @property
     def horizon(self) -> int:
-        return self._engine.plan.horizon
+        return self._engine.horizon
 
     @property
     def levels(self) -> int:
@@ -103,7 +103,7 @@ class Agent(Core):
     @property
     def alpha(self) -> float:
         """The width that multiplies a norm. Where it varies: at step 0, as last planned."""
-        return float(self._locked(self._engine.rule.current_alpha))
+        return float(self._locked(self._engine.current_alpha))
 
     @property
     def ridge(self) -> float:

@@ -14,7 +14,7 @@ from mlmdp._agents.constants import paper_thresholds
 from mlmdp._agents.record import Record
 from mlmdp._support import archive, checks
 from mlmdp.features._kinds import Features, OneHot, Table, Waves, _base, _resolve
-from mlmdp_fast.engine import LIVES_KEPT
+from mlmdp_fast.learner import LIVES_KEPT
 from mlmdp_fast.ladder_episodes import EpisodeLadder
 from mlmdp_fast.ladder_rounds import RoundLadder
 
