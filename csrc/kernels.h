@@ -41,6 +41,11 @@ typedef struct {
     void (*rank_many)(const double *rows, size_t n, size_t stride, double *matrix);
     /* Round up to a multiple of `grid`. n is 1 or a multiple of 8. */
     void (*round_up)(const double *source, size_t n, double grid, double *out);
+    /* With t = z' directions, of which z has k numbers and each row n, a multiple of 8:
+     * out = scale max(t, 0) for the first `ramps`, a multiple of 8, and for the others
+     * scale times a wave of period 1 and height 1, which is made of parabolas. */
+    void (*bend)(const double *z, const double *directions, size_t k, size_t n, size_t ramps,
+                 double scale, double *out);
 } mlmdp_kernels;
 
 /* The index-th kernel that this processor and system can run, slowest first, or NULL. */

@@ -298,7 +298,27 @@ static TARGET void round_up(const double *source, size_t n, double grid, double 
     }
 }
 
+static TARGET void bend(const double *z, const double *directions, size_t k, size_t n,
+                        size_t ramps, double scale, double *out) {
+    const lanes zero = LANES_ALL(0.0), half = LANES_ALL(0.5);
+    for (size_t j = 0; j < n; j += 8) {
+        v8 t = mul(all(z[0]), get(directions + j));
+        for (size_t i = 1; i < k; i++) t = add(t, mul(all(z[i]), get(directions + i * n + j)));
+        for (int part = 0; part < PARTS; part++) {
+            lanes x = t.part[part];
+            if (j < ramps) {
+                x = LANES_MAX(x, zero);
+            } else {
+                x = LANES_SUB(x, LANES_CEIL(LANES_SUB(x, half)));
+                x = LANES_MUL(LANES_MUL(LANES_ALL(16.0), x),
+                              LANES_SUB(half, LANES_MAX(x, LANES_SUB(zero, x))));
+            }
+            LANES_STORE(out + j + part * WIDTH, LANES_MUL(LANES_ALL(scale), x));
+        }
+    }
+}
+
 extern const mlmdp_kernels KERNEL_TABLE;
 const mlmdp_kernels KERNEL_TABLE = {KERNEL_NAME, load,     dot,      axpy,      dots,    shrink,
                                     scatter,     norms,    multiply, rank_one,  rank_many,
-                                    round_up};
+                                    round_up,    bend};

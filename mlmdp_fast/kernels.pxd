@@ -19,6 +19,8 @@ cdef extern from "kernels.h" nogil:
         void (*rank_one)(const double *, size_t, double *) noexcept nogil
         void (*rank_many)(const double *, size_t, size_t, double *) noexcept nogil
         void (*round_up)(const double *, size_t, double, double *) noexcept nogil
+        void (*bend)(const double *, const double *, size_t, size_t, size_t, double,
+                     double *) noexcept nogil
 
     Py_ssize_t stride_of "mlmdp_stride"(size_t p)
     Py_ssize_t matrix_size "mlmdp_matrix_size"(size_t stride)

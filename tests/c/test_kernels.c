@@ -75,6 +75,16 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
         expect("norms and shrink", out[2 * t], norm);
     }
 
+    for (size_t ramps = 0; p % 8 == 0 && ramps <= p; ramps += 8) {
+        k->bend(ROW(5), rows, 3, p, ramps, 0.5, out);
+        for (size_t j = 0; j < p; j++) {
+            double t = ROW(5)[0] * ROW(0)[j] + ROW(5)[1] * ROW(1)[j] + ROW(5)[2] * ROW(2)[j];
+            double turn = t - floor(t), from_peak = turn < 0.5 ? turn - 0.25 : turn - 0.75;
+            double wave = (turn < 0.5 ? 1 : -1) * (1 - 16 * from_peak * from_peak);
+            expect("bend", out[j], 0.5 * (j < ramps ? fmax(t, 0) : wave));
+        }
+    }
+
     k->round_up(rows, stride, 0.125, out);
     for (size_t j = 0; j < stride; j++) expect("round_up", out[j], ceil(rows[j] * 8) / 8);
     rows[0] = nextafter(0.25, 1);
