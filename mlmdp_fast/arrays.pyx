@@ -89,8 +89,8 @@ def total_bytes(*views):
     return sum([view.nbytes for view in views])
 
 
-def take(saved, name, shape, below=None):
-    """A saved array of this shape (None: any length), finite, or in range(below)."""
+def take(saved, name, shape, below=None, least=0):
+    """A saved array of this shape (None: any length), finite, or in range(least, below)."""
     array = saved.get(name)
     if (not isinstance(array, np.ndarray) or array.ndim != len(shape)
             or any([want not in (None, got) for want, got in zip(shape, array.shape)])):
@@ -99,7 +99,7 @@ def take(saved, name, shape, below=None):
         if array.dtype.kind != "f" or not np.isfinite(array).all():
             raise ValueError(f"{name} does not hold finite numbers")
     elif array.dtype.kind not in "iu" or (
-            array.size and not 0 <= int(array.min()) <= int(array.max()) < below):
+            array.size and not least <= int(array.min()) <= int(array.max()) < below):
         raise ValueError(f"{name} holds a number out of range")
     return array
 

@@ -6,7 +6,7 @@ from mlmdp_fast.states cimport States
 
 
 cdef enum Kind:
-    DENSE, PER_ACTION, ONE_HOT, TABLE, FOURIER, WAVES
+    DENSE, PER_ACTION, ONE_HOT, TABLE, FOURIER, WAVES, POINT, CELLS
 
 
 cdef enum Fault:
@@ -27,7 +27,7 @@ cdef class Encoder:
     cdef readonly bint row_per_slot, unit_norm, constant
     cdef Py_ssize_t stride
     cdef double limit
-    cdef const int64_t[::1] sizes, starts
+    cdef const int64_t[::1] sizes, starts, spans
     cdef const double[:, :, ::1] table
     cdef const double[:, ::1] frequencies
     cdef const double[::1] centre, radius, phases, amplitudes
@@ -36,6 +36,7 @@ cdef class Encoder:
 
     cdef Fault encode(self, Observation seen, States out) noexcept nogil
     cdef Py_ssize_t state_number(self, const double *data) noexcept nogil
+    cdef Py_ssize_t nearest_cell(self, const double *data) noexcept nogil
     cdef bint compute_waves(self, const double *data) noexcept nogil
     cdef void compute_waves_beside(self, const double *data) noexcept nogil
     cdef int refuse(self, Fault fault, Observation seen, States out, str name) except -1

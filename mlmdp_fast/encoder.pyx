@@ -12,7 +12,7 @@ import numpy as np
 from mlmdp_fast.arrays import MOST_ITEMS
 
 KINDS = {"dense": DENSE, "per-action": PER_ACTION, "one-hot": ONE_HOT, "table": TABLE,
-         "fourier": FOURIER, "waves": WAVES}
+         "fourier": FOURIER, "waves": WAVES, "point": POINT, "cells": CELLS}
 
 # Unit vectors that were normalised in single precision are this far from unit length.
 NORM_SLACK = 1e-6
@@ -29,7 +29,7 @@ cdef class Encoder:
     """
 
     def __cinit__(self, kind, bint unit_norm, *, p=1, n_actions=0, sizes=None, starts=None,
-                  table=None, fourier=None, waves=None, bint constant=False):
+                  spans=None, table=None, fourier=None, waves=None, bint constant=False):
         self.k, self.kind, self.unit_norm = active(), KINDS[kind], unit_norm
         self.limit = (1 + NORM_SLACK)**2 if unit_norm else LARGEST * LARGEST
         width, n_states = p, 0
@@ -57,6 +57,10 @@ cdef class Encoder:
             width, n_states = len(sizes), 1
             for size in sizes:
                 n_states *= size
+        if self.kind == CELLS:
+            if not all([span in (1, size) for span, size in zip(spans, sizes, strict=True)]):
+                raise ValueError("the spans do not fit the sizes")
+            self.spans, width = np.array(spans, np.int64), sum(spans)
         self.row_per_slot = self.kind in (DENSE, TABLE)
         blocks = 1 if self.row_per_slot else n_actions * max(n_states, 1)
         if max(p, blocks, n_actions) > MOST_ITEMS:
@@ -87,9 +91,9 @@ cdef class Encoder:
             self.compute_waves_beside(data)
             data = &self.waves[0]
         elif self.n_states:
-            state = self.state_number(data)
+            state = self.nearest_cell(data) if self.kind == CELLS else self.state_number(data)
             if state < 0:
-                return NO_SUCH_STATE
+                return NOT_FINITE if self.kind == CELLS else NO_SUCH_STATE
             if self.kind == TABLE:
                 data = &self.table[state, 0, 0]
             else:
@@ -140,6 +144,23 @@ cdef class Encoder:
             if not (0 <= digit < self.sizes[i] and digit == floor(digit)):
                 return -1
             state = state * self.sizes[i] + <Py_ssize_t>digit
+        return state
+
+    cdef Py_ssize_t nearest_cell(self, const double *data) noexcept nogil:
+        """A digit is one number, rounded into its range, or the place of the largest of several."""
+        cdef Py_ssize_t i, j, digit, state = 0
+        for i in range(self.width):
+            if not isfinite(data[i]):
+                return -1
+        for i in range(self.spans.shape[0]):
+            digit = 0
+            if self.spans[i] == 1:
+                digit = <Py_ssize_t>max(
+                    0.0, min(floor(data[0] - self.starts[i] + 0.5), self.sizes[i] - 1.0))
+            for j in range(1, self.spans[i]):
+                digit = j if data[j] > data[digit] else digit
+            state = state * self.sizes[i] + digit
+            data += self.spans[i]
         return state
 
     cdef bint compute_waves(self, const double *data) noexcept nogil:

@@ -66,7 +66,11 @@ cdef inline double largest(const double *x, Py_ssize_t start, Py_ssize_t stop) n
     return best
 
 
+cdef inline double uniform(bitgen_t *random) noexcept nogil:
+    return random.next_double(random.state)
+
+
 cdef inline double normal(bitgen_t *random) noexcept nogil:
     """Box and Muller's method: two uniform draws for each number."""
-    cdef double radius = sqrt(-2 * log(1 - random.next_double(random.state)))
-    return radius * cos(2 * M_PI * random.next_double(random.state))
+    cdef double radius = sqrt(-2 * log(1 - uniform(random)))
+    return radius * cos(2 * M_PI * uniform(random))

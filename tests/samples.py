@@ -20,6 +20,7 @@ from support import figures, play
 import mlmdp
 from mlmdp._cli import main
 from mlmdp.features import Fourier, Function, OneHot, PerAction, Table
+from mlmdp.features._boxes import Adaptive
 
 TABLE = Path(__file__).with_name("formats") / "shapes.csv"
 COMMANDS = {
@@ -52,6 +53,23 @@ def box_ladder():
     features = Fourier(-corner, corner, 2, p=15)
     agent = mlmdp.make_agent("ladder", pole(), 0, features=features, levels=2)
     mlmdp.run(agent, pole(), 150, seed=0)
+    return agent
+
+
+def adaptive_ladder():
+    features = Adaptive([-1] * 4, [1] * 4, 2, bends=8)
+    agent = mlmdp.make_agent("ladder", pole(), 0, features=features, levels=3)
+    mlmdp.run(agent, pole(), 100, seed=0)
+    return agent
+
+
+def cells_ladder():
+    """With listed actions. Its fourth is (0, -1), and pays best."""
+    env = gym.Wrapper(pole())
+    env.observation_space = gym.spaces.Box(1, 3, (1,), int)
+    env.action_space = gym.spaces.Box(-1, 1, (2,))
+    agent = mlmdp.make_agent("ladder", env, 0, horizon=2)
+    agent.learn_batch([[2]] * 9, range(9), np.eye(9)[3], None, 1)
     return agent
 
 
@@ -150,6 +168,10 @@ def write(folder):
     agent = box_ladder()
     agent.save(folder / "box.ladder")
     expected["box.ladder"] = {"stored": agent.stored, "frozen_return": frozen_return(agent)}
+    agent = adaptive_ladder()
+    agent.save(folder / "adaptive.ladder")
+    expected["adaptive.ladder"] = {"stored": agent.stored, "frozen_return": frozen_return(agent)}
+    cells_ladder().save(folder / "cells.ladder")
     agent = bandit_ladder()
     agent.save(folder / "bandit.ladder")
     expected["bandit.ladder"] = {"stored": agent.stored, "estimates": estimates(agent)}

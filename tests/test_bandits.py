@@ -53,6 +53,7 @@ def test_rlsvis_noise_has_the_inverse_as_covariance_and_its_default_is_optimisti
     )
 
 
+@pytest.mark.slow
 def test_ten_million_nearly_collinear_updates_match_a_fresh_solve(random):
     d, agent = 6, mlmdp.LinUCB(6, alpha=1.0)
     x = np.full(d, 0.4) + 1e-5 * random.normal(size=(100_000, d))

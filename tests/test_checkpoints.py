@@ -43,6 +43,7 @@ def wait_for_a_save(process, path):
     ],
     ids=lambda task: task[0],
 )
+@pytest.mark.slow
 def test_kills_and_signals_change_no_figure(task, cli, tmp_path):
     path = tmp_path / "run"
     arguments = "run", *task, "--json", "--checkpoint", path

@@ -72,7 +72,6 @@ def test_uniform_play_is_measured_where_there_is_no_model(cli, tmp_path):
         ("run linear --episodes 0", "at least 1"),
         ("run linear --agent lin-ucb", "bandit algorithm"),
         ("run trap --horizon 4", "is a bandit"),
-        ("run Pendulum-v1", "continuous"),
         ("run CliffWalking-v1", "--horizon"),
         ("run MountainCar-v0 --agent lsvi-ucb", "reward_range"),
         ("run absent.csv --label last", "No such file"),

@@ -29,6 +29,7 @@ def test_the_table_the_files_and_a_grid(cli, tmp_path):
     assert done.out.count("±") == 16
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_jobs_or_the_back_end(cli, tmp_path):
     cli(*ARGUMENTS, "--out", tmp_path / "one")
     cli(*ARGUMENTS, "--out", tmp_path / "two", "--jobs", 2)
@@ -59,6 +60,7 @@ def test_finished_runs_are_not_redone(cli, tmp_path, monkeypatch):
     assert len(calls) == 20
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster(cli, tmp_path):
     from distributed import Client, LocalCluster
 

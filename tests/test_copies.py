@@ -48,6 +48,7 @@ def paid(env, **options):
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.slow
 def test_what_a_deep_copy_loses_is_carried_over(jobs):
     env = gym.wrappers.TimeLimit(changed(tasks.Rebuilt(), pay=7), 1)
     assert paid(env, jobs=jobs) == [7, 7]

@@ -83,6 +83,12 @@ def test_an_interrupted_checkpoint_resumes_under_its_command(name, cli, tmp_path
         assert figures(found) == pytest.approx(EXPECTED["lake.checkpoint"])
 
 
+def test_a_frozen_agent_does_not_take_a_learners_checkpoint(tmp_path):
+    env, path = mlmdp.envs.make("MountainCar-v0", 3), shutil.copy(V1 / "box.checkpoint", tmp_path)
+    with pytest.raises(ValueError, match="agent's settings"):
+        mlmdp.run(mlmdp.make_agent("ladder", env, 0).frozen(), env, 300, 0, checkpoint=path)
+
+
 def test_a_checkpoint_of_a_wrapped_environment_resumes(tmp_path):
     path = shutil.copy(V1 / "wrapped.checkpoint", tmp_path)
     assert figures(samples.wrapped_run(checkpoint=path)) == EXPECTED["wrapped.checkpoint"]
@@ -152,6 +158,14 @@ def test_the_ladders_of_format_two():
     assert samples.frozen_return(box) >= expected["box.ladder"]["frozen_return"]
     np.testing.assert_allclose(samples.estimates(bandit), expected["bandit.ladder"]["estimates"])
     assert samples.initials(V2 / "shapes.model") == expected["shapes.model"]
+
+
+def test_the_ladders_on_boxes_of_format_two():
+    expected = json.loads((V2 / "expected.json").read_text())["adaptive.ladder"]
+    agent, cells = (mlmdp.load(V2 / f"{name}.ladder") for name in ("adaptive", "cells"))
+    assert agent.stored == expected["stored"]
+    assert samples.frozen_return(agent) >= 0.95 * expected["frozen_return"] > 35
+    assert cells.actions[cells.frozen().act([2.2], 1)].tolist() == [0, -1]
 
 
 def test_a_checkpoint_of_format_two_outlasts_a_change_of_defaults(cli, tmp_path, monkeypatch):

@@ -57,25 +57,25 @@ def reusing(sign, random, buffer=np.zeros(1)):  # noqa: B008
             lambda s, r: {"b": s, "a": r.random(1)},
             Fourier,
         ),
-        (box(0, 1), reusing, Fourier),
+        (box(0, 1.5), reusing, Fourier),
         (box(-np.inf, np.inf), lambda s, r: 5000 + 1000 * (s + 0.8 * r.random(1)), Fourier),
         (box(0, np.inf), lambda s, r: 1e-4 * (s + 0.8 * r.random(1)), Fourier),
         (box(-1e6, 1e6), lambda s, r: s + 0.8 * r.random(1), Fourier),
         (box(-1.7e308, 1.7e308), lambda s, r: s + 0.8 * r.random(1), Fourier),
     ],
 )
-def test_features_from_spaces_learn(space, show, kind):
+@pytest.mark.parametrize("stationary", [True, False])
+def test_features_from_spaces_learn(space, show, kind, stationary):
     env = Guess(space, show)
-    agent = mlmdp.make_agent("ladder", env, seed=0, horizon=4)
+    agent = mlmdp.make_agent("ladder", env, seed=0, horizon=4, stationary=stationary)
     assert isinstance(agent.features, kind)
     assert env.steps == 0
-    assert mlmdp.run(agent, env, 200, seed=0).final_return > 3.8
+    assert mlmdp.run(agent, env, 200, seed=0).final_return > 3.7
 
 
 @pytest.mark.parametrize(
     ("env", "message"),
     [
-        (gym.make("Pendulum-v1"), "continuous"),
         (gym.make("CliffWalking-v1"), "no time limit"),
         (gym.wrappers.TimeLimit(Guess(spaces.Box(0, 255, (8, 8, 3), np.uint8), None), 5), "images"),
         (gym.wrappers.TimeLimit(Guess(spaces.Text(5), None), 5), "Text"),

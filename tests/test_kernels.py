@@ -8,6 +8,7 @@ from mlmdp_fast import kernels
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+@pytest.mark.slow
 def test_c_kernels_compile_cleanly_and_match_plain_loops(tmp_path):
     flags = ["-std=c11", "-O2", "-ffp-contract=off", "-Wall", "-Wextra", "-Wpedantic", "-Werror"]
     sources = [*(ROOT / "csrc").glob("*.c"), ROOT / "tests/c/test_kernels.c"]
@@ -37,6 +38,7 @@ def test_every_kernel_gives_the_same_bits(cls, d, random):
 
 
 @pytest.mark.parametrize("name", kernels.available())
+@pytest.mark.slow
 def test_the_variable_forces_a_kernel_that_verifies(name):
     done = spawn("verify", "--episodes", 15, MLMDP_KERNEL=name)
     assert done.returncode == 0

@@ -68,6 +68,7 @@ def test_a_cut_or_altered_file_is_a_clear_error(saved, random):
                 mlmdp.load(path)
 
 
+@pytest.mark.slow
 def test_wrong_contents_under_a_right_checksum_never_reach_the_core(saved, random):
     _, path = saved
     header, arrays = archive.read(path)

@@ -13,6 +13,7 @@ from mlmdp._agents.ladder import LadderUCB
 from mlmdp._support import archive, checks
 from mlmdp._support.files import FilePath
 from mlmdp.features import Dense, Features, Fourier, Function, OneHot, PerAction, Table
+from mlmdp.features._boxes import Adaptive, Cells
 from mlmdp.features._kinds import Waves
 
 AGENTS: dict[str, Any] = {
@@ -21,7 +22,7 @@ AGENTS: dict[str, Any] = {
                 Uniform)
 }  # fmt: skip
 _FEATURES: dict[str, type[Features]] = {
-    cls.__name__: cls for cls in (Dense, PerAction, OneHot, Table, Fourier, Waves)
+    cls.__name__: cls for cls in (Dense, PerAction, OneHot, Table, Fourier, Waves, Adaptive, Cells)
 }
 
 
@@ -82,6 +83,12 @@ def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays, func
         agent: Agent = AGENTS[header["agent"]](features, **header["settings"])
         agent._import(arrays)
         agent._extras, agent._names = dict(header["extras"]), header.get("names")
+        actions = agent.actions
+        if actions is not None and features.n_actions not in (
+            None,
+            len(actions),
+        ):
+            raise ValueError("the actions do not fit the features")
     except (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError) as error:
         raise archive.damaged(path, error) from None
     return agent

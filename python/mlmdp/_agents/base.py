@@ -21,6 +21,7 @@ from mlmdp.features._kinds import Features, Function, _base, _resolve
 from mlmdp_fast.agent import Core
 from mlmdp_fast.encoder import Encoder
 from mlmdp_fast.engine import Engine
+from mlmdp_fast.learner import Learner
 from mlmdp_fast.rule import Rule
 
 AnyAgent = TypeVar("AnyAgent", bound="Agent")
@@ -81,15 +82,38 @@ class Agent(Core):
             idle_reward=-rewards[0] / (rewards[1] - rewards[0]) if rewards else 0.0,
             **engine,
         )
+        self._join(features, core, encoder, settings, levels, thresholds)
+
+    def _join(
+        self,
+        features: Features,
+        learner: Learner,
+        encoder: Encoder,
+        settings: dict[str, Any],
+        levels: int,
+        thresholds: tuple[float, ...] = (),
+    ) -> None:
         function = features.function if isinstance(features, Function) else None
-        self._attach(core, encoder, function, rewards)
+        self._attach(learner, encoder, function, settings.get("reward_range"))
         self._features, self._settings = features, settings
         self._levels, self._thresholds = levels, thresholds
-        self._extras: dict[str, Any] = {}  # saved with the agent: a table's encoding
+        self._extras: dict[str, Any] = {}  # saved with the agent: a table's encoding, actions
 
     @property
     def features(self) -> Features:
         return self._features
+
+    @property
+    def actions(self) -> NDArray[Any] | None:
+        """What to give the environment for each action, if `make_agent` had to list them.
+
+        That is for `MultiDiscrete`, `MultiBinary` and `Box` actions; otherwise it is None.
+        """
+        if (listed := self._extras.get("actions")) is None:
+            return None
+        if np.dtype(listed["type"]).kind not in "biuf":
+            raise ValueError("the actions are not numbers")
+        return np.array(listed["values"], listed["type"])
 
     @property
     def horizon(self) -> int:
@@ -135,17 +159,19 @@ class Agent(Core):
         masks : bool
             Whether one state may come with different masks, each of which is stored apart.
         """
-        seen = max(self._most_actions, self._locked(self._engine.most_actions))
+        if not isinstance(engine := self._engine, Engine):
+            return self._locked(engine.most_bytes)
+        seen = max(self._most_actions, self._locked(engine.most_actions))
         n_actions = self.features.n_actions or n_actions or seen
         if not n_actions and self.horizon > 1:
             raise ValueError("the bound depends on the number of actions: pass n_actions")
         n_actions = checks.whole("n_actions", n_actions or 1000)
-        return memory.bound(self._engine, self._encoder, n_actions, masks, self._most_samples())
+        return memory.bound(engine, self._encoder, n_actions, masks, self._most_samples())
 
     def _most_samples(self) -> list[float]:
         """A bound on the samples of each of a step's regressions."""
         # Rounding can lift a norm over its threshold by this much.
-        lift = self.features.d * self._engine.plan.grid
+        lift = self.features.d * cast(Engine, self._engine).plan.grid
         return [
             memory.most_samples(self.features.d, threshold - lift, 1.00001 / self.ridge)
             for threshold in self._thresholds
@@ -198,7 +224,7 @@ class Agent(Core):
                 arrays["features." + name] = value
             else:
                 plain[name] = value
-        kind = next(c for c in type(described).__mro__ if c.__module__ == Features.__module__)
+        kind = next(c for c in type(described).__mro__ if c.__module__.startswith("mlmdp."))
         header = {
             "agent": self._record.name,
             "settings": self._settings,

@@ -13,10 +13,14 @@ from mlmdp._agents.base import Agent, keeps_keywords
 from mlmdp._agents.constants import paper_thresholds
 from mlmdp._agents.record import Record
 from mlmdp._support import archive, checks
+from mlmdp.features._boxes import Adaptive
 from mlmdp.features._kinds import Features, OneHot, Table, Waves, _base, _resolve
-from mlmdp_fast.learner import LIVES_KEPT
+from mlmdp_fast.boxes import BoxLearner
+from mlmdp_fast.encoder import Encoder
+from mlmdp_fast.engine import Engine
 from mlmdp_fast.ladder_episodes import EpisodeLadder
 from mlmdp_fast.ladder_rounds import RoundLadder
+from mlmdp_fast.learner import LIVES_KEPT
 
 _AFFORDABLE_SAMPLES = 50_000
 
@@ -25,7 +29,8 @@ class LadderUCB(Agent):
     """An optimistic agent with bounded memory, which sets its own width.
 
     It takes rewards and columns in their own units. This is our own rule, and it
-    has no proof.
+    has no proof. With the features that `make_agent` gives it for a box it follows another rule,
+    whose settings docs/boxes.md describes.
 
     Parameters
     ----------
@@ -64,6 +69,7 @@ class LadderUCB(Agent):
         episodic=True,
         pools_steps=True,
         takes_waves=True,
+        adapts=True,
         tuned_by_alpha=False,
         short_run={"levels": 2, "stationary": True, "half_life": 3},
     )
@@ -85,6 +91,9 @@ class LadderUCB(Agent):
     ) -> None:
         features, horizon = _resolve(features), checks.whole("horizon", horizon)
         one_hot = isinstance(_base(features), OneHot)
+        adapts = isinstance(_base(features), Adaptive) and horizon > 1 and stationary
+        if adapts:
+            levels, ridge = 4 if levels is None else levels, 0.01 if ridge is None else ridge
         keeps_samples = horizon > 1 and not one_hot and not isinstance(_base(features), Table)
         if levels is None:
             # A full level l holds about d * 4^l samples.
@@ -107,6 +116,9 @@ class LadderUCB(Agent):
         }
         if half_life is not None:
             settings["half_life"] = checks.real("half_life", half_life, 1, 1e15)
+        if adapts:
+            self._start_on_box(features, settings)
+            return
         encoder = features._encoder(unit_norm=False, constant=True)
         rule = RoundLadder if horizon == 1 else EpisodeLadder
         # With one-hot features the level that judges an action holds just the samples that the
@@ -121,10 +133,26 @@ class LadderUCB(Agent):
             encoder=encoder,
         )
 
-    def _own_columns(self) -> NDArray[np.bool_]:
+    def _start_on_box(self, features: Features, settings: dict[str, Any]) -> None:
+        box: Any = _base(features)
+        settings["seed"] = checks.seed(settings["seed"])
+        learner = BoxLearner(
+            width=box._width,
+            bends=box._bends,
+            n_actions=box.n_actions,
+            seed=checks.stream(settings["seed"], "agent"),
+            random_ties=checks.ties(settings["ties"]) == "random",
+            half_life=settings.get("half_life"),
+            **{k: settings[k] for k in ("horizon", "levels", "ridge", "alpha", "replan_growth")},
+        )
+        encoder = Encoder("point", False, p=box._width, n_actions=box.n_actions)
+        self._join(features, learner, encoder, settings, settings["levels"])
+
+    def _own_columns(self) -> NDArray[np.bool_] | slice:
         """Which of the core's columns are the user's, and not a block's constant."""
-        p, constant = self._encoder.p, self._encoder.constant
-        return np.tile(np.arange(p) < p - constant, self._encoder.blocks)
+        if not self._encoder.constant:
+            return slice(None)
+        return np.tile(np.arange(self._encoder.p) < self._encoder.p - 1, self._encoder.blocks)
 
     def weights(self, step: int = 0) -> NDArray[np.float64]:
         """The weights that `act` uses at this step, as (levels, d), without any constant's."""
@@ -136,7 +164,7 @@ class LadderUCB(Agent):
         return super().gram(step)[:, own][:, :, own]
 
     def _import(self, arrays: archive.Arrays) -> None:
-        if "ridge.penalty" in arrays:
+        if "ridge.penalty" in arrays or not isinstance(self._engine, Engine):
             super()._import(arrays)
         else:
             super()._import(first_ladder.migrate(arrays, self._engine, self._encoder))

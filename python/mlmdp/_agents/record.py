@@ -25,6 +25,8 @@ class Record:
         away from its paper.
     takes_waves : bool
         On a table, it is to weigh waves beside the columns.
+    adapts : bool
+        On a box, with its steps pooled, it fits its own features.
     explores_first : bool
         It stores a sample only when it explores, which a larger `eps_tol` ends sooner.
     tuned_by_alpha : bool
@@ -39,6 +41,7 @@ class Record:
     needs_reward_range: bool = False
     pools_steps: bool = False
     takes_waves: bool = False
+    adapts: bool = False
     explores_first: bool = False
     tuned_by_alpha: bool = True
     short_run: dict[str, Any] = field(default_factory=dict)

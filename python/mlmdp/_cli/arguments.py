@@ -116,6 +116,17 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--checkpoint", metavar="FILE", help="save as it runs, and resume from there")
     run.add_argument("--plot", metavar="FILE", help="draw the run (png, svg or pdf)")
 
+    play = command("play", "evaluate a saved agent, which learns no more")
+    play.add_argument("agent", metavar="AGENT", help="a file from --save or --checkpoint")
+    play.add_argument("env", metavar="ENV", help="a Gymnasium id or a built-in task")
+    play.add_argument("--episodes", type=_count, default=20, metavar="N", help="default: 20")
+    play.add_argument("--horizon", type=_count, metavar="H", help="default: the agent's")
+    _add_settings(play, "--env-set", "a setting of the task, such as g=9.81")
+    play.add_argument("--seed", type=_count, default=0, metavar="S", help="default: 0")
+    play.add_argument("--masks", action="store_true", help="obey the environment's action_mask")
+    play.add_argument("--json", action="store_true", help="print the figures as one JSON object")
+    play.add_argument("--gif", metavar="FILE", help="record the first episode")
+
     compare = command("compare", "compare agents over seeds and settings")
     _add_task(compare, usual)
     compare.add_argument("--agents", required=True, metavar="A,B,C", help=", ".join(AGENTS))

@@ -11,7 +11,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any, TextIO
 
-from mlmdp._agents import with_reference
+from mlmdp._agents import load, with_reference
 from mlmdp._support import csv_output, files
 from mlmdp._support.version import VERSION
 from mlmdp.envs._records import BUILT_IN
@@ -85,7 +85,7 @@ def _agent(name: str, env: Any, args: Namespace) -> Any:
 
 
 def run(args: Namespace, output: TextIO) -> None:
-    from mlmdp._runs.run import run as play
+    from mlmdp._runs.run import run as learn
 
     _check_outputs([args.env], [args.save, args.checkpoint, args.plot])
     if args.plot:
@@ -94,7 +94,7 @@ def run(args: Namespace, output: TextIO) -> None:
         plot.check_path(args.plot)
     with _task(args) as env:
         agent = _agent(args.agent, env, args)
-        result = play(
+        result = learn(
             agent, env, args.episodes, args.seed, masks=args.masks, progress=True,
             checkpoint=args.checkpoint,
         )  # fmt: skip
@@ -111,6 +111,24 @@ def run(args: Namespace, output: TextIO) -> None:
         plot.draw(
             args.plot, Path(args.env).name, curves, result.optimal_return, result.uniform_return
         )
+
+
+def play(args: Namespace, output: TextIO) -> None:
+    from mlmdp._cli.summary import describe_play
+    from mlmdp._runs.playback import play_back
+
+    _check_outputs([args.agent], [args.gif])
+    if os.path.isfile(args.env) and args.env not in BUILT_IN:
+        raise ValueError(f"{args.env} is a file: give AGENT first, and use predict for a table")
+    settings = dict(args.env_set)
+    horizon = settings.pop("horizon", args.horizon)
+    result = play_back(
+        load(args.agent), args.env, settings, args.episodes, args.seed, horizon, args.masks,
+        args.gif,
+    )  # fmt: skip
+    print(json.dumps(result.to_dict()) if args.json else describe_play(args, result), file=output)
+    if args.gif:
+        _tell([f"wrote the first episode to {args.gif}"])
 
 
 def compare(args: Namespace, output: TextIO) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from mlmdp._agents.base import Agent
 from mlmdp._runs.advice import advice, measure_uniform, number
 from mlmdp._runs.result import Result
+from mlmdp._support.intervals import half_width
 
 
 def _table(title: str, rows: list[tuple[str, str]]) -> str:
@@ -42,6 +43,21 @@ def describe(args: Namespace, agent: Agent, env: Any, result: Result) -> str:
     return _table(title, rows) + (
         "\n\n" + textwrap.fill(tip, 88, break_on_hyphens=False) if tip else ""
     )
+
+
+def describe_play(args: Namespace, result: Result) -> str:
+    rows = [("mean return", number(result.mean_return))]
+    # In a long run these are the means of equal shares, but for the last.
+    returns = result.curve.mean_return
+    if len(returns) > 1:
+        half = float(half_width(returns))
+        ends = (number(result.mean_return + side * half) for side in (-1, 1))
+        rows.append(("95% interval", " to ".join(ends)))
+    if 1 < len(returns) == result.episodes:
+        rows.append(("worst and best", f"{number(returns.min())} and {number(returns.max())}"))
+    if result.optimal_return is not None:
+        rows.append(("optimal play", number(result.optimal_return)))
+    return _table(f"{args.agent}, frozen, on {args.env}: {result.episodes:,} episodes", rows)
 
 
 def describe_replay(args: Namespace, result: Any) -> str:

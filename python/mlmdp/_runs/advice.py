@@ -9,6 +9,8 @@ from mlmdp._agents.base import Agent, Uniform
 from mlmdp._runs.result import Result
 from mlmdp._runs.run import run
 from mlmdp.envs._copying import silenced
+from mlmdp.features import Function, OneHot
+from mlmdp.features._boxes import Adaptive
 
 
 def number(value: float) -> str:
@@ -20,7 +22,11 @@ def measure_uniform(agent: Agent, env: Any, seed: int, masks: bool) -> tuple[flo
 
     It stops the environment from drawing, for good.
     """
-    uniform, env = Uniform(agent.features, agent.horizon, seed=seed), silenced(env)
+    features = agent.features
+    if isinstance(features, Adaptive):  # as fixed waves they would take long to set up
+        features = Function(lambda _: 0, OneHot(1, features.d // features.p))
+    uniform, env = Uniform(features, agent.horizon, seed=seed), silenced(env)
+    uniform._extras = agent._extras
     until, returns = time.perf_counter() + 0.5, list[float]()
     while len(returns) < 200 and (not returns or time.perf_counter() < until):
         returns.append(run(uniform, env, 5, masks=masks).mean_return)

@@ -51,7 +51,7 @@ def entries(agents: Any, settings: Mapping[str, Any], grid: Mapping[str, Any]) -
     names = agents.split(",") if isinstance(agents, str) else list(agents)
     if not names:
         raise ValueError("there is no agent to compare: name at least one")
-    known = {name: [*setting_names(name), "features"] for name in names}
+    known = {name: [*setting_names(name), "features", "action_points"] for name in names}
     for key in (*settings, *grid):
         checks.choice("setting", key, sorted(set().union(*known.values()) - {"seed"}))
     axes, found = {key: _axis(key, values) for key, values in grid.items()}, []

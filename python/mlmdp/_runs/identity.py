@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 
 from mlmdp._agents.base import Agent
+from mlmdp._runs.make import build, first_features
 from mlmdp._support.contents import Contents
 from mlmdp._support.digest import fingerprint
 from mlmdp._support.files import FilePath
@@ -16,6 +17,7 @@ from mlmdp.envs._identity import Identity, Parts, contents, identity
 from mlmdp.envs._task import task_of
 from mlmdp.envs._wrappers import layers
 from mlmdp.features import Function
+from mlmdp.features._boxes import Adaptive, Cells
 from mlmdp.features._kinds import Waves, _base
 
 _GO_ON = "or go on from its agent, with mlmdp.load"
@@ -52,6 +54,8 @@ class RunIdentity:
         self._found = self._snapshot()  # before any probe can move a tally
         self._settings = settings_identity(agent, **run)
         choices = task._choices() if (task := task_of(env)) else {}
+        if points := agent._extras.get("actions", {}).get("points"):
+            choices = choices | {"action_points": points}
         features = choices if agent._chose_features else self._settings["features"]
         self._asked = fingerprint(agent._given, features, agent._engine.frozen)
         self._parts, self.doubt = with_own_code(identity(env), agent, env)
@@ -102,19 +106,18 @@ class RunIdentity:
         """What may differ only because a default has changed since the file was written."""
         if header["run"].get("asked") == self._asked:
             return "features", "agent's settings"
-        # Release 0.1.0 did not record what was asked. Only a table's ladder has changed since.
-        task, agent = task_of(self._env), self._agent
-        if "asked" in header["run"] or not (task and isinstance(agent.features, Waves)):
+        # Release 0.1.0 did not record what was asked. Only the ladder's features are new since.
+        agent, saved = self._agent, header["run"]["identity"]
+        changed = isinstance(agent.features, (Waves, Adaptive, Cells)) and agent._chose_features
+        if "asked" in header["run"] or not changed:
             return ()
-        plain = task._own_features(False, None)[0]
-        then = agent._settings | {"ridge": agent._given.get("ridge") or 1.0}
-        digests = {
-            "features": plain and fingerprint(*plain._saved().values()),
-            "agent's settings": fingerprint(then, agent._engine.frozen),
-        }
-        return tuple(
-            key for key, old in digests.items() if header["run"]["identity"].get(key) == old
-        )
+        try:
+            features = first_features(self._env, agent._settings["seed"])
+        except ValueError:  # it refused this task
+            return ()
+        first = build(agent._record.name, features, {}, agent._given)
+        then = settings_identity(first.frozen() if agent._engine.frozen else first)
+        return tuple(key for key in ("features", "agent's settings") if saved.get(key) == then[key])
 
     def _changed(self, saved: dict[str, Any], left: Any) -> list[str]:
         paths = saved.keys() | self._parts.keys()

@@ -39,7 +39,7 @@ class Pair:
 
     def __init__(self, core: Agent, twin: Any) -> None:
         self.core, self.twin = core, twin
-        self.features, self.horizon = core.features, core.horizon
+        self.features, self.horizon, self.actions = core.features, core.horizon, core.actions
         self.episode, self.step = -1, 0
 
     @property

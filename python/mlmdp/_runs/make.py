@@ -15,12 +15,17 @@ from mlmdp._support import checks
 from mlmdp.envs import _solving
 from mlmdp.envs._probing import random_play
 from mlmdp.envs._task import task_of
-from mlmdp.envs._wrappers import time_limit
-from mlmdp.features import Function, _spaces
+from mlmdp.envs._vector import is_vector, member
+from mlmdp.envs._wrappers import before_flattening, time_limit
+from mlmdp.features import Features, Function, _discrete, _spaces
+from mlmdp.features._actions import count_actions, list_actions
+from mlmdp.features._boxes import Adaptive
 from mlmdp.features._named import names_for
 
 
 def check_env(env: Any) -> None:
+    if is_vector(env):
+        raise TypeError("a vector environment serves only run and make_agent: give a single one")
     if not isinstance(env, gym.Env):
         raise TypeError(
             f"env must be a Gymnasium environment, not {env!r:.60}: see mlmdp.envs.make"
@@ -36,16 +41,31 @@ def build(name: str, features: Any, defaults: dict[str, Any], settings: dict[str
     return agent
 
 
+def _for_space(env: gym.Env, n_actions: int, seed: int | None, adapts: bool) -> Features:
+    space = env.observation_space
+    if _spaces.has_box(space):
+        # Other agents keep the Fourier features that they always had, wherever there are any.
+        too_large = isinstance(space, gym.spaces.Box) and space.low.size > _spaces.MOST_COORDINATES
+        if adapts or too_large:
+            inner = before_flattening(env)
+            found = None if inner is None else _discrete.flattened(inner, n_actions)
+            if found := found or _discrete.cells(env, n_actions, random_play):
+                return found
+        if adapts:
+            return Adaptive(*_spaces.corners(space), n_actions)
+    return _spaces.fixed_features(env, n_actions, seed, random_play)
+
+
 def _features(
-    env: gym.Env, given: Any, seed: int | None, waves: bool
+    env: gym.Env, given: Any, n_actions: int, seed: int | None, waves: bool, adapts: bool
 ) -> tuple[Any, dict[str, Any]]:
     """The features, and what is to be saved with an agent that has them."""
     if callable(given):
         shape = np.shape(given(_sample(env)))
-        if len(shape) != 2 or shape[0] != _spaces.count_actions(env):
+        if len(shape) != 2 or shape[0] != n_actions:
             raise ValueError(
                 f"the feature function returned shape {shape}: return a row for each of the "
-                f"{_spaces.count_actions(env)} actions, or see mlmdp.features.Function"
+                f"{n_actions} actions, or see mlmdp.features.Function"
             )
         return Function(given, shape[1]), {}
     task = task_of(env)
@@ -53,7 +73,13 @@ def _features(
         own, extras = task._own_features(waves and given is None, seed)
         if own is not None and (given is None or given is own):
             return own, extras
-    return _spaces.choose_features(env, seed, random_play) if given is None else given, {}
+    return _for_space(env, n_actions, seed, adapts) if given is None else given, {}
+
+
+def first_features(env: gym.Env, seed: int | None) -> Features:
+    """Those that release 0.1.0 chose."""
+    features: Features = _features(env, None, count_actions(env), seed, False, False)[0]
+    return features
 
 
 def _horizon(env: gym.Env) -> int:
@@ -79,20 +105,20 @@ def _sample(env: gym.Env) -> Any:
     return space.sample()
 
 
-def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any) -> Agent:
+def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) -> Agent:
     """An agent whose features, horizon and reward range come from the environment.
 
     Parameters
     ----------
     name : str
         Such as "ladder" or "sup-lsvi-ucb". `mlmdp run --help` lists them all.
-    env : gymnasium.Env
-        Its action space must be Discrete.
+    env : gymnasium.Env or gymnasium.vector.VectorEnv
     seed : int, optional
         For ties, noise and the choice of features.
     **settings
         Keywords of the agent's class, `features` and `horizon` among them. They overrule what
-        the environment says.
+        the environment says. `action_points` is the number of values that each number of a
+        `Box` action takes.
 
     Examples
     --------
@@ -102,8 +128,13 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
     (100, OneHot(d=64, n_actions=4))
     """
     record = agent_class(name)._record
+    if is_vector(env):
+        with member(env) as one:
+            return make_agent(name, one, seed, **settings)
     check_env(env)
-    _spaces.count_actions(env)
+    points = settings.pop("action_points", None)
+    points = None if points is None else checks.whole("action_points", points)
+    actions, n_actions = list_actions(env.action_space, points), count_actions(env, points)
     if (horizon := settings.pop("horizon", None)) is None:
         horizon = _horizon(env)
     defaults: dict[str, Any] = {"horizon": horizon, "seed": seed}
@@ -113,8 +144,18 @@ def make_agent(name: str, env: gym.Env, seed: int | None = None, **settings: Any
     if record.needs_reward_range and (bounds := _solving.reward_bounds(env)):
         defaults["reward_range"] = bounds
     given = settings.pop("features", None)
-    features, extras = _features(env, given, seed, record.takes_waves)
+    pooled = settings.get("stationary", defaults.get("stationary"))
+    adapts = record.adapts and checks.whole("horizon", horizon) > 1 and bool(pooled)
+    features, extras = _features(env, given, n_actions, seed, record.takes_waves, adapts)
     agent = build(name, features, defaults, settings)
+    if actions is not None and agent.features.n_actions in (None, n_actions):
+        listed = {"values": actions.tolist(), "type": actions.dtype.name, "points": points}
+        extras = extras | {"actions": listed}
+    elif points is not None:
+        raise ValueError(
+            f"action_points makes {n_actions} actions, and the features have "
+            f"{agent.features.n_actions}: make them agree"
+        )
     agent._extras, agent._chose_features = extras, given is None
     if given is None and isinstance(env.observation_space, (gym.spaces.Dict, gym.spaces.Tuple)):
         names = names_for(features)  # the features follow the space's keys

@@ -13,6 +13,7 @@ from mlmdp._agents.base import Agent
 from mlmdp.envs import FiniteMDP
 from mlmdp.envs._solving import Solution
 from mlmdp.features import Dense, OneHot, Table
+from mlmdp.features._actions import actions_for
 from mlmdp_fast.loop import Loop, Tally
 
 # `play` returns about this often, so that signals, progress and checkpoints get their turn.
@@ -50,6 +51,31 @@ def runs_in_core(agent: Any, env: gym.Env) -> bool:
     )
 
 
+def view(obs: Any, table: Table | None = None) -> Any:
+    """What the agent sees. It is a copy, as environments may reuse their buffers."""
+    if table is not None:
+        return table.phi[obs]
+    if isinstance(obs, np.ndarray):
+        return obs.copy()
+    return obs if isinstance(obs, (int, np.generic)) else copy.deepcopy(obs)
+
+
+def mask_in(info: dict[str, Any]) -> Any:
+    if "action_mask" not in info:
+        raise ValueError('the environment gives no info["action_mask"]: run without masks')
+    return np.array(info["action_mask"])
+
+
+def move_for(action: int, actions: Any) -> Any:
+    """What the environment is given. It is a copy, as environments may change it."""
+    if action >= len(actions):
+        raise ValueError(
+            f"the agent chose action {action}, and the environment has {len(actions)}: "
+            "give features with one row for each action"
+        )
+    return actions[action] if isinstance(actions, range) else np.array(actions[action])
+
+
 class CorePlayer:
     def __init__(self, agent: Agent, env: Any, solution: Any, tally: Tally, seed: Any) -> None:
         table = feature_table(agent, env)
@@ -79,7 +105,7 @@ class GymPlayer:
         self._seed, self._masks = seed, masks
         self._gaps = None if solution is None else solution.gaps
         self._table = feature_table(agent, env)
-        self._first_action, self._n_actions = int(env.action_space.start), int(env.action_space.n)
+        self._actions = actions_for(agent, env.action_space)
         self._first_state = int(getattr(env.observation_space, "start", 0)) if solution else 0
 
     def play(self) -> None:
@@ -89,38 +115,21 @@ class GymPlayer:
             if time.perf_counter() > until:
                 break
 
-    def _view(self, obs: Any) -> Any:
-        """What the agent sees. It is a copy, as environments may reuse their buffers."""
-        if self._table is not None:
-            return self._table.phi[obs]
-        if isinstance(obs, np.ndarray):
-            return obs.copy()
-        return obs if isinstance(obs, (int, np.generic)) else copy.deepcopy(obs)
-
-    def _mask(self, info: dict[str, Any]) -> Any:
-        if "action_mask" not in info:
-            raise ValueError('the environment gives no info["action_mask"]: run without masks')
-        return np.array(info["action_mask"])
-
     def _episode(self) -> None:
         agent, env, gaps, masks = self._agent, self._env, self._gaps, self._masks
         state, info = env.reset(seed=self._seed)
         self._seed = None
-        obs, mask = self._view(state), self._mask(info) if masks else None
+        obs, mask = view(state, self._table), mask_in(info) if masks else None
         paid = regret = 0.0
         stored = agent.stored
         for step in range(agent.horizon):
             action = agent.act(obs, step, mask)
-            if action >= self._n_actions:
-                raise ValueError(
-                    f"the agent chose action {action}, and the environment has {self._n_actions}: "
-                    "give features with one row for each action"
-                )
+            move = move_for(action, self._actions)
             if gaps is not None:
                 regret += gaps[step, state - self._first_state, action]
-            state, reward, terminated, truncated, info = env.step(action + self._first_action)
-            following = None if terminated else self._view(state)
-            next_mask = self._mask(info) if masks and not terminated else None
+            state, reward, terminated, truncated, info = env.step(move)
+            following = None if terminated else view(state, self._table)
+            next_mask = mask_in(info) if masks and not terminated else None
             agent.learn(obs, action, reward, following, step, mask, next_mask)
             paid += float(reward.item() if isinstance(reward, np.ndarray) else reward)
             if terminated or truncated:

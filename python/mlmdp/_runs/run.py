@@ -13,25 +13,23 @@ from mlmdp._runs.checkpoint import Checkpoint
 from mlmdp._runs.make import check_env
 from mlmdp._runs.players import CorePlayer, GymPlayer, runs_in_core
 from mlmdp._runs.result import Result, summarise
+from mlmdp._runs.vector_player import VectorPlayer
 from mlmdp._support import checks
 from mlmdp._support.files import FilePath
 from mlmdp.envs import FiniteMDP, _solving
 from mlmdp.envs._task import Task, task_of
-from mlmdp.features import _spaces
+from mlmdp.envs._vector import is_vector
+from mlmdp.features._actions import actions_for
 from mlmdp_fast.loop import Tally
 
 
 def _check_fit(agent: Any, env: gym.Env) -> None:
     if not all(hasattr(agent, name) for name in ("act", "learn", "horizon", "stored")):
         raise TypeError(f"agent must be an agent, not {agent!r:.60}: see mlmdp.make_agent")
+    if is_vector(env):
+        return
     check_env(env)
-    n_actions = _spaces.count_actions(env)
-    own = getattr(getattr(agent, "features", None), "n_actions", None)
-    if own not in (None, n_actions):
-        raise ValueError(
-            f"the agent has {own} actions and the environment {n_actions}: "
-            f"give it features with n_actions={n_actions}"
-        )
+    actions_for(agent, env.action_space)
     if isinstance(bare := env.unwrapped, FiniteMDP) and agent.horizon > bare.horizon:
         raise ValueError(
             f"the agent's horizon is {agent.horizon} and the environment's {bare.horizon}: "
@@ -61,7 +59,7 @@ def _yardsticks(env: gym.Env, solution: Any, episodes: int) -> tuple[float | Non
 
 def run(
     agent: Any,
-    env: gym.Env,
+    env: Any,
     episodes: int | None = None,
     seed: int | None = None,
     *,
@@ -75,7 +73,8 @@ def run(
     ----------
     agent : Agent
         Or any object with the same `act`, `learn`, `horizon` and `stored`.
-    env : gymnasium.Env
+    env : gymnasium.Env or gymnasium.vector.VectorEnv
+        The members of a vector environment share the episodes.
     episodes : int, optional
         By default 1,000; for a table its rows, and for the trap its rounds.
     seed : int, optional
@@ -101,15 +100,22 @@ def run(
     tally, seed = Tally(count_episodes(env, episodes)), checks.seed(seed)
     masks = checks.flag("masks", masks)
     # The model knows nothing of masks, so its best play may not be allowed.
-    solution = None if masks else _solving.solve(env, agent.horizon)
+    solution = None if masks or is_vector(env) else _solving.solve(env, agent.horizon)
     saver = None
     seconds = 0.0
     if checkpoint is not None:
+        if is_vector(env):
+            raise ValueError(
+                "a vector environment is never between episodes, so it has no checkpoint: "
+                "give a single one, or save the agent between runs"
+            )
         saver = Checkpoint(checkpoint, agent, env, tally, seed=seed, masks=masks)
         if (resumed := saver.resume()) is not None:
             seconds, seed = resumed, None
-    player: CorePlayer | GymPlayer
-    if solution is not None and runs_in_core(agent, env):
+    player: CorePlayer | GymPlayer | VectorPlayer
+    if is_vector(env):
+        player = VectorPlayer(agent, env, tally, seed, masks)
+    elif solution is not None and runs_in_core(agent, env):
         player = CorePlayer(agent, env, solution, tally, seed)
     else:
         player = GymPlayer(agent, env, solution, tally, seed, masks)

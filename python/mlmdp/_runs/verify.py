@@ -12,6 +12,7 @@ from mlmdp._agents.base import Agent
 from mlmdp._runs.lockstep import Difference, Pair, Parted
 from mlmdp._runs.run import run
 from mlmdp._support import checks
+from mlmdp_fast.engine import Engine
 
 MOST_FEATURES = 1024
 
@@ -54,7 +55,7 @@ def verify(
         checks.choice("agent to verify", agent._record.name, with_reference())
         if agent._engine.seen:
             raise ValueError("the agent has already learned: verify a new one")
-        if agent.features.d > MOST_FEATURES:
+        if agent.features.d > MOST_FEATURES and isinstance(agent._engine, Engine):
             raise ValueError(
                 f"the reference keeps whole d x d matrices, and d = {agent.features.d:,} is too "
                 f"slow for it: verify on a task with at most {MOST_FEATURES:,} features"

@@ -12,6 +12,7 @@ from mlmdp import envs
 from mlmdp._agents import AGENTS, with_reference
 from mlmdp._support import checks
 from mlmdp.features import Dense, Features, OneHot, PerAction, Table
+from mlmdp.features._boxes import Adaptive
 
 
 class Drifting(gym.Env):
@@ -50,3 +51,6 @@ def standard_cases(name: str) -> Iterator[tuple[str, Features, Any, dict[str, An
             ("per-action", PerAction(4, 3), Drifting(task, per_action=True)),
         ):
             yield label, features, env, settings
+        if record.adapts:
+            box = Adaptive(np.zeros(4), np.ones(4), 3, bends=8)
+            yield "adaptive", box, Drifting(task, per_action=True), settings | {"stationary": True}

@@ -6,13 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 from rlberry.agents import AgentWithSimplePolicy
 
 from mlmdp._runs.make import build
 from mlmdp._runs.run import run
 from mlmdp._support import checks
 from mlmdp.features import Function
-from mlmdp.features._spaces import count_actions
+from mlmdp.features._actions import count_actions
 from mlmdp_fast.loop import CURVE_POINTS
 
 
@@ -61,6 +62,8 @@ class RlberryAgent(AgentWithSimplePolicy):
         super().__init__(env, **kwargs)
         self.horizon, self.gamma, self.agent, self.settings = horizon, gamma, agent, settings
         self.feature_map_fn, self.feature_map_kwargs = feature_map_fn, feature_map_kwargs
+        if not isinstance(self.env.action_space, Discrete):
+            raise ValueError("the action space is not Discrete: wrap the environment so that it is")
         feature_map = feature_map_fn(self.env, **(feature_map_kwargs or {}))
         features = Function(_Rows(feature_map, count_actions(self.env)), feature_map.shape[0])
         defaults: dict[str, Any] = {

@@ -2,16 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 
 from mlmdp.envs._task import task_of
 
+
+class Onlooker(gym.Wrapper):
+    """A wrapper of our own that passes every call on, and tells `watch` of each reset and step."""
+
+    def __init__(self, env: gym.Env, watch: Callable[[bool, bool], None]) -> None:
+        """`watch` is told whether an episode has begun, and whether it is over."""
+        super().__init__(env)
+        self._watch = watch
+
+    def reset(self, **options: Any) -> Any:
+        outcome = self.env.reset(**options)
+        self._watch(True, False)
+        return outcome
+
+    def step(self, action: Any) -> Any:
+        outcome = self.env.step(action)
+        self._watch(False, outcome[2] or outcome[3])
+        return outcome
+
+
 DRAWING = (gym.wrappers.HumanRendering, gym.wrappers.RecordVideo, gym.wrappers.RenderCollection)
 # Under any other wrapper, the model of the bare environment may not be that of the task.
 HARMLESS = (
     *DRAWING,
+    Onlooker,
     gym.wrappers.OrderEnforcing,
     gym.wrappers.PassiveEnvChecker,
     gym.wrappers.RecordEpisodeStatistics,
@@ -34,3 +56,16 @@ def time_limit(env: gym.Env) -> int | None:
     if task := task_of(env):
         limits.append(task.horizon)
     return min(limits, default=None)
+
+
+def before_flattening(env: gym.Env) -> gym.Space | None:
+    """The space that the observations were in, if flattening is the last thing done to them."""
+    for layer in layers(env)[:-1]:
+        if type(layer) is gym.wrappers.FlattenObservation:
+            space: gym.Space = layer.env.observation_space
+            return space
+        if isinstance(layer, gym.ObservationWrapper) or (
+            layer.observation_space is not layer.env.observation_space
+        ):
+            break
+    return None

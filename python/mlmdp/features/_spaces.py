@@ -1,4 +1,4 @@
-"""Features for Gymnasium's spaces."""
+"""Features that stay as they are, for Gymnasium's observation spaces."""
 
 from __future__ import annotations
 
@@ -21,29 +21,18 @@ _SUSPECT_WIDTH = 100
 RandomPlay = Callable[[gym.Env, int], list[tuple[NDArray[np.float64], float]] | None]
 
 
-def count_actions(env: gym.Env) -> int:
-    space = env.action_space
-    if isinstance(space, gym.spaces.Discrete):
-        return int(space.n)
-    kind = "continuous" if isinstance(space, gym.spaces.Box) else type(space).__name__
-    raise ValueError(
-        f"the action space is {kind}, and these agents choose among finitely many actions: "
-        "wrap the environment so that its action space is Discrete"
-    )
-
-
-def _leaves(space: gym.Space) -> Iterator[gym.Space]:
+def leaves(space: gym.Space, order: Callable[[Any], Any] = sorted) -> Iterator[gym.Space]:
     if isinstance(space, gym.spaces.Tuple):
         for part in space.spaces:
-            yield from _leaves(part)
+            yield from leaves(part, order)
     elif isinstance(space, gym.spaces.Dict):
-        for key in sorted(space.spaces):
-            yield from _leaves(space[key])
+        for key in order(space.spaces):
+            yield from leaves(space[key], order)
     else:
         yield space
 
 
-def _bounds(space: gym.Space) -> tuple[NDArray[Any], NDArray[Any]]:
+def bounds(space: gym.Space) -> tuple[NDArray[Any], NDArray[Any]]:
     if isinstance(space, gym.spaces.Discrete):
         return np.array([space.start]), np.array([space.start + space.n - 1])
     if isinstance(space, gym.spaces.MultiDiscrete):
@@ -78,10 +67,20 @@ def _probe(env: gym.Env, random_play: RandomPlay) -> NDArray[np.float64] | None:
     return np.nan_to_num(np.array([obs for obs, _ in seen]), posinf=0, neginf=0)
 
 
-def choose_features(env: gym.Env, seed: int | None, random_play: RandomPlay) -> Features:
-    n_actions, leaves = count_actions(env), list(_leaves(env.observation_space))
-    low, high = (np.concatenate(ends) for ends in zip(*map(_bounds, leaves), strict=True))
-    if not any(isinstance(leaf, gym.spaces.Box) for leaf in leaves):
+def corners(space: gym.Space) -> tuple[NDArray[Any], NDArray[Any]]:
+    low, high = (np.concatenate(ends) for ends in zip(*map(bounds, leaves(space)), strict=True))
+    return low, high
+
+
+def has_box(space: gym.Space) -> bool:
+    return any(isinstance(leaf, gym.spaces.Box) for leaf in leaves(space))
+
+
+def fixed_features(
+    env: gym.Env, n_actions: int, seed: int | None, random_play: RandomPlay
+) -> Features:
+    low, high = corners(env.observation_space)
+    if not has_box(env.observation_space):
         return OneHot((high - low + 1).tolist(), n_actions, low.tolist())
     low, high = low.clip(-2 * WIDEST, 2 * WIDEST), high.clip(-2 * WIDEST, 2 * WIDEST)
     centre, scale = np.zeros(len(low)), np.ones(len(low))

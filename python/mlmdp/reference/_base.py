@@ -194,7 +194,9 @@ class Reference:
         choice, allowed = self._look(obs, step, mask)
         scores = np.where(allowed, choice.scores[0], -np.inf)
         slack = TOLERANCE * (abs(scores.max()) + self._tie_scale(choice))
-        tied = np.flatnonzero(scores >= scores.max() - slack)
+        return self._break_tie(np.flatnonzero(scores >= scores.max() - slack))
+
+    def _break_tie(self, tied: NDArray[np.intp]) -> int:
         if self._random_ties and len(tied) > 1:
             return int(tied[int(self._random.random() * len(tied))])
         return int(tied[0])

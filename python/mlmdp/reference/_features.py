@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp.features import Features, Fourier, Function, OneHot, PerAction, Table
+from mlmdp.features._boxes import Cells
 from mlmdp.features._kinds import Waves
 
 Array = NDArray[np.floating[Any]]
@@ -22,6 +23,14 @@ def phi(features: Features, obs: Any, read: Callable[[Any], Array]) -> Array:
     if isinstance(features, Table):
         return features.phi[np.ravel_multi_index([int(x.item())], [features.n_states])]
     n_actions = features.n_actions or 0
+    if isinstance(features, Cells):
+        parts = np.split(x.ravel(), np.cumsum(features._spans)[:-1])
+        x = np.array([
+            start + part.argmax() if hot else np.floor(part[0] + 0.5).clip(start, start + n - 1)
+            for part, hot, start, n in zip(
+                parts, features._hot, features._starts, features._sizes, strict=True
+            )
+        ])  # fmt: skip
     if isinstance(features, OneHot):
         digits = (x.ravel() - features._starts).astype(int)
         state = int(np.ravel_multi_index(tuple(digits), features._sizes))

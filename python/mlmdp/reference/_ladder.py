@@ -9,14 +9,25 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import cho_factor, cho_solve
 
 from mlmdp._support import checks
+from mlmdp.features._boxes import Adaptive
 from mlmdp.features._kinds import Dense, Features, OneHot, PerAction, Table, Waves, _base, _resolve
 from mlmdp.features._named import Names
 from mlmdp.reference._base import TOLERANCE, Choice, Fit, Mask, Reference, best, exceeds
+from mlmdp.reference._box_ladder import BoxLadder
 from mlmdp.reference._features import Array
 from mlmdp.reference._ladder_sums import Columns, Weighed
 
 
-class LadderUCB(Reference):
+class _OrOnBox(Reference):
+    """With features that adapt, the ladder follows another rule."""
+
+    def __new__(cls, features: Any = None, horizon: int = 1, **settings: Any) -> Any:
+        if isinstance(_base(features), Adaptive) and horizon > 1 and settings.get("stationary"):
+            return BoxLadder(features, horizon, **settings)
+        return super().__new__(cls)
+
+
+class LadderUCB(_OrOnBox):
     """The reference for `mlmdp.LadderUCB`."""
 
     _unit_norm = False

@@ -1,0 +1,350 @@
+"""The ladder on a box: fitted value iteration on features that adapt. See docs/boxes.md."""
+
+from libc.math cimport INFINITY, ceil, exp2, fabs, sqrt
+
+from mlmdp_fast.basis cimport Basis
+from mlmdp_fast.kindred cimport Kindred
+from mlmdp_fast.learner cimport LIVES, Learner, count_transitions
+from mlmdp_fast.rule cimport Verdict, clip, largest, normal, uniform
+from mlmdp_fast.states cimport States
+from mlmdp_fast.trail cimport EARLY_END, OPEN, Trail
+
+import numpy as np
+
+from mlmdp_fast.arrays import require_memory, take, total_bytes, zeros
+from mlmdp_fast.trail import point_bytes
+
+cdef double DISCOUNT = 0.99, TRACE = 0.5, GAP = 0.65
+cdef double TILT = 0.9, TILTED_FROM = 32768  # points
+cdef double LEAST_NOISE = 0.6, MOST_NOISE = 2, NOISY_FROM = 20000  # points
+cdef double RESTLESS = 0.4, CURIOUS_EPISODES = 20, USUAL = 0.1
+cdef Py_ssize_t SWEEPS = 25, FIRST_SWEEPS = 60
+
+
+cdef class BoxLearner(Learner):
+    """An action's value is `level` plus its estimate. While `curious`, novelty is the reward.
+
+    A plan works on a column of `table` and a row of `rows` for each point. The rows are in reverse,
+    as a sweep runs from the last point to the first and memory is fastest forwards.
+    """
+
+    cdef Trail trail
+    cdef Basis basis
+    cdef Kindred kindred
+    cdef Py_ssize_t capacity, room, shown_levels
+    cdef double[:, ::1] rows, table
+    cdef double[::1] row, estimates
+    cdef double *weight
+    cdef double *value
+    cdef double *error
+    cdef double *novelty
+    cdef double alpha, level, sigma, unit, discount, low, high, idle
+    cdef bint curious, ends_early
+
+    def __cinit__(self, *, horizon, width, bends, n_actions, levels, ridge, alpha, **others):
+        if not (min(horizon, width, n_actions, levels) >= 1 and ridge > 0):
+            raise ValueError("sizes and ridge must be positive")
+        require_memory(9 * (n_actions + 3) * (2 * bends + width + 32)**2, "the agent",
+                       "use fewer actions")
+        self.trail, self.basis = Trail(width, n_actions), Basis(width, bends, n_actions)
+        self.kindred = Kindred(n_actions, self.basis.p, 2 * bends, ridge)
+        self.p, self.blocks, self.levels, self.shown_levels = width, n_actions, 1, levels
+        self.size = self.kindred.stride
+        self.alpha = -1 if alpha is None else alpha
+        self.capacity = min(2 * bends * 4**levels, 2**30)
+        self.room = self.capacity + self.capacity // 4
+        self.row, self.estimates = zeros(self.kindred.stride), zeros(n_actions)
+        self.grow(2)
+
+    cdef int grow(self, Py_ssize_t limit) except -1:
+        """The trail grows last, so failure is safe."""
+        self.rows, self.table = zeros(limit, self.kindred.stride), zeros(4, limit)
+        self.weight, self.value = &self.table[0, 0], &self.table[1, 0]
+        self.error, self.novelty = &self.table[2, 0], &self.table[3, 0]
+        return self.trail.grow(limit)
+
+    cdef inline double *row_of(self, Py_ssize_t i) noexcept nogil:
+        return &self.rows[self.trail.n - 1 - i, 0]
+
+    cdef inline double kept(self, Py_ssize_t i) noexcept nogil:
+        """What forgetting has left of a transition."""
+        return exp2(min(self.trail.born[i] - self.episodes, 0.0) / self.half_life)
+
+    cdef bint plan_is_due(self, Py_ssize_t step) noexcept nogil:
+        cdef double remembered = self.stored_at_plan
+        if self.episodes > self.half_life:
+            remembered *= self.half_life / self.episodes
+        return self.unplanned or step == 0 and (
+            self.stored - self.stored_at_plan
+            > self.replan_growth * min(remembered, <double>self.capacity))
+
+    cdef void forget(self) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.trail.n):
+            if self.episodes - self.trail.born[i] > LIVES * self.half_life:
+                self.trail.action[i] = OPEN
+        self.trail.close_up()
+
+    cdef void thin(self) noexcept nogil:
+        """Let stretches go at random, those with small norms first, to get within the capacity."""
+        cdef Py_ssize_t i, stretch, n = self.trail.number_stretches()
+        cdef double *keys = self.value
+        cdef double *lengths = self.error
+        cdef double low = 0, high = 2, dropped, excess = 1.0625 * (self.trail.n - self.capacity)
+        self.table[:, :n] = 0
+        for i in range(self.trail.n):
+            if self.trail.action[i] != OPEN:
+                stretch = self.trail.places[i]
+                if <Py_ssize_t>lengths[stretch] % 4 == 0:
+                    self.basis.encode(&self.trail.points[i, 0], &self.row[0])
+                    keys[stretch] += self.kept(i) * (
+                        self.kindred.norm(self.trail.action[i], &self.row[0]) if self.stored_at_plan
+                        else 1)
+                lengths[stretch] += 1
+        for i in range(n):
+            keys[i] /= ceil(lengths[i] / 4) * (1 - uniform(self.random))
+            keys[i] = clip(keys[i] / (1 + keys[i]), 0, 1)
+        for _ in range(80):  # the keys below `high` are always enough, or all
+            dropped = 0
+            for i in range(n):
+                dropped += lengths[i] if keys[i] < (low + high) / 2 else 0
+            low, high = (low, (low + high) / 2) if dropped >= excess else ((low + high) / 2, high)
+        for i in range(self.trail.n):
+            if self.trail.action[i] != OPEN and keys[self.trail.places[i]] < high:
+                self.trail.action[i] = OPEN
+        self.trail.close_up()
+
+    cdef bint survey(self) noexcept nogil:
+        """Weigh the transitions, and bound the values. True if it is time to be curious."""
+        cdef Py_ssize_t i, n = self.trail.n
+        cdef double tilt = TILT * min(n / TILTED_FROM, 1.0)**2
+        cdef double reward, mass = 0, total = 0, at_best = 0, worst = INFINITY, best = -INFINITY
+        cdef double worst_ongoing = 0, best_ongoing = 0
+        self.discount = min(DISCOUNT, 1 - 0.25 / self.horizon)
+        for i in range(n):
+            self.weight[i] = self.error[i] = 0
+            if self.trail.action[i] == OPEN:
+                continue
+            reward = self.trail.reward[i]
+            self.weight[i] = self.kept(i) * (1 + tilt * (2.0 * i / n - 1))
+            mass += self.weight[i]
+            total += self.weight[i] * reward
+            at_best = self.weight[i] if reward > best else (
+                at_best + self.weight[i] * (reward == best))
+            worst, best = min(worst, reward), max(best, reward)
+            if self.trail.following[i] != EARLY_END:
+                worst_ongoing, best_ongoing = min(worst_ongoing, reward), max(best_ongoing, reward)
+        self.unit = best - worst or fabs(best)
+        if self.ends_early:
+            self.low = min(worst, 0.0) + worst_ongoing / (1 - self.discount)
+            self.high, self.idle = max(best, 0.0) + best_ongoing / (1 - self.discount), 0
+        else:
+            self.low, self.high = worst / (1 - self.discount), best / (1 - self.discount)
+            self.idle = total / mass / (1 - self.discount)
+        if self.frozen:
+            return False
+        if best == worst:
+            return not (self.ends_early and best != 0)
+        return (self.episodes < CURIOUS_EPISODES and at_best > USUAL * mass
+                and not (self.ends_early and best > 0))
+
+    cdef double measure_novelty(self) noexcept nogil:
+        """Make it the reward, and return the value of the mean novelty."""
+        cdef Py_ssize_t i
+        cdef double total = 0
+        for i in range(self.trail.n):
+            self.novelty[i] = sqrt(self.kindred.norm(self.blocks, self.row_of(i)))
+            total += self.novelty[i]
+        self.discount, self.low, self.idle, self.unit = DISCOUNT, 0, 0, 1
+        self.high = largest(self.novelty, 0, self.trail.n) / (1 - DISCOUNT)
+        return total / self.trail.n / (1 - DISCOUNT)
+
+    cdef double sweep(self) noexcept nogil:
+        """Sum the targets, less `level`, for the regressions. Return their mean."""
+        cdef Py_ssize_t i, action, following
+        cdef double best, target, total = 0, mass = 0, squares = 0, gap = 0 if self.curious else GAP
+        cdef double *estimates = &self.estimates[0]
+        cdef double *x
+        self.kindred.sums[:, :] = 0
+        for i in range(self.trail.n - 1, -1, -1):
+            x, best = self.row_of(i), -INFINITY
+            self.kindred.estimate(x, self.kindred.weights, estimates)
+            for action in range(self.blocks):
+                best = max(best, estimates[action]) if self.trail.allowed[i, action] else best
+            self.value[i] = clip(self.level + best, self.low, self.high)
+            action, following = self.trail.action[i], self.trail.following[i]
+            if action == OPEN:
+                continue
+            if not self.curious:
+                target = self.trail.reward[i]
+            else:
+                target = self.novelty[following] if following >= 0 else 0
+            target += self.discount * (self.value[following] if following >= 0 else self.idle)
+            target = clip(target, self.low, self.high)
+            self.value[i] += TRACE * (target - self.value[i])
+            target -= self.level + gap * min(best - estimates[action], self.high - self.low)
+            self.error[i] = target - estimates[action]
+            self.kindred.k.axpy(self.weight[i] * target, x, self.kindred.stride,
+                                &self.kindred.sums[action, 0])
+            mass += self.weight[i]
+            total += self.weight[i] * target
+            squares += self.weight[i] * self.error[i]**2
+        self.sigma = sqrt(squares / mass)
+        return total / mass
+
+    cdef void adapt(self, bint afresh) noexcept nogil:
+        """Change the features, and carry the values over to them unless starting afresh."""
+        cdef Py_ssize_t i, action, n = self.trail.n
+        cdef bint renews = not (afresh or self.curious) and n >= self.basis.p
+        cdef double *x
+        if not self.stored_at_plan:
+            self.basis.draw(self.basis.directions, False, self.random)
+        for i in range(0 if afresh else n):
+            self.basis.encode(&self.trail.points[n - 1 - i, 0], self.row_of(n - 1 - i))
+        if renews:
+            self.sweep()
+        self.basis.standardise(self.trail, self.weight)
+        if renews:
+            self.basis.renew(self.trail, self.weight, self.error, self.value, self.random)
+        self.kindred.clear()
+        for i in range(n - 1, -1, -1):
+            x = self.row_of(i)
+            if not afresh:
+                self.kindred.estimate(x, self.kindred.weights, &self.estimates[0])
+            self.basis.encode(&self.trail.points[i, 0], x)
+            if self.trail.action[i] == OPEN:
+                continue
+            self.kindred.count(self.trail.action[i], x, self.weight[i])
+            for action in range(0 if afresh else self.blocks):
+                self.kindred.k.axpy(self.weight[i] * self.estimates[action], x, self.kindred.stride,
+                                    &self.kindred.sums[action, 0])
+        self.kindred.invert(self.random)
+        self.kindred.project()
+
+    cdef void replan(self) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef bint curious, afresh
+        cdef double usual, mean
+        self.forget()
+        while self.trail.n > self.capacity:
+            self.thin()
+        if self.trail.n:
+            curious = self.survey()
+            afresh, self.curious = curious != self.curious or not self.stored_at_plan, curious
+            self.adapt(afresh)
+            usual = self.measure_novelty() if curious else self.idle
+            self.level = usual if afresh else self.level
+            afresh |= 3 * (self.stored - self.stored_at_plan) > self.trail.n
+            for _ in range(FIRST_SWEEPS if afresh else SWEEPS):
+                mean = self.sweep()
+                self.level += mean
+                self.kindred.fit(mean)
+            for j in range(2 * self.basis.bends):
+                self.basis.use[j] = self.kindred.use(j)
+            self.kindred.perturb(0, self.random)
+        Learner.replan(self)
+
+    cdef inline double noise(self) noexcept nogil:
+        if self.frozen:
+            return 0
+        if self.alpha >= 0 and not self.curious:
+            return self.alpha
+        # Norms fall as the store grows, and what the features cannot express does not.
+        return self.sigma * clip(sqrt(self.trail.n / NOISY_FROM), LEAST_NOISE, MOST_NOISE)
+
+    cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
+        cdef Py_ssize_t slot, action
+        if step == 0:
+            self.kindred.perturb(self.noise(), self.random)
+        self.basis.encode(&here.rows[0, 0], &self.row[0])
+        self.kindred.estimate(&self.row[0], self.kindred.played, &self.estimates[0])
+        for slot in range(here.n_slots):
+            action = here.action_of[slot]
+            here.scores[slot] = self.estimates[action]
+            if self.curious:  # on live norms, so that it tires of what it has just tried
+                here.scores[slot] += (RESTLESS * sqrt(self.kindred.norm(action, &self.row[0]))
+                                      * (2 + normal(self.random)))
+        return self.pick(here, self.unit)
+
+    cdef Verdict appraise(self, States here, Py_ssize_t step) noexcept nogil:
+        cdef Py_ssize_t slot
+        self.basis.encode(&here.rows[0, 0], &self.row[0])
+        self.kindred.estimate(&self.row[0], self.kindred.weights, &self.estimates[0])
+        for slot in range(here.n_slots):
+            here.scores[slot] = self.level + self.estimates[here.action_of[slot]]
+        return Verdict(largest(&here.scores[0], 0, here.n_slots), 0.0, 2 - self.curious)
+
+    cdef Verdict describe(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil:
+        cdef double norm = self.kindred.norm(here.action_of[slot], &self.row[0])
+        return Verdict(here.scores[slot], self.noise() * sqrt(norm), 2 - self.curious)
+
+    cdef int learn(self, States here, Py_ssize_t slot, double reward, States following,
+                   Py_ssize_t step) except -1 nogil:
+        cdef bint last = step == self.horizon - 1
+        if self.frozen:
+            return False
+        if self.trail.n + 2 > self.room:
+            self.replan()
+        if self.trail.n + 2 > self.trail.limit:
+            with gil:
+                self.grow(min(2 * self.trail.n + 2, self.room))
+        count_transitions(self, 1, step == 0)
+        self.trail.add(here, slot, reward, following, step, last, self.episodes)
+        self.stored += 1
+        self.ends_early |= not (following.n or last)
+        if self.curious:
+            self.basis.encode(&here.rows[0, 0], &self.row[0])
+            self.kindred.narrow(here.action_of[slot], &self.row[0])
+        return True
+
+    def current_alpha(self):
+        return self.noise()
+
+    def _actions(self):
+        return np.asarray(self.trail.action)[:self.trail.n]
+
+    def counts(self):
+        return np.full((1, self.shown_levels), np.count_nonzero(self._actions() != OPEN), np.int64)
+
+    def weights(self, step):
+        weights = np.asarray(self.kindred.weights)[:, :self.basis.p]
+        return np.tile(weights.ravel(), (self.shown_levels, 1))
+
+    def grams(self, step):
+        cdef Py_ssize_t i, action, p = self.basis.p
+        require_memory(16 * self.shown_levels * (p * self.blocks)**2, "the Gram matrices",
+                       "look at the agent with explain instead")
+        for i in range(self.trail.n):
+            self.basis.encode(&self.trail.points[i, 0], &self.rows[i, 0])
+        gram = self.kindred.own_ridge * np.eye(p * self.blocks)
+        for action in range(self.blocks):
+            rows = np.asarray(self.rows)[np.flatnonzero(self._actions() == action), :p]
+            gram[action * p:(action + 1) * p, action * p:(action + 1) * p] += rows.T @ rows
+        return np.array([gram] * self.shown_levels)
+
+    def nbytes(self):
+        parts = self.trail, self.basis, self.kindred
+        return sum([part.nbytes() for part in parts]) + total_bytes(
+            self.rows, self.table, self.row, self.estimates)
+
+    def most_bytes(self):
+        """While an array grows, the old one lives too."""
+        each = point_bytes(self.p, self.blocks) + 8 * (self.kindred.stride + 4)
+        return self.nbytes() + each * (2 * self.room - self.trail.limit)
+
+    def export(self):
+        saved = Learner.export(self)
+        saved["box"] = np.array([self.level, self.sigma, self.unit, self.curious, self.ends_early])
+        for part in (self.trail, self.basis, self.kindred):
+            part.export(saved)
+        return saved
+
+    def restore(self, saved, row_per_slot):
+        Learner.restore(self, saved, row_per_slot)
+        self.level, self.sigma, self.unit, self.curious, self.ends_early = take(saved, "box", (5,))
+        n = len(take(saved, "trail.points", (None, self.p)))
+        if n > self.room:
+            raise ValueError("there are more points than the levels allow")
+        self.grow(max(n, 2))
+        for part in (self.trail, self.basis, self.kindred):
+            part.restore(saved)

@@ -1,0 +1,48 @@
+"""A trained agent, frozen, on a task."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+from mlmdp._agents.base import Agent
+from mlmdp._runs.film import Film
+from mlmdp._runs.result import Result
+from mlmdp._runs.run import run
+from mlmdp._support import checks
+from mlmdp._support.files import FilePath
+from mlmdp.envs._lookup import make
+from mlmdp.envs._records import BUILT_IN
+from mlmdp.envs._wrappers import Onlooker
+
+
+def play_back(
+    agent: Agent,
+    name: str,
+    settings: dict[str, Any],
+    episodes: int,
+    seed: int,
+    horizon: int | None,
+    masks: bool,
+    gif: FilePath | None,
+) -> Result:
+    """Episodes are as long as the agent's, unless `horizon` is shorter."""
+    horizon = checks.whole("horizon", agent.horizon if horizon is None else horizon)
+    if horizon > agent.horizon:
+        raise ValueError(f"the agent was made for {agent.horizon} steps: give no longer a horizon")
+    if record := BUILT_IN.get(name):
+        if horizon != agent.horizon:
+            raise ValueError(f"another horizon makes {name} another task: leave it out")
+        if record.length_setting:
+            settings = {record.length_setting: checks.whole("episodes", episodes)} | settings
+    with contextlib.closing(make(name, horizon, **settings)) as env:
+        if gif is None:
+            return run(agent.frozen(), env, episodes, seed, masks=masks, progress=True)
+        if record or "rgb_array" not in env.metadata.get("render_modes", ()):
+            raise ValueError(f"{name} cannot draw itself as an rgb_array: leave out --gif")
+    with contextlib.closing(make(name, horizon, **settings | {"render_mode": "rgb_array"})) as env:
+        film = Film(env)
+        watched = Onlooker(env, film.watch)
+        result = run(agent.frozen(), watched, episodes, seed, masks=masks, progress=True)
+        film.save(gif)
+    return result

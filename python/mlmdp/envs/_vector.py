@@ -1,0 +1,65 @@
+"""What a vector environment's members are like, and how it resets them."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+
+from mlmdp.envs._wrappers import time_limit
+
+# The values of Gymnasium's AutoresetMode.
+NEXT_STEP, SAME_STEP, DISABLED = "NextStep", "SameStep", "Disabled"
+
+
+def is_vector(env: Any) -> bool:
+    return isinstance(env, gym.vector.VectorEnv)
+
+
+def autoreset_mode(env: Any) -> str:
+    """The attribute comes first, as some versions share one metadata among all instances."""
+    mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+    if mode is None:
+        return SAME_STEP if gym.__version__.startswith("0.") else NEXT_STEP
+    if (name := getattr(mode, "value", mode)) not in (NEXT_STEP, SAME_STEP, DISABLED):
+        raise ValueError(f"the autoreset mode {mode!r} is unknown: use one of Gymnasium's three")
+    return str(name)
+
+
+def keeps_pending_resets(env: Any) -> bool:
+    """Whether a member that has just ended is reset by its next step, even after a `reset`."""
+    bare = env.unwrapped
+    unshared = isinstance(bare, gym.vector.AsyncVectorEnv) and not bare.shared_memory
+    return unshared and autoreset_mode(env) == NEXT_STEP
+
+
+class _Outline(gym.Env):
+    """A member of which only the spaces are known. It cannot be copied, and so is never probed."""
+
+    def __init__(self, env: Any) -> None:
+        self.observation_space = env.single_observation_space
+        self.action_space = env.single_action_space
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        raise TypeError("a vector environment's member cannot be played alone")
+
+
+@contextlib.contextmanager
+def member(env: Any) -> Iterator[gym.Env]:
+    """One environment that is like each of a vector's. It is not to be played."""
+    bare = env.unwrapped
+    with contextlib.ExitStack() as stack:
+        if isinstance(bare, gym.vector.SyncVectorEnv):
+            one = bare.envs[0]
+        elif isinstance(bare, gym.vector.AsyncVectorEnv):
+            one = stack.enter_context(contextlib.closing(bare.env_fns[0]()))
+        else:
+            one = None
+        if one is not None and env is bare:
+            yield one
+            return
+        limit = time_limit(one) if one is not None else getattr(bare, "max_episode_steps", None)
+        limit = limit or getattr(bare.spec, "max_episode_steps", None)
+        yield gym.wrappers.TimeLimit(_Outline(env), limit) if limit else _Outline(env)

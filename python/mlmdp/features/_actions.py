@@ -1,0 +1,89 @@
+"""Gymnasium's action spaces, as lists of actions."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from mlmdp._support import checks
+from mlmdp.features._spaces import bounds
+
+MOST_ACTIONS = 256
+MOST_NUMBERS = 3
+
+
+def _axes(space: gym.Space, points: int | None) -> list[Any]:
+    """The values that each of an action's numbers takes."""
+    if isinstance(space, (gym.spaces.MultiDiscrete, gym.spaces.MultiBinary)):
+        return [range(low, high + 1) for low, high in zip(*bounds(space), strict=True)]
+    if not isinstance(space, gym.spaces.Box):
+        raise ValueError(
+            f"the action space is {type(space).__name__}: wrap the environment so that it is "
+            "Discrete, MultiDiscrete, MultiBinary or Box"
+        )
+    low, high = space.low.ravel().astype(float), space.high.ravel().astype(float)
+    whole = space.dtype is not None and space.dtype.kind != "f"
+    if whole and points is None and math.prod((high - low + 1).tolist()) <= MOST_ACTIONS:
+        return [range(int(least), int(most) + 1) for least, most in zip(low, high, strict=True)]
+    if low.size > MOST_NUMBERS:
+        raise ValueError(
+            f"an action is {low.size} continuous numbers, and a grid serves at most "
+            f"{MOST_NUMBERS}: wrap the environment so that its action space is Discrete"
+        )
+    if not space.is_bounded() or max(abs(low).max(), abs(high).max()) > 1e30:
+        raise ValueError("the continuous actions have no bounds, and so no grid: give the Box some")
+    grid = np.linspace(low, high, points or (5 if low.size == 1 else 3), axis=1)
+    return [np.unique(axis.round() if whole else axis) for axis in grid]
+
+
+def list_actions(space: gym.Space, points: int | None = None) -> NDArray[Any] | None:
+    """What the environment is given for each of an agent's actions; None if it is Discrete."""
+    if points is not None:
+        points = checks.whole("action_points", points, 2, MOST_ACTIONS)
+        if not isinstance(space, gym.spaces.Box):
+            raise ValueError("action_points is for an action space that is a Box: leave it out")
+    if isinstance(space, gym.spaces.Discrete):
+        return None
+    axes = _axes(space, points)
+    if (count := math.prod(map(len, axes))) > MOST_ACTIONS:
+        raise ValueError(
+            f"the action space makes {count:,} actions, and the most is {MOST_ACTIONS}: "
+            + ("lower action_points" if points else "wrap the environment so that it offers fewer")
+        )
+    return np.array(list(itertools.product(*axes)), space.dtype).reshape(count, *space.shape or ())
+
+
+def count_actions(env: gym.Env, points: int | None = None) -> int:
+    listed = list_actions(env.action_space, points)
+    return int(env.action_space.n) if listed is None else len(listed)  # type: ignore[attr-defined]
+
+
+def actions_for(agent: Any, space: gym.Space) -> Any:
+    """The sequence that an agent's actions index in this space."""
+    own = getattr(getattr(agent, "features", None), "n_actions", None)
+    actions: Any = list_actions(space)
+    if isinstance(space, gym.spaces.Discrete):
+        actions = range(int(space.start), int(space.start + space.n))
+    elif isinstance(kept := getattr(agent, "actions", None), np.ndarray):
+        fitted = kept.astype(space.dtype)
+        if not (np.allclose(fitted, kept) and all(map(space.contains, fitted))):
+            raise ValueError(
+                f"the agent's actions are not all in {space}: run it on the task that it was "
+                "made for, or make another"
+            )
+        return fitted
+    elif own not in (None, len(actions)) and isinstance(space, gym.spaces.Box):
+        points = round(own ** (1 / space.low.size))
+        if 1 < own == points**space.low.size <= MOST_ACTIONS:
+            actions = list_actions(space, points)
+    if own not in (None, len(actions)):
+        raise ValueError(
+            f"the agent has {own} actions and the environment {len(actions)}: "
+            f"give it features with n_actions={len(actions)}"
+        )
+    return actions

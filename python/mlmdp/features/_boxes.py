@@ -1,0 +1,69 @@
+"""The kinds of features that `make_agent` gives the ladder for a box."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike, NDArray
+
+from mlmdp._support import checks
+from mlmdp.features._kinds import Features, Fourier, OneHot
+from mlmdp_fast.arrays import as_numbers
+from mlmdp_fast.encoder import Encoder
+
+
+class Adaptive(Fourier):
+    """An observation is a point in a box. The ladder fits ramps and waves to the points it sees.
+
+    To an agent that cannot, these are the box's `Fourier` features.
+    """
+
+    def __init__(
+        self, low: ArrayLike, high: ArrayLike, n_actions: int, bends: int | None = None
+    ) -> None:
+        self._low, self._high = as_numbers(low, "low").ravel(), as_numbers(high, "high").ravel()
+        self._width = checks.whole("the number of coordinates", self._low.size)
+        if bends is None:
+            bends = 96 if self._width <= 4 else 128
+        self._bends = checks.whole("bends", bends, 8, 4096)
+        self.n_actions = checks.whole("n_actions", n_actions)
+        self.p = 2 * self._bends + 1 + self._width
+        self.d = self.p * self.n_actions
+
+    @functools.cached_property
+    def _arrays(self) -> tuple[NDArray[Any], ...]:  # type: ignore[override]
+        return Fourier(self._low, self._high, self.d // self.p, self.p)._arrays
+
+    def _saved(self) -> dict[str, Any]:
+        return {
+            "low": self._low, "high": self._high, "n_actions": self.n_actions, "bends": self._bends,
+        }  # fmt: skip
+
+    @classmethod
+    def _restored(cls, saved: dict[str, Any]) -> Features:
+        return cls(**saved)
+
+
+class Cells(OneHot):
+    """An observation is a point in a box, which counts as the nearest of finitely many states.
+
+    Each entry of `n_states` is read from one whole number, or where `hot` from a one-hot vector.
+    """
+
+    def __init__(
+        self, n_states: Sequence[int], n_actions: int, start: Sequence[int], hot: Sequence[bool]
+    ) -> None:
+        super().__init__(n_states, n_actions, start)
+        self._hot = [checks.flag("hot", flag) for flag in hot]
+        self._spans = [n if flag else 1 for n, flag in zip(self._sizes, self._hot, strict=True)]
+
+    def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
+        return Encoder(
+            "cells", unit_norm, n_actions=self.n_actions, sizes=self._sizes, starts=self._starts,
+            spans=self._spans,
+        )  # fmt: skip
+
+    def _saved(self) -> dict[str, Any]:
+        return super()._saved() | {"hot": self._hot}

@@ -1,0 +1,64 @@
+"""Boxes that are really discrete."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from mlmdp.features._boxes import Cells
+from mlmdp.features._spaces import RandomPlay, bounds, corners, leaves
+
+# Beyond this many cells, features that generalise learn sooner.
+MOST_CELLS = 512
+MOST_FLATTENED = 100_000
+
+
+def _is_whole(x: Any) -> bool:
+    return bool(np.isfinite(x).all() and (x == np.round(x)).all())
+
+
+def _is_one_hot(x: Any) -> bool:
+    return bool(np.isin(x, (0, 1)).all() and (x.sum(axis=1) == 1).all())
+
+
+def _shows(env: gym.Env, random_play: RandomPlay, test: Any) -> bool:
+    """Whether all that random play sees passes a test. Most tasks fail it at once."""
+    return all(
+        (seen := random_play(env, steps)) is not None and test(np.array([x for x, _ in seen]))
+        for steps in (10, 2000)
+    )
+
+
+def flattened(inner: gym.Space, n_actions: int) -> Cells | None:
+    """The cells of what `gymnasium.spaces.flatten` makes of a space."""
+    sizes, starts, hot = list[int](), list[int](), list[bool]()
+    for leaf in leaves(inner, order=list):
+        one_hot = isinstance(leaf, (gym.spaces.Discrete, gym.spaces.MultiDiscrete))
+        if not (one_hot or isinstance(leaf, gym.spaces.MultiBinary)):
+            return None
+        low, high = bounds(leaf)
+        sizes += (high - low + 1).tolist()
+        starts += [0] * len(low)
+        hot += [one_hot] * len(low)
+    return Cells(sizes, n_actions, starts, hot) if math.prod(sizes) <= MOST_FLATTENED else None
+
+
+def cells(env: gym.Env, n_actions: int, random_play: RandomPlay) -> Cells | None:
+    """For a few whole numbers, or one one-hot vector."""
+    space = env.observation_space
+    if isinstance(space, gym.spaces.Box) and len(space.shape) == 1:
+        low, high = space.low.astype(float), space.high.astype(float)
+    else:
+        low, high = corners(space)
+    if not (_is_whole(low) and _is_whole(high) and abs(np.r_[low, high]).max() < 2**50):
+        return None
+    if math.prod(sizes := (high - low + 1).tolist()) <= MOST_CELLS:
+        declared = all(np.dtype(leaf.dtype).kind != "f" for leaf in leaves(space))
+        if declared or _shows(env, random_play, _is_whole):
+            return Cells(sizes, n_actions, low.tolist(), [False] * len(low))
+    elif (low == 0).all() and (high == 1).all() and _shows(env, random_play, _is_one_hot):
+        return Cells([len(low)], n_actions, [0], [True])
+    return None
