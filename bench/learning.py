@@ -1,11 +1,10 @@
 """Regenerates docs/learning.md: LadderUCB, at its defaults, on real tasks.
 
-Set MLMDP_TABLES to the folder of the UCI tables. LunarLander needs `pip install box2d pygame-ce`.
+Set MLMDP_TABLES to the folder of the UCI tables.
 """
 
 import report  # isort: skip
 
-import importlib.util
 import itertools
 import os
 import sys
@@ -33,9 +32,6 @@ OTHERS = [
     ("FrozenLake8x8-v1", None, 2000),
     ("CliffWalkingSlippery-v1", 100, 1000),
     ("Blackjack-v1", 10, 50_000),
-    ("Acrobot-v1", None, 100),
-    ("CartPole-v1", None, 100),
-    ("LunarLander-v3", 400, 150),
     ("deep-sea", 20, 2000),
 ]
 TABLES = [
@@ -92,9 +88,6 @@ def targets() -> str:
         rows.append([*row[:-1], verdict(met, number(target))])
     panels[-1].remove()
     report.save(figure, "learning")
-    headline = [[*row[:2], row[2].split(" (")[0], row[4]] for row in rows]
-    header = ["Task", "Episodes", "Final return", "Most seconds"]
-    report.publish("README.md", "learning", table(header, headline))
     return table([*HEADER, "Target"], rows)
 
 
@@ -113,16 +106,13 @@ def scaled_rewards() -> str:
 
 
 def other_tasks() -> str:
-    figure, panels = report.panels(2, 4, 2.6)
+    figure, panels = report.panels(1, len(OTHERS), 2.6)
     rows = []
     for axes, (name, horizon, episodes) in zip(panels, OTHERS, strict=False):
-        if "Lunar" in name and not importlib.util.find_spec("Box2D"):
-            continue
         *row, optimal = measure(axes, name, horizon, episodes, FEW_SEEDS, -1)[1]
         env = mlmdp.envs.make(name, horizon)
         uniform = mlmdp.run(mlmdp.make_agent("uniform", env, 0), env, min(episodes, 5000) // 2, 0)
         rows.append([*row, uniform.mean_return, "unknown" if optimal is None else optimal])
-    panels[-1].remove()
     report.save(figure, "other-tasks")
     return table([*HEADER, "Uniform", "Optimal"], rows)
 
@@ -154,20 +144,6 @@ def against_tuned() -> str:
     return table(["Task", "LadderUCB's regret", "The rival's", "Ratio", "Target"], rows)
 
 
-def long_run() -> str:
-    env = mlmdp.envs.make("MountainCar-v0")
-    agent, rows, done = mlmdp.make_agent("ladder", env, seed=0), [], 0
-    for end in (100, 1000, 2000, 4000, 6000):
-        result = mlmdp.run(agent, env, end - done, None if done else 0)
-        each = result.seconds / (end - done) * 1e3
-        rows.append(
-            [f"{done + 1:,} to {end:,}", result.mean_return, agent.stored, agent.memory / 1e6, each]
-        )
-        done = end
-    header = ["Episodes", "Mean return", "Stored", "The agent's MB", "ms an episode"]
-    return table(header, rows) + f"\n\nIts `max_memory()` is {number(agent.max_memory() / 1e6)} MB."
-
-
 def tables() -> str:
     from sklearn import datasets
 
@@ -195,5 +171,5 @@ def tables() -> str:
 
 
 if __name__ == "__main__":
-    sections = [targets, scaled_rewards, other_tasks, against_tuned, long_run, tables]
+    sections = [targets, scaled_rewards, other_tasks, against_tuned, tables]
     report.run_sections("docs/learning.md", sections, sys.argv[1:])

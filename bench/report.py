@@ -5,9 +5,13 @@ import os
 for _variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_variable] = "1"
 
+import json
 import multiprocessing
 import platform
 import re
+import subprocess
+import sys
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +21,7 @@ import numpy as np
 import mlmdp
 
 ROOT = Path(__file__).resolve().parent.parent
+_INSTALLING = threading.Lock()
 
 
 def hardware() -> str:
@@ -74,6 +79,22 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in a fresh process, so that its peak memory is its own."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, arguments)
+
+
+def peer(name: str, installs: Sequence[Sequence[str]], *arguments: Any) -> Any:
+    """What peers/NAME.py prints, in an environment that these calls of pip make once."""
+    home = ROOT / "build" / "peers" / name
+    python = home / "bin" / "python"
+    with _INSTALLING:
+        if not (home / "ready").exists():
+            subprocess.run([sys.executable, "-m", "venv", home], check=True)
+            for packages in installs:
+                subprocess.run([python, "-m", "pip", "install", "-q", *packages], check=True)
+            (home / "ready").touch()
+    variables = os.environ | {"PYTHONPATH": str(ROOT / "bench"), "NUMBA_NUM_THREADS": "1"}
+    command = [python, ROOT / "bench" / "peers" / f"{name}.py", *map(str, arguments)]
+    output = subprocess.check_output(command, env=variables, cwd=home, text=True)
+    return json.loads(output.splitlines()[-1])
 
 
 def run_sections(page: str, sections: Sequence[Callable[[], str]], chosen: Sequence[str]) -> None:

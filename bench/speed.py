@@ -3,7 +3,6 @@
 import report  # isort: skip
 
 import json
-import os
 import subprocess
 import sys
 import threading
@@ -26,17 +25,8 @@ PEERS = {
 REPEATS = 7
 
 
-def peer(name: str) -> dict[str, float]:
-    home = ROOT / "build" / "peers" / name
-    python = home / "bin" / "python"
-    if not (home / "ready").exists():
-        subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[name]], check=True)
-        (home / "ready").touch()
-    variables = os.environ | {"PYTHONPATH": str(ROOT / "bench"), "NUMBA_NUM_THREADS": "1"}
-    script = ROOT / "bench" / "peers" / f"{name}.py"
-    output = subprocess.check_output([python, script], env=variables, cwd=home, text=True)
-    return json.loads(output.splitlines()[-1])
+def peer(name: str) -> Any:
+    return report.peer(name, [PEERS[name]])
 
 
 def turns(*measures: Callable[[], float], repeats: int = REPEATS) -> Any:

@@ -5,6 +5,7 @@ The defaults were chosen on draws under 1,000, and these are from 1,000 on.
 
 import report  # isort: skip
 
+import functools
 import json
 import sys
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from families import bandits, episodes
 from report import ROOT, number, table, verdict
 
 import mlmdp
+from mlmdp.features import Fourier
 
 DRAWS = range(1000, 1040)
 FEW_DRAWS = range(1000, 1012)
@@ -110,14 +112,16 @@ def measure_here(kind: str) -> dict[str, float]:
             return task.ladder(draw) + 1
         return episodes.play(task, draw)[0]
 
-    def run(env: Any, length: Any, seed: int) -> mlmdp.Result:
-        return mlmdp.run(mlmdp.make_agent("ladder", env, seed), env, length, seed)
+    def run(env: Any, length: Any, seed: int, **settings: Any) -> mlmdp.Result:
+        return mlmdp.run(mlmdp.make_agent("ladder", env, seed, **settings), env, length, seed)
 
     families = (bandits if kind == "bandits" else episodes).FAMILIES
     found = {name(f): float(np.mean([share(f, draw) for draw in FEW_DRAWS])) for f in families}
     if kind == "bandits":
         return found | {"the trap": 1 + run(mlmdp.envs.trap(4_000_000), None, 0).regret}
-    steps = [run(mlmdp.envs.make("MountainCar-v0"), 30, seed).steps / 30 for seed in range(3)]
+    car = mlmdp.envs.make("MountainCar-v0")
+    waves = functools.partial(Fourier, car.observation_space.low, car.observation_space.high, 3)
+    steps = [run(car, 30, seed, features=waves(seed=seed)).steps / 30 for seed in range(3)]
     return found | {"MountainCar": float(np.mean(steps)) - 100}
 
 
