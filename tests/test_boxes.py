@@ -74,10 +74,11 @@ def log(random, n, horizon=2):
 def test_a_long_log_follows_the_reference(random):
     agent = small(2, levels=5)
     twin = mlmdp.reference.LadderUCB(agent.features, 2, stationary=True, seed=3, levels=5)
-    for n in (60, 8200):
+    for n, signal in ((5000, 0), (3260, 0), (1300, 1)):
         x, action, noise, *rest = log(random, n)
+        reward = noise + random.random(n) + signal * x[:, 0] ** 2 * action
         for one in (agent, twin):
-            one.learn_batch(x, action, noise + x[:, 0] ** 2 * action, *rest)
+            one.learn_batch(x, action, reward, *rest)
         np.testing.assert_allclose(agent.weights(), twin.weights(), atol=1e-7)
     assert agent.alpha == pytest.approx(twin.alpha)
     np.testing.assert_allclose(agent.gram(), twin.gram(), atol=1e-7)
