@@ -40,6 +40,7 @@ def test_results_do_not_depend_on_the_jobs_or_the_back_end(cli, tmp_path):
         pd.testing.assert_frame_equal(runs(tmp_path / "one"), runs(tmp_path / backend))
 
 
+@pytest.mark.slow
 def test_finished_runs_are_not_redone(cli, tmp_path, monkeypatch):
     play, calls = _compare._play, []
 

@@ -12,6 +12,8 @@ from tasks import changed, register
 import mlmdp
 from mlmdp.features import Fourier
 
+pytestmark = pytest.mark.slow
+
 TALLY = Counter()
 
 
@@ -48,7 +50,6 @@ def paid(env, **options):
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
-@pytest.mark.slow
 def test_what_a_deep_copy_loses_is_carried_over(jobs):
     env = gym.wrappers.TimeLimit(changed(tasks.Rebuilt(), pay=7), 1)
     assert paid(env, jobs=jobs) == [7, 7]

@@ -19,6 +19,8 @@ from mlmdp._support import archive
 from mlmdp.envs._first_identity import first_identity
 from mlmdp.features import Function, OneHot
 
+pytestmark = pytest.mark.slow
+
 EPISODES = 2000
 
 
@@ -164,7 +166,6 @@ def test_a_feature_function_is_part_of_the_run(tmp_path, no_plot):
         resumed(env, tmp_path / "run", features(1))
 
 
-@pytest.mark.slow
 def test_another_process_knows_the_same_task(tmp_path):
     code = (
         "import sys, tasks, test_identity as t;"

@@ -36,6 +36,7 @@ def test_features_that_grow_by_many_orders(random):
 
 @pytest.mark.parametrize("noise", [0, 1])
 @pytest.mark.parametrize("kind", ["one-hot", "per-action", "dense"])
+@pytest.mark.slow
 def test_a_late_arm_is_adopted(kind, noise):
     features, x = {
         "one-hot": (OneHot(1, 4), 0), "per-action": (PerAction(1, 4), [1.0]),

@@ -114,7 +114,14 @@ def test_signatures_are_the_same(cls):
         assert parameters(getattr(twin, name)) == parameters(getattr(cls, name))
 
 
-@pytest.mark.parametrize("features", [Dense(18), PerAction(18, 4), OneHot(3, 4)], ids=repr)
+@pytest.mark.parametrize(
+    "features",
+    [
+        Dense(18),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (PerAction(18, 4), OneHot(3, 4))),
+    ],
+    ids=repr,
+)
 @pytest.mark.parametrize("cls", AGENTS)
 def test_masks_early_ends_late_feedback_and_other_actions(cls, features, random):
     extra = {"reward_range": (-1, 2)} if cls in EPISODIC[:3] else {}
