@@ -84,10 +84,7 @@ def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays, func
         agent._import(arrays)
         agent._extras, agent._names = dict(header["extras"]), header.get("names")
         actions = agent.actions
-        if actions is not None and features.n_actions not in (
-            None,
-            len(actions),
-        ):
+        if actions is not None and features.n_actions not in (None, len(actions)):
             raise ValueError("the actions do not fit the features")
     except (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError) as error:
         raise archive.damaged(path, error) from None

@@ -9,7 +9,6 @@ from typing import Any
 from mlmdp._agents.base import Agent
 from mlmdp._runs.advice import advice, measure_uniform, number
 from mlmdp._runs.result import Result
-from mlmdp._support.intervals import half_width
 
 
 def _table(title: str, rows: list[tuple[str, str]]) -> str:
@@ -46,6 +45,8 @@ def describe(args: Namespace, agent: Agent, env: Any, result: Result) -> str:
 
 
 def describe_play(args: Namespace, result: Result) -> str:
+    from mlmdp._support.intervals import half_width  # SciPy, which `run` need not wait for
+
     rows = [("mean return", number(result.mean_return))]
     # In a long run these are the means of equal shares, but for the last.
     returns = result.curve.mean_return

@@ -10,7 +10,6 @@ from mlmdp._runs.result import Result
 from mlmdp._runs.run import run
 from mlmdp.envs._copying import silenced
 from mlmdp.features import Function, OneHot
-from mlmdp.features._boxes import Adaptive
 
 
 def number(value: float) -> str:
@@ -23,8 +22,8 @@ def measure_uniform(agent: Agent, env: Any, seed: int, masks: bool) -> tuple[flo
     It stops the environment from drawing, for good.
     """
     features = agent.features
-    if isinstance(features, Adaptive):  # as fixed waves they would take long to set up
-        features = Function(lambda _: 0, OneHot(1, features.d // features.p))
+    if features.n_actions:  # uniform play needs nothing else of them
+        features = Function(lambda _: 0, OneHot(1, features.n_actions))
     uniform, env = Uniform(features, agent.horizon, seed=seed), silenced(env)
     uniform._extras = agent._extras
     until, returns = time.perf_counter() + 0.5, list[float]()

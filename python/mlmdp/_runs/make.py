@@ -134,7 +134,8 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
     check_env(env)
     points = settings.pop("action_points", None)
     points = None if points is None else checks.whole("action_points", points)
-    actions, n_actions = list_actions(env.action_space, points), count_actions(env, points)
+    actions = list_actions(env.action_space, points)
+    n_actions = count_actions(env) if actions is None else len(actions)
     if (horizon := settings.pop("horizon", None)) is None:
         horizon = _horizon(env)
     defaults: dict[str, Any] = {"horizon": horizon, "seed": seed}

@@ -58,8 +58,8 @@ def list_actions(space: gym.Space, points: int | None = None) -> NDArray[Any] | 
     return np.array(list(itertools.product(*axes)), space.dtype).reshape(count, *space.shape or ())
 
 
-def count_actions(env: gym.Env, points: int | None = None) -> int:
-    listed = list_actions(env.action_space, points)
+def count_actions(env: gym.Env) -> int:
+    listed = list_actions(env.action_space)
     return int(env.action_space.n) if listed is None else len(listed)  # type: ignore[attr-defined]
 
 
