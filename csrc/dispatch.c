@@ -21,13 +21,13 @@ static unsigned saved_registers(void) {
 #endif
 
 static size_t count_available(void) {
-    const unsigned osxsave_and_avx = 3u << 27, avx2 = 1u << 5, avx512f = 1u << 16;
+    const unsigned osxsave_avx_fma = 3u << 27 | 1u << 12, avx2 = 1u << 5, avx512f = 1u << 16;
     const unsigned ymm_state = 0x06, zmm_state = 0xE6;
     unsigned r[4];
     ask(0, r);
     if (r[0] < 7) return 1;
     ask(1, r);
-    if ((r[2] & osxsave_and_avx) != osxsave_and_avx) return 1;
+    if ((r[2] & osxsave_avx_fma) != osxsave_avx_fma) return 1;
     unsigned saved = saved_registers();
     ask(7, r);
     if (!(r[1] & avx2) || (saved & ymm_state) != ymm_state) return 1;

@@ -5,13 +5,25 @@
  * tiles after row of tiles, with the diagonal tiles in full.
  *
  * Every kernel adds in the same order and none fuses a multiply with an add, so
- * all of them return the same bits.
+ * all of them return the same bits. The two that take a panel are the exception:
+ * they serve only for bounds, which allow for any order of rounding.
+ *
+ * A panel is MLMDP_PANEL rows in single precision, stored column after column.
+ * A band is MLMDP_BAND rows, stored likewise.
  */
 #ifndef MLMDP_KERNELS_H
 #define MLMDP_KERNELS_H
 
 #include <stddef.h>
 #include <stdint.h>
+
+#if defined(_MSC_VER)
+#define MLMDP_PREFETCH(address) ((void)0)
+#else
+#define MLMDP_PREFETCH(address) __builtin_prefetch(address)
+#endif
+
+enum { MLMDP_PANEL = 16, MLMDP_BAND = 6 };
 
 typedef struct {
     const char *name;
@@ -24,12 +36,24 @@ typedef struct {
     /* out[i] = rows[row_of[i]] . others[other_of[i]] */
     void (*dots)(const double *rows, const int32_t *row_of, const double *others,
                  const int32_t *other_of, size_t n, size_t stride, double *out);
+    /* out[i] = rows[i] . v, for rows `pitch` apart and a length that is a multiple of 8 */
+    void (*along)(const double *rows, size_t n, size_t pitch, const double *v, size_t length,
+                  double *out);
+    /* What `dots` gives, plus alpha sqrt(max(squares[i], 0)) */
+    void (*bounds)(const double *rows, const int32_t *row_of, const double *others,
+                   const int32_t *other_of, const double *squares, double alpha, size_t n,
+                   size_t stride, double *out);
     /* norms[i] -= (rows[i] . v)^2, with `step` doubles between norms */
     void (*shrink)(const double *rows, const double *v, size_t n, size_t stride,
                    double *norms, size_t step);
-    /* sums[sum_of[i]] += values[value_of[i]] rows[i] */
+    /* sums[sum_of[i]] += values[value_of[i]] rows[i]. Without sum_of, there is one sum. */
     void (*scatter)(const double *rows, const double *values, const int32_t *value_of,
                     const int32_t *sum_of, size_t n, size_t stride, double *sums);
+    /* Add sign factors[i] x to the sum of rows 2 i and 2 i + 1 of `sums`, for a stride above 1.
+     * The rows take whole multiples of 2^-26 and of 2^-53, so that adding is exact, and its order
+     * of no account, for up to 2^26 terms whose sizes add up to no more than that. */
+    void (*tally)(const double *factors, size_t n, const double *x, double sign, size_t stride,
+                  double *sums);
     /* out[i] = |rows[i]' matrix rows[i]|, with `step` doubles between results */
     void (*norms)(const double *matrix, const double *rows, size_t n, size_t stride,
                   double *out, size_t step);
@@ -46,6 +70,11 @@ typedef struct {
      * scale times a wave of period 1 and height 1, which is made of parabolas. */
     void (*bend)(const double *z, const double *directions, size_t k, size_t n, size_t ramps,
                  double scale, double *out);
+    /* out[r MLMDP_PANEL + i] = row r of the band . row i of the panel, over n columns */
+    void (*panel_dots)(const float *band, const float *panel, size_t n, float *out);
+    /* out[i] = x' T x, for row i of a panel whose n columns are a multiple of MLMDP_BAND.
+     * T is lower triangular, and given as bands that each end with their last row's diagonal. */
+    void (*panel_norms)(const float *bands, const float *panel, size_t n, float *out);
 } mlmdp_kernels;
 
 /* The index-th kernel that this processor and system can run, slowest first, or NULL. */

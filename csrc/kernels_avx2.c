@@ -17,6 +17,15 @@ typedef __m256d lanes;
 #define LANES_MAX _mm256_max_pd
 #define LANES_MIN _mm256_min_pd
 #define LANES_CEIL _mm256_ceil_pd
+#define LANES_SQRT _mm256_sqrt_pd
+
+#define FLOAT_TARGET MLMDP_TARGET("avx2,fma")
+#define FLOAT_WIDTH 8
+typedef __m256 floats;
+#define FLOATS_LOAD _mm256_loadu_ps
+#define FLOATS_STORE _mm256_storeu_ps
+#define FLOATS_ALL _mm256_set1_ps
+#define FLOATS_MULADD _mm256_fmadd_ps
 
 #include "kernels_body.h"
 

@@ -17,6 +17,15 @@ typedef __m512d lanes;
 #define LANES_MAX _mm512_max_pd
 #define LANES_MIN _mm512_min_pd
 #define LANES_CEIL(x) _mm512_roundscale_pd(x, _MM_FROUND_TO_POS_INF | _MM_FROUND_NO_EXC)
+#define LANES_SQRT _mm512_sqrt_pd
+
+#define FLOAT_TARGET TARGET
+#define FLOAT_WIDTH 16
+typedef __m512 floats;
+#define FLOATS_LOAD _mm512_loadu_ps
+#define FLOATS_STORE _mm512_storeu_ps
+#define FLOATS_ALL _mm512_set1_ps
+#define FLOATS_MULADD _mm512_fmadd_ps
 
 #include "kernels_body.h"
 

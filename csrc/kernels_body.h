@@ -1,7 +1,8 @@
 /* The kernels, written once over a vector of eight doubles.
  *
  * The including file defines KERNEL_NAME, KERNEL_TABLE, TARGET, WIDTH, the native type
- * `lanes` with its LANES_* operations, and then sum1 and sum4 as declared below.
+ * `lanes` with its LANES_* operations, what panel_body.h asks for, and then sum1 and sum4
+ * as declared below.
  */
 #include <math.h>
 #include <string.h>
@@ -10,12 +11,12 @@
 
 #if defined(_MSC_VER)
 #define INLINE static __forceinline
-#define PREFETCH(from)
 #else
 #define INLINE static inline __attribute__((always_inline)) TARGET
-/* A store outgrows the cache and is read from end to end: ask for it 4 kB ahead. */
-#define PREFETCH(from) __builtin_prefetch((const void *)((uintptr_t)(from) + 4096))
 #endif
+
+/* A store outgrows the cache and is read from end to end: ask for it 4 kB ahead. */
+#define PREFETCH(from) MLMDP_PREFETCH((const void *)((uintptr_t)(from) + 4096))
 
 #define PARTS (8 / WIDTH)
 #define EACH_PART for (int k = 0; k < PARTS; k++)
@@ -129,53 +130,122 @@ static TARGET void axpy(double a, const double *x, size_t stride, double *y) {
         put(y + j, add(get(y + j), mul(all(a), get(x + j))));
 }
 
-static TARGET void dots(const double *rows, const int32_t *row_of, const double *others,
-                        const int32_t *other_of, size_t n, size_t stride, double *out) {
-    size_t i = 0;
-    if (stride == 1) {
-        for (; i < n; i++) out[i] = rows[row_of[i]] * others[other_of[i]];
-        return;
-    }
 #define ROW(i) (rows + (size_t)row_of[i] * stride)
 #define OTHER(i) (others + (size_t)other_of[i] * stride)
+#define FOUR(of, i) {of(i), of((i) + 1), of((i) + 2), of((i) + 3)}
+
+INLINE void paired_dots(const double *rows, const int32_t *row_of, const double *others,
+                        const int32_t *other_of, size_t n, size_t stride, double *out) {
+    size_t i = 0;
     for (; i + 4 <= n; i += 4) {
-        const double *const x[4] = {ROW(i), ROW(i + 1), ROW(i + 2), ROW(i + 3)};
-        const double *const y[4] = {OTHER(i), OTHER(i + 1), OTHER(i + 2), OTHER(i + 3)};
+        const double *const x[4] = FOUR(ROW, i), *const y[4] = FOUR(OTHER, i);
         dot4(x, y, stride, out + i);
     }
     for (; i < n; i++) out[i] = sum1(products(ROW(i), OTHER(i), stride));
 }
 
+static TARGET void dots(const double *rows, const int32_t *row_of, const double *others,
+                        const int32_t *other_of, size_t n, size_t stride, double *out) {
+    if (stride == 1)
+        for (size_t i = 0; i < n; i++) out[i] = rows[row_of[i]] * others[other_of[i]];
+    else if (stride == 8) /* constant sizes unroll */
+        paired_dots(rows, row_of, others, other_of, n, 8, out);
+    else
+        paired_dots(rows, row_of, others, other_of, n, stride, out);
+}
+
+static TARGET void along(const double *rows, size_t n, size_t pitch, const double *v,
+                         size_t length, double *out) {
+    const double *const y[4] = {v, v, v, v};
+    size_t i = 0;
+    for (; i + 4 <= n; i += 4, rows += 4 * pitch) {
+        const double *const x[4] = {rows, rows + pitch, rows + 2 * pitch, rows + 3 * pitch};
+        dot4(x, y, length, out + i);
+    }
+    for (; i < n; i++, rows += pitch) out[i] = sum1(products(rows, v, length));
+}
+
+/* The square roots have a unit of their own, and are taken while the next rows are read. */
+static TARGET void bounds(const double *rows, const int32_t *row_of, const double *others,
+                          const int32_t *other_of, const double *squares, double alpha,
+                          size_t n, size_t stride, double *out) {
+    size_t i = 0;
+    for (; i + 8 <= n; i += 8) {
+        double estimates[8];
+        if (stride == 8)
+            paired_dots(rows, row_of + i, others, other_of + i, 8, 8, estimates);
+        else if (stride == 1)
+            for (size_t j = 0; j < 8; j++) estimates[j] = *ROW(i + j) * *OTHER(i + j);
+        else
+            paired_dots(rows, row_of + i, others, other_of + i, 8, stride, estimates);
+        v8 widths = get(squares + i);
+        EACH_PART widths.part[k] = LANES_SQRT(LANES_MAX(widths.part[k], LANES_ALL(0.0)));
+        put(out + i, add(get(estimates), mul(all(alpha), widths)));
+    }
+    dots(rows, row_of + i, others, other_of + i, n - i, stride, out + i);
+    for (; i < n; i++) out[i] += alpha * sqrt(squares[i] > 0 ? squares[i] : 0.0);
+}
+
 static TARGET void shrink(const double *rows, const double *v, size_t n, size_t stride,
                           double *norms, size_t step) {
     const double *const y[4] = {v, v, v, v};
-    double along[4];
+    double parts[8];
     size_t i = 0;
+#define NTH(j) (rows + (j) * stride)
+    for (; stride == 8 && step == 1 && i + 8 <= n; i += 8, rows += 64) {
+        const double *const x[4] = FOUR(NTH, 0), *const more[4] = FOUR(NTH, 4);
+        dot4(x, y, 8, parts);
+        dot4(more, y, 8, parts + 4);
+        put(norms + i, sub(get(norms + i), mul(get(parts), get(parts))));
+    }
     for (; stride > 1 && i + 4 <= n; i += 4, rows += 4 * stride) {
-        const double *const x[4] = {rows, rows + stride, rows + 2 * stride, rows + 3 * stride};
-        dot4(x, y, stride, along);
-        for (size_t j = 0; j < 4; j++) norms[(i + j) * step] -= along[j] * along[j];
+        const double *const x[4] = FOUR(NTH, 0);
+        dot4(x, y, stride, parts);
+        for (size_t j = 0; j < 4; j++) norms[(i + j) * step] -= parts[j] * parts[j];
     }
     for (; i < n; i++, rows += stride) {
-        along[0] = dot(rows, v, stride);
-        norms[i * step] -= along[0] * along[0];
+        parts[0] = dot(rows, v, stride);
+        norms[i * step] -= parts[0] * parts[0];
     }
 }
 
 static TARGET void scatter(const double *rows, const double *values, const int32_t *value_of,
                            const int32_t *sum_of, size_t n, size_t stride, double *sums) {
     if (stride == 1) {
-        for (size_t i = 0; i < n; i++) sums[sum_of[i]] += values[value_of[i]] * rows[i];
+        for (size_t i = 0; i < n; i++) sums[sum_of ? sum_of[i] : 0] += values[value_of[i]] * rows[i];
+        return;
+    }
+    if (stride == 8 && !sum_of) { /* a sum in memory would make each row wait for the last */
+        v8 sum = get(sums);
+        for (size_t i = 0; i < n; i++, rows += 8) {
+            PREFETCH(rows);
+            sum = add(sum, mul(all(values[value_of[i]]), get(rows)));
+        }
+        put(sums, sum);
         return;
     }
     for (size_t i = 0; i < n; i++, rows += stride) {
-        double *sum = sums + (size_t)sum_of[i] * stride;
+        double *sum = sum_of ? sums + (size_t)sum_of[i] * stride : sums;
         v8 value = all(values[value_of[i]]);
         for (size_t j = 0; j < stride; j += 8) {
             PREFETCH(rows + j);
             put(sum + j, add(get(sum + j), mul(value, get(rows + j))));
         }
     }
+}
+
+static TARGET void tally(const double *factors, size_t n, const double *x, double sign,
+                         size_t stride, double *sums) {
+    /* Adding and taking away one of these rounds to a multiple of its last bit. */
+    const v8 coarse = all(1.5 * 67108864.0), fine = all(0.75);
+    for (size_t i = 0; i < n; i++, sums += 2 * stride)
+        for (size_t j = 0; j < stride; j += 8) {
+            v8 term = mul(all(factors[i]), get(x + j));
+            v8 high = sub(add(term, coarse), coarse);
+            v8 low = sub(add(sub(term, high), fine), fine);
+            put(sums + j, add(get(sums + j), mul(all(sign), high)));
+            put(sums + stride + j, add(get(sums + stride + j), mul(all(sign), low)));
+        }
 }
 
 /* Lanes that add up to x' matrix x. Tiles below the diagonal count twice. */
@@ -201,7 +271,7 @@ static TARGET void norms(const double *matrix, const double *rows, size_t n, siz
     for (size_t i = 0; i < n; i++, rows += stride, out += step) {
         if (stride == 1)
             *out = fabs(rows[0] * matrix[0] * rows[0]);
-        else if (stride == 8) /* constant sizes unroll */
+        else if (stride == 8)
             *out = fabs(sum1(quadratic(matrix, rows, 8)));
         else if (stride == 16)
             *out = fabs(sum1(quadratic(matrix, rows, 16)));
@@ -318,7 +388,9 @@ static TARGET void bend(const double *z, const double *directions, size_t k, siz
     }
 }
 
+#include "panel_body.h"
+
 extern const mlmdp_kernels KERNEL_TABLE;
-const mlmdp_kernels KERNEL_TABLE = {KERNEL_NAME, load,     dot,      axpy,      dots,    shrink,
-                                    scatter,     norms,    multiply, rank_one,  rank_many,
-                                    round_up,    bend};
+const mlmdp_kernels KERNEL_TABLE = {
+    KERNEL_NAME, load,  dot,      axpy,     dots,      along,    bounds, shrink,     scatter,
+    tally,       norms, multiply, rank_one, rank_many, round_up, bend,   panel_dots, panel_norms};

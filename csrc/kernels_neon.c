@@ -17,6 +17,15 @@ typedef float64x2_t lanes;
 #define LANES_MAX vmaxq_f64
 #define LANES_MIN vminq_f64
 #define LANES_CEIL vrndpq_f64
+#define LANES_SQRT vsqrtq_f64
+
+#define FLOAT_TARGET
+#define FLOAT_WIDTH 4
+typedef float32x4_t floats;
+#define FLOATS_LOAD vld1q_f32
+#define FLOATS_STORE vst1q_f32
+#define FLOATS_ALL vdupq_n_f32
+#define FLOATS_MULADD(a, b, c) vfmaq_f32(c, a, b)
 
 #include "kernels_body.h"
 

@@ -18,6 +18,15 @@ typedef double lanes;
 #define LANES_MAX(a, b) ((a) > (b) ? (a) : (b))
 #define LANES_MIN(a, b) ((a) < (b) ? (a) : (b))
 #define LANES_CEIL ceil
+#define LANES_SQRT sqrt
+
+#define FLOAT_TARGET
+#define FLOAT_WIDTH 1
+typedef float floats;
+#define FLOATS_LOAD(from) (*(from))
+#define FLOATS_STORE(to, x) (*(to) = (x))
+#define FLOATS_ALL(x) (x)
+#define FLOATS_MULADD(a, b, c) ((a) * (b) + (c))
 
 #include "kernels_body.h"
 

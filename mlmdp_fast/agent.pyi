@@ -1,16 +1,14 @@
 from collections.abc import Callable
-from typing import Any, SupportsFloat, SupportsIndex, TypeVar
+from typing import Any, SupportsFloat, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mlmdp_fast.encoder import Encoder
+from mlmdp_fast.guard import Guard
 from mlmdp_fast.learner import Learner
 
-_T = TypeVar("_T")
-
-class Core:
-    _engine: Learner
+class Core(Guard):
     _encoder: Encoder
     _most_actions: int
     _names: dict[str, Any] | None
@@ -44,6 +42,5 @@ class Core:
         reward_range: tuple[float, float] | None,
     ) -> None: ...
     def _adopt(self, twin: Core) -> None: ...
-    def _locked(self, function: Callable[[], _T]) -> _T: ...
     def _explain(self, obs: Any, step: int, mask: ArrayLike | None) -> tuple[Any, ...]: ...
     def _weights(self, step: int) -> NDArray[np.float64]: ...

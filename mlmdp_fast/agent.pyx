@@ -1,15 +1,13 @@
 """The compiled base of every agent, so that act and learn reach the engine in one call."""
 
 cimport numpy as cnp
-from cpython.pythread cimport (
-    NOWAIT_LOCK, WAIT_LOCK, PyThread_acquire_lock, PyThread_allocate_lock, PyThread_free_lock,
-    PyThread_get_thread_ident, PyThread_release_lock,
-)
 from libc.math cimport isfinite
 
 from mlmdp_fast.encoder cimport NO_FAULT, Fault
+from mlmdp_fast.guard cimport spend
 from mlmdp_fast.inputs cimport read_index, read_mask, read_observation, read_reward
 from mlmdp_fast.kernels cimport LARGEST, stride_of
+from mlmdp_fast.learner cimport Learner
 from mlmdp_fast.rule cimport Verdict
 
 import warnings
@@ -17,6 +15,7 @@ import warnings
 import numpy as np
 
 from mlmdp_fast.inputs import read_column
+from mlmdp_fast.screen import prepare_screen, screen_for
 
 cnp.import_array()
 
@@ -37,24 +36,11 @@ cdef inline bint is_bare(obs):
     return cnp.PyArray_CheckExact(obs) or isinstance(obs, (int, cnp.integer))
 
 
-cdef class Core:
+cdef class Core(Guard):
     """Checks every input, then runs the engine under a lock.
 
     Users' code (conversions, feature functions) runs before the lock is taken, never under it.
-    The lock is a count of `users` that the GIL guards, so it costs nothing to a single thread.
-    All but the first wait at the `gate`, which each leaver opens for one of them.
     """
-
-    def __cinit__(self):
-        self.gate = PyThread_allocate_lock()
-        if self.gate == NULL:
-            raise MemoryError()
-        PyThread_acquire_lock(self.gate, NOWAIT_LOCK)
-
-    def __dealloc__(self):
-        if self.gate != NULL:
-            PyThread_release_lock(self.gate)
-            PyThread_free_lock(self.gate)
 
     def _attach(self, Learner engine not None, Encoder encoder not None, function, reward_range):
         if self._engine is not None:
@@ -77,28 +63,19 @@ cdef class Core:
                 self._engine.horizon, self._encoder.width, self._encoder.n_actions) or (
                 twin._encoder.row_per_slot != self._encoder.row_per_slot):
             raise ValueError("the agents take different observations")
-        self.enter(0)
+        self.lock()
+        if self.nested:
+            self.leave()
+            raise RuntimeError("the agent is in the middle of a call: resume it after that returns")
         self._engine, twin._engine = twin._engine, None
         self._encoder, self.here, self.following = twin._encoder, twin.here, twin.following
         self._most_actions, self._names = twin._most_actions, twin._names or self._names
         self.low, self.high, self.shift, self.span = twin.low, twin.high, twin.shift, twin.span
         self.leave()
 
-    cdef int ready(self) except -1:
-        if self._engine is None:
-            raise TypeError("this agent was not set up: call its constructor")
-        return 0
-
     cdef int enter(self, Py_ssize_t n_actions) except -1:
         """Take the lock, with room for states of this many actions."""
-        cdef long thread = PyThread_get_thread_ident()
-        if self.users and self.owner == thread:
-            raise RuntimeError("the agent is in the middle of a call: use it after that returns")
-        self.users += 1
-        if self.users > 1:
-            with nogil:
-                PyThread_acquire_lock(self.gate, WAIT_LOCK)
-        self.owner = thread
+        self.lock()
         if n_actions > self._most_actions:
             try:
                 n_rows = n_actions if self._encoder.row_per_slot else 1
@@ -109,21 +86,6 @@ cdef class Core:
                 raise
             self._most_actions = n_actions
         return 0
-
-    cdef void leave(self) noexcept:
-        self.users -= 1
-        self.owner = 0
-        if self.users:
-            PyThread_release_lock(self.gate)
-
-    def _locked(self, function):
-        """Call one of the engine's Python methods while no other thread can use it."""
-        self.ready()
-        self.enter(0)
-        try:
-            return function()
-        finally:
-            self.leave()
 
     cdef Reader reader_for(self, obs, next_obs):
         """None for arrays and state numbers, which are read in place."""
@@ -203,9 +165,16 @@ cdef class Core:
             slot -= 1
         return slot
 
-    cdef Py_ssize_t decide(self, Py_ssize_t step) noexcept nogil:
+    cdef int load_planned(self, Observation seen, Py_ssize_t step) except -1:
+        """Check and encode an observation, with the plan up to date for it."""
+        self.load(seen, self.here, "obs")
         if self._engine.plan_is_due(step):
-            self._engine.replan()
+            with nogil:
+                self.plan()
+            self.load(seen, self.here, "obs")
+        return 0
+
+    cdef Py_ssize_t decide(self, Py_ssize_t step) noexcept nogil:
         return self.here.action_of[self._engine.choose(self.here, step)]
 
     def act(self, obs, step=UNSTATED, mask=None):
@@ -233,9 +202,8 @@ cdef class Core:
         _alive = self.read(self.reader_for(obs, None), obs, mask, "obs", &seen, &number)
         self.enter(seen.n_actions)
         try:
-            self.load(seen, self.here, "obs")
-            if (seen.n_actions * self._engine.size < WORTH_RELEASING
-                    and not self._engine.plan_is_due(h)):
+            self.load_planned(seen, h)
+            if seen.n_actions * self._engine.size < WORTH_RELEASING:
                 action = self.decide(h)
             else:
                 with nogil:
@@ -281,6 +249,12 @@ cdef class Core:
             if slot < 0:
                 raise ValueError(f"action {played} is not allowed by the mask: correct either")
             self.keep_names(reader)
+            while self._engine.full and not self._engine.frozen:
+                with nogil:
+                    self.plan()
+                self.load(seen, self.here, "obs")
+                self.load(after, self.following, "next_obs")
+                slot = max(self.slot_of(played), 0)
             if self._engine.size + self._engine.cached_slots(h) * 8 < WORTH_RELEASING:
                 self._engine.learn(self.here, slot, paid, self.following, h)
             else:
@@ -294,34 +268,68 @@ cdef class Core:
 
         `step` is one number or one for each; `mask` has a row for each.
         """
-        cdef Py_ssize_t i, faulty = -1
+        cdef Py_ssize_t faulty
+        cdef Screen screen
         self.ready()
         cdef Reader reader = Reader(self._encoder, self.function, self._names)
         cdef Batch seen = Batch(reader, obs, mask, "obs", False)
         cdef const int64_t[::1] steps = self._read_steps(step, seen.n)
-        cdef int64_t[::1] actions = np.zeros(seen.n, np.int64)
+        cdef int64_t[::1] actions = np.full(seen.n, -1, np.int64)
         self.note_choice(step, np.max(steps, initial=0))
+        prepare_screen(self._engine, self._encoder, seen.n)
         self.enter(seen.most_actions)
         try:
+            screen = screen_for(self._engine, self._encoder, seen.n)
             with nogil:
-                for i in range(2 * seen.n):  # the first pass only checks
-                    if self._encoder.encode(seen.at(i % seen.n), self.here) != NO_FAULT:
-                        faulty = i % seen.n
-                        break
-                    if i >= seen.n:
-                        actions[i - seen.n] = self.decide(steps[i - seen.n])
+                faulty = self.survey(seen, screen, actions)
+                if faulty < 0:
+                    faulty = self.decide_rest(seen, screen, steps, actions)
             if faulty >= 0:
                 self.load(seen.at(faulty), self.here, f"obs[{faulty}]")
+                raise ValueError("obs was changed during the call: give a copy")
         finally:
             self.leave()
         return np.asarray(actions)
+
+    cdef Py_ssize_t survey(self, Batch seen, Screen screen, int64_t[::1] actions) except -2 nogil:
+        """Return the first bad observation, or -1. A screen fills in the actions it is sure of."""
+        cdef Py_ssize_t i
+        for i in range(seen.n):
+            if self._encoder.encode(seen.at(i), self.here) != NO_FAULT:
+                return i
+            if screen is not None:
+                screen.take(self.here, i, &actions[0])
+            spend(self, self.here.n_slots * (self.here.stride if screen is None else screen.effort))
+        return -1
+
+    cdef Py_ssize_t decide_rest(self, Batch seen, Screen screen, const int64_t[::1] steps,
+                                int64_t[::1] actions) except -2 nogil:
+        cdef Py_ssize_t i
+        cdef Observation one
+        for i in range(seen.n):
+            if actions[i] >= 0:
+                continue
+            one = seen.at(i)
+            if screen is not None:
+                one.mask = &screen.contenders[i, 0]
+            if self._engine.plan_is_due(steps[i]):
+                self.plan()
+            if self._encoder.encode(one, self.here) != NO_FAULT:
+                return i
+            actions[i] = self.decide(steps[i])
+            spend(self, self.here.n_slots * self.lesson_effort())
+        return -1
+
+    cdef Py_ssize_t lesson_effort(self) noexcept nogil:
+        """About the most multiplications that one lesson, or one action's score, takes."""
+        return self._engine.size * max(self._engine.levels, 4) + 64
 
     def learn_batch(self, obs, action, reward, next_obs=None, step=UNSTATED, mask=None,
                     next_mask=None):
         """`learn` for each of a sequence of transitions, in order.
 
         `next_obs` may hold None where an episode ended. If any transition is bad, none is
-        learned.
+        learned. After Ctrl-C, those before it stay learned.
         """
         cdef Py_ssize_t i
         self.ready()
@@ -342,8 +350,13 @@ cdef class Core:
                 i = self.replay(seen, actions, rewards, after, steps, False)
             if i < 0:
                 self.keep_names(reader)
-                with nogil:
-                    i = self.replay(seen, actions, rewards, after, steps, True)
+                try:
+                    with nogil:
+                        self._engine.expect(seen.n)
+                        i = self.replay(seen, actions, rewards, after, steps, True)
+                        self.finish()
+                finally:
+                    self._engine.expect(0)
             if i >= 0:
                 self.load(seen.at(i), self.here, f"obs[{i}]")
                 if after is not None:
@@ -361,6 +374,8 @@ cdef class Core:
         cdef Py_ssize_t i, slot
         cdef Observation after = Observation(NULL, NULL, 0)
         for i in range(seen.n):
+            while learn and self._engine.full and not self._engine.frozen:
+                self.plan()
             if following is not None:
                 after = following.at(i)
             if (self._encoder.encode(seen.at(i), self.here) != NO_FAULT
@@ -372,6 +387,8 @@ cdef class Core:
             if learn:
                 self._engine.learn(self.here, slot, (rewards[i] - self.shift) / self.span,
                                    self.following, steps[i])
+            spend(self, self.lesson_effort() + self._engine.cached_slots(steps[i]) if learn
+                  else 2 * self.here.n_slots * self.here.stride)
         return -1
 
     def _read_steps(self, step, n):
@@ -395,10 +412,8 @@ cdef class Core:
         cdef double base = self.shift * (self._engine.horizon - h)
         self.enter(seen.n_actions)
         try:
-            self.load(seen, self.here, "obs")
+            self.load_planned(seen, h)
             with nogil:
-                if self._engine.plan_is_due(h):
-                    self._engine.replan()
                 state = self._engine.appraise(self.here, h)
                 for slot in range(self.here.n_slots):
                     verdict = self._engine.describe(self.here, slot, h)
@@ -414,11 +429,11 @@ cdef class Core:
     def _weights(self, step):
         self.ready()
         cdef Py_ssize_t h = read_index(step, self._engine.horizon, "step")
-        self.enter(0)
+        self.lock()
         try:
             if self._engine.plan_is_due(h):
                 with nogil:
-                    self._engine.replan()
+                    self.plan()
             return self._engine.weights(h)
         finally:
             self.leave()

@@ -5,7 +5,7 @@ from libc.stdint cimport int32_t
 
 from mlmdp_fast.basis cimport Basis
 from mlmdp_fast.kindred cimport Kindred
-from mlmdp_fast.learner cimport LIVES, Learner, count_transitions
+from mlmdp_fast.learner cimport LIVES, PIECE, Learner, count_transitions, end_plan
 from mlmdp_fast.rule cimport Verdict, clip, largest, uniform
 from mlmdp_fast.states cimport States
 from mlmdp_fast.trail cimport EARLY_END, OPEN, Trail
@@ -25,6 +25,10 @@ cdef double DASH_CHANCE = 0.1, LONGEST_DASH = 30
 cdef Py_ssize_t SWEEPS = 20, FIRST_SWEEPS = 60, SCRIPT = 256, NO_DASH = -1
 
 
+cdef enum Stage:
+    SURVEYING, ADAPTING, COUNTING, INVERTING, MEASURING, SWEEPING, ENDING
+
+
 cdef class BoxLearner(Learner):
     """An action's value is `level` plus its estimate. While `curious`, novelty is the reward.
 
@@ -33,6 +37,7 @@ cdef class BoxLearner(Learner):
 
     `roughness` are the weights that predict the size of an error, in mean errors, less 1.
     `dashes` has, for each step of a curious episode, the action that it must take, if any.
+    A plan under way has `left` points or sweeps to do in its `stage`.
     """
 
     cdef Trail trail
@@ -47,7 +52,9 @@ cdef class BoxLearner(Learner):
     cdef double *error
     cdef double *novelty
     cdef double alpha, level, sigma, unit, discount, low, high, idle
-    cdef bint curious, ends_early, perilous
+    cdef bint curious, ends_early, perilous, afresh
+    cdef Stage stage
+    cdef Py_ssize_t left
 
     def __cinit__(self, *, horizon, width, bends, n_actions, levels, ridge, alpha, **others):
         if not (min(horizon, width, n_actions, levels) >= 1 and ridge > 0):
@@ -157,12 +164,11 @@ cdef class BoxLearner(Learner):
         return (self.episodes < CURIOUS_EPISODES and at_best > USUAL * mass
                 and not (self.ends_early and best > 0))
 
-    cdef double measure_novelty(self) noexcept nogil:
-        """Make it the reward, and return the value of the mean novelty."""
+    cdef double reward_novelty(self) noexcept nogil:
+        """Make novelty the reward, and return the value of its mean."""
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.trail.n):
-            self.novelty[i] = sqrt(self.kindred.norm(self.blocks, self.row_of(i)))
             total += self.novelty[i]
         self.discount, self.low, self.idle, self.unit = CURIOUS_DISCOUNT, 0, 0, 1
         self.high = largest(self.novelty, 0, self.trail.n) / (1 - self.discount)
@@ -230,14 +236,13 @@ cdef class BoxLearner(Learner):
         for i in range(n):
             self.weight[i] *= before / after
 
-    cdef void adapt(self, bint afresh) noexcept nogil:
-        """Change the features, and carry the values over to them unless starting afresh."""
-        cdef Py_ssize_t i, action, n = self.trail.n
-        cdef bint renews = not (afresh or self.curious) and n >= self.basis.p
-        cdef double *x
+    cdef void adapt(self) noexcept nogil:
+        """Change the features."""
+        cdef Py_ssize_t i, n = self.trail.n
+        cdef bint renews = not (self.afresh or self.curious) and n >= self.basis.p
         if not self.stored_at_plan:
             self.basis.draw(self.basis.directions, False, self.random)
-        for i in range(0 if afresh else n):
+        for i in range(0 if self.afresh else n):
             self.basis.encode(&self.trail.points[n - 1 - i, 0], self.row_of(n - 1 - i))
         if renews:
             self.sweep()
@@ -246,43 +251,71 @@ cdef class BoxLearner(Learner):
         if renews:
             self.basis.renew(self.trail, self.weight, self.error, self.value, self.random)
         self.kindred.clear()
-        for i in range(n - 1, -1, -1):
-            x = self.row_of(i)
-            if not afresh:
-                self.kindred.estimate(x, self.kindred.weights, &self.estimates[0])
-            self.basis.encode(&self.trail.points[i, 0], x)
-            if self.trail.action[i] == OPEN:
-                continue
-            self.kindred.count(self.trail.action[i], x, self.weight[i])
-            for action in range(0 if afresh else self.blocks):
-                self.kindred.k.axpy(self.weight[i] * self.estimates[action], x, self.kindred.stride,
-                                    &self.kindred.sums[action, 0])
-        self.kindred.invert(self.random)
-        self.kindred.project()
+
+    cdef void count(self, Py_ssize_t i) noexcept nogil:
+        """Give a point the new features, and carry its values over unless starting afresh."""
+        cdef Py_ssize_t action
+        cdef double *x = self.row_of(i)
+        if not self.afresh:
+            self.kindred.estimate(x, self.kindred.weights, &self.estimates[0])
+        self.basis.encode(&self.trail.points[i, 0], x)
+        if self.trail.action[i] == OPEN:
+            return
+        self.kindred.count(self.trail.action[i], x, self.weight[i])
+        for action in range(0 if self.afresh else self.blocks):
+            self.kindred.k.axpy(self.weight[i] * self.estimates[action], x, self.kindred.stride,
+                                &self.kindred.sums[action, 0])
 
     cdef void replan(self) noexcept nogil:
-        cdef Py_ssize_t j
-        cdef bint curious, afresh
+        self.stage, self.busy = SURVEYING, True
+
+    cdef void work(self) noexcept nogil:
+        cdef Py_ssize_t i, rest = max(self.left - 1 - PIECE // (self.size * self.size), 0)
+        cdef bint curious
         cdef double usual, mean
-        self.forget()
-        while self.trail.n > self.capacity:
-            self.thin()
-        if self.trail.n:
+        if self.stage == SURVEYING:
+            self.forget()
+            while self.trail.n > self.capacity:
+                self.thin()
+            self.full = False
+            if not self.trail.n:
+                end_plan(self)
+                return
             curious = self.survey()
-            afresh, self.curious = curious != self.curious or not self.stored_at_plan, curious
-            self.adapt(afresh)
-            usual = self.measure_novelty() if curious else self.idle
-            self.level = usual if afresh else self.level
-            afresh |= 3 * (self.stored - self.stored_at_plan) > self.trail.n
-            for _ in range(FIRST_SWEEPS if afresh else SWEEPS):
-                mean = self.sweep()
-                self.level += mean
-                self.kindred.fit(mean)
+            self.afresh, self.curious = curious != self.curious or not self.stored_at_plan, curious
+            self.stage = ADAPTING
+        elif self.stage == ADAPTING:
+            self.adapt()
+            self.stage, self.left = COUNTING, self.trail.n
+        elif self.stage == COUNTING:
+            for i in range(self.left - 1, rest - 1, -1):
+                self.count(i)
+            self.stage, self.left = COUNTING if rest else INVERTING, rest
+        elif self.stage == INVERTING:
+            self.kindred.invert(self.random)
+            self.kindred.project()
+            self.stage, self.left = MEASURING, self.trail.n if self.curious else 0
+        elif self.stage == MEASURING:
+            for i in range(rest, self.left):
+                self.novelty[i] = sqrt(self.kindred.norm(self.blocks, self.row_of(i)))
+            self.left = rest
+            if not rest:
+                usual = self.reward_novelty() if self.curious else self.idle
+                self.level = usual if self.afresh else self.level
+                self.afresh |= 3 * (self.stored - self.stored_at_plan) > self.trail.n
+                self.stage, self.left = SWEEPING, FIRST_SWEEPS if self.afresh else SWEEPS
+        elif self.stage == SWEEPING:
+            mean = self.sweep()
+            self.level += mean
+            self.kindred.fit(mean)
+            self.left -= 1
+            self.stage = SWEEPING if self.left else ENDING
+        else:
             self.fit_roughness()
-            for j in range(2 * self.basis.bends):
-                self.basis.use[j] = self.kindred.use(j)
+            for i in range(2 * self.basis.bends):
+                self.basis.use[i] = self.kindred.use(i)
             self.kindred.perturb(0, self.random)
-        Learner.replan(self)
+            end_plan(self)
 
     cdef inline double noise(self) noexcept nogil:
         if self.frozen:
@@ -339,14 +372,13 @@ cdef class BoxLearner(Learner):
         cdef bint last = step == self.horizon - 1
         if self.frozen:
             return False
-        if self.trail.n + 2 > self.room:
-            self.replan()
         if self.trail.n + 2 > self.trail.limit:
             with gil:
                 self.grow(min(2 * self.trail.n + 2, self.room))
         count_transitions(self, 1, step == 0)
         self.trail.add(here, slot, reward, following, step, last, self.episodes)
         self.stored += 1
+        self.full = self.trail.n + 2 > self.room
         self.ends_early |= not (following.n or last)
         if self.curious:
             self.basis.encode(&here.rows[0, 0], &self.row[0])
@@ -408,3 +440,4 @@ cdef class BoxLearner(Learner):
         self.grow(max(n, 2))
         for part in (self.trail, self.basis, self.kindred):
             part.restore(saved)
+        self.full = self.trail.n + 2 > self.room

@@ -8,7 +8,7 @@ cdef class Cholesky:
     cdef const Kernels *k
     cdef Py_ssize_t p, stride
     cdef double[:, ::1] factor, factor_inverse
-    cdef double[::1] pivots
+    cdef double[::1] pivots, products
 
     cdef void factorise(self, const double *diagonal) noexcept nogil
     cdef void invert(self, double *inverse) noexcept nogil

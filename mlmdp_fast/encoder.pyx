@@ -6,6 +6,7 @@ from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
 from mlmdp_fast.kernels cimport LARGEST, active, stride_of
+from mlmdp_fast.states cimport open_window
 
 import numpy as np
 
@@ -134,6 +135,7 @@ cdef class Encoder:
                 row_of[i], block_of[i] = 0, <int32_t>(base + action_of[i])
         out.n, out.n_rows, out.n_slots = 1, n_rows, slots
         out.first_row[1], out.first_slot[1] = <int32_t>n_rows, <int32_t>slots
+        open_window(out, 0, 1)
         return NO_FAULT
 
     cdef Py_ssize_t state_number(self, const double *data) noexcept nogil:

@@ -1,6 +1,7 @@
 from cpython.ref cimport PyObject
 from libc.stdint cimport int64_t
 
+from mlmdp_fast.certificates cimport Certificates
 from mlmdp_fast.learner cimport Learner
 from mlmdp_fast.plan cimport Plan
 from mlmdp_fast.ridge cimport Ridge
@@ -13,15 +14,24 @@ cdef class Engine(Learner):
     cdef readonly Ridge ridge
     cdef readonly Plan plan
     cdef readonly Rule rule
+    cdef readonly list certificate_list
+    cdef object radii  # kept for the screens of a frozen ladder
     cdef list store_list
     cdef PyObject **stores
+    cdef PyObject **certificates
+    cdef readonly bint certifies
+    cdef bint everything, moved, revalued
+    cdef Py_ssize_t planning, valued
     cdef int64_t policy_version, store_version, fade_every
 
     cdef bint plan_is_due(self, Py_ssize_t step) noexcept nogil
     cdef double remembered(self) noexcept nogil
     cdef void fade(self) noexcept nogil
     cdef void replan(self) noexcept nogil
-    cdef bint revalue(self, Store store, Py_ssize_t step, bint same_norms) noexcept nogil
+    cdef void work(self) noexcept nogil
+    cdef Py_ssize_t revalue(self, Store store) noexcept nogil
+    cdef void fit(self, Store store) noexcept nogil
+    cdef void expect(self, Py_ssize_t lessons) noexcept nogil
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil
     cdef Verdict appraise(self, States here, Py_ssize_t step) noexcept nogil
     cdef Verdict describe(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil
@@ -29,6 +39,7 @@ cdef class Engine(Learner):
                    Py_ssize_t step) except -1 nogil
     cdef int keep(self, Store store, States here, Py_ssize_t slot, double reward,
                   States following, Py_ssize_t step, unsigned long long levels) except -1 nogil
+    cdef int certify(self, Py_ssize_t group, Py_ssize_t n_slots) except -1
     cdef Py_ssize_t cached_slots(self, Py_ssize_t step) noexcept nogil
 
 

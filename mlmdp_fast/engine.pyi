@@ -1,5 +1,6 @@
 import numpy as np
 
+from mlmdp_fast.certificates import Certificates
 from mlmdp_fast.learner import Learner
 from mlmdp_fast.plan import Plan
 from mlmdp_fast.ridge import Ridge
@@ -11,6 +12,8 @@ class Engine(Learner):
     ridge: Ridge
     plan: Plan
     rule: Rule
+    certifies: bool
+    certificate_list: list[Certificates]
     def __init__(
         self,
         rule: Rule,
@@ -27,5 +30,6 @@ class Engine(Learner):
         grid: float = 0.0,
         idle_reward: float = 0.0,
         half_life: float | None = None,
+        certifies: bool = False,
     ) -> None: ...
     def most_actions(self) -> int: ...

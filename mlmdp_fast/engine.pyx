@@ -1,14 +1,15 @@
 """The engine of every agent with fixed features: learn, plan by backward induction, choose."""
 
-from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport exp2
 from libc.string cimport memcmp, memcpy
 
+from mlmdp_fast.certificates cimport FEW_STATES
 from mlmdp_fast.kernels cimport TOLERANCE, matrix_size, stride_of
-from mlmdp_fast.learner cimport LIVES, count_transitions
+from mlmdp_fast.learner cimport LIVES, PIECE, count_transitions, end_plan
 from mlmdp_fast.plan cimport group_of
 from mlmdp_fast.rule cimport ENDS_EARLY, ENDS_ON_TIME, GOES_ON, MOST_LEVELS
-from mlmdp_fast.states cimport row_at
+from mlmdp_fast.states cimport open_window, row_at
 from mlmdp_fast.store cimport ENDED
 
 import numpy as np
@@ -18,6 +19,7 @@ from mlmdp_fast.ridge import cell_bytes
 
 cdef enum:
     FADES = 4  # in a half-life
+    WINDOW = 4096  # numbers in the rows that are valued at a time, which then stay in the cache
 
 
 def fixed_bytes(horizon, groups, levels, blocks, p):
@@ -26,7 +28,7 @@ def fixed_bytes(horizon, groups, levels, blocks, p):
     planned = 8 + 8 * matrix_size(stride)
     return (groups * levels * (blocks * (cell_bytes(p) + planned) + 32)
             + (horizon + 1) * levels * blocks * stride * 8
-            + 16 * stride * (stride + 1) + 3 * planned + groups * (8192 + 16 * stride)
+            + 16 * stride * (stride + 2) + 3 * planned + groups * (8192 + 24 * stride)
             + 8 * horizon)
 
 
@@ -37,11 +39,14 @@ cdef class Engine(Learner):
     that followed its samples. `idle_reward` is what each step after an early end is worth.
     `policy_version` changes whenever an action might, and `store_version` whenever a sample's
     admission might. With a `half_life`, in episodes, all weights fade every so often.
+
+    An engine that `certifies` has Sup-LSVI-UCB's rule, and gives `Certificates` to its larger
+    stores. A plan under way has got to step `planning`, and `valued` of that step's next states.
     """
 
     def __cinit__(self, Rule rule not None, *, horizon, levels, blocks, p, ridge, seed,
                   random_ties, pooled=False, replan_growth=0.0, grid=0.0, idle_reward=0.0,
-                  half_life=None):
+                  half_life=None, certifies=False):
         if not (min(horizon, levels, blocks, p) >= 1 and levels <= MOST_LEVELS and ridge > 0):
             raise ValueError("sizes and ridge must be positive")
         groups = 1 if pooled else horizon
@@ -56,9 +61,12 @@ cdef class Engine(Learner):
         rule.links_ends |= idle_reward != 0
         self.fade_every = 0 if half_life is None else max(int(half_life / FADES), 1)
         self.store_list = [Store(self.ridge.stride, levels, blocks) for _ in range(groups)]
-        self.stores = <PyObject **>PyMem_Malloc(groups * sizeof(PyObject *))
+        self.certificate_list, self.certifies = [], certifies and p > 1
+        self.planning = -1
+        self.stores = <PyObject **>PyMem_Calloc(2 * groups, sizeof(PyObject *))
         if self.stores == NULL:
             raise MemoryError()
+        self.certificates = self.stores + <Py_ssize_t>groups
         for group, store in enumerate(self.store_list):
             self.stores[<Py_ssize_t>group] = <PyObject *>store
 
@@ -92,48 +100,92 @@ cdef class Engine(Learner):
         self.policy_version += self.plan.live
 
     cdef void replan(self) noexcept nogil:
-        cdef Py_ssize_t group, step, last = self.plan.horizon - 1
-        cdef bint pooled = self.plan.pooled, moved = False, revalued
-        cdef bint everything = self.rule.begin_plan(
-            <int64_t>min(<double>self.episodes, self.half_life)) or pooled or self.unplanned
+        cdef Py_ssize_t group
+        self.everything = self.rule.begin_plan(<int64_t>min(<double>self.episodes, self.half_life))
+        self.everything |= self.plan.pooled or self.unplanned
         if self.ridge.rescaled:
-            self.ridge.rescaled, everything = False, True
+            self.ridge.rescaled, self.everything = False, True
             self.plan.copy_matrix(&self.ridge.prior[0], &self.plan.prior[0])
             for group in range(self.ridge.groups):
                 (<Store>self.stores[group]).states.forget_norms()
         for group in range(self.ridge.groups):
             self.plan.publish(group)
-        for step in range(last, -1, -1):
-            # `moved`: the values of step + 1 are another function than in the last plan.
-            group = group_of(self.plan, step)
-            revalued = False
-            if step < last and (moved or (<Store>self.stores[group]).n_valued
-                                < (<Store>self.stores[group]).states.n):
-                revalued = self.revalue(<Store>self.stores[group], step + 1,
-                                        pooled and step + 1 < last)
-            moved = everything or revalued or self.ridge.first_changed[group] >= 0
-            if moved:
-                (<Store>self.stores[group]).values[ENDED] = self.rule.idle() * (last - step)
-                self.rule.fit(step, <Store>self.stores[group], everything or revalued)
+        self.planning, self.valued, self.busy = self.plan.horizon - 1, 0, True
+        self.moved = self.revalued = False
+
+    cdef void work(self) noexcept nogil:
+        cdef Py_ssize_t group, effort = 0
+        cdef PyObject *store
+        if self.ridge.n_stale:
+            self.ridge.catch_up()
+            self.busy = self.ridge.n_stale > 0
+            return
+        while self.planning >= 0:
+            if effort >= PIECE:
+                return
+            store = self.stores[group_of(self.plan, self.planning)]
+            effort += self.revalue(<Store>store)
+            if not self.valued:
+                self.fit(<Store>store)
+                effort += (self.plan.per_step * self.size + (<Store>store).n_edges) * self.p
         for group in range(self.ridge.groups):
             self.ridge.clear_marks(group)
         self.policy_version += 1
-        Learner.replan(self)
+        end_plan(self)
 
-    cdef bint revalue(self, Store store, Py_ssize_t step, bint same_norms) noexcept nogil:
-        """Value a store's states at this step. True if an old state's value has changed."""
-        cdef Py_ssize_t level, n = store.states.n
-        cdef bint changed
-        if n == 0:
-            return False
-        self.rule.values(store.states, step, same_norms, &store.new_values[1])
-        changed = memcmp(&store.new_values[1], &store.values[1],
-                         store.n_valued * sizeof(double)) != 0
-        memcpy(&store.values[1], &store.new_values[1], n * sizeof(double))
-        store.n_valued = n
-        for level in range(self.ridge.levels):
-            store.updates[level] = 0
-        return changed
+    cdef Py_ssize_t revalue(self, Store store) noexcept nogil:
+        """Value more of a store's states, and give the effort. `valued` is 0 again when all are.
+
+        `moved`: the next step's values are another function than in the last plan.
+        `revalued`: an old state's value has changed.
+        """
+        cdef Py_ssize_t level, step = self.planning + 1, first = self.valued, n = store.states.n
+        cdef Py_ssize_t last, rows = store.states.n_rows * self.ridge.stride
+        cdef PyObject *certificates = self.certificates[group_of(self.plan, self.planning)]
+        if step == self.plan.horizon or n == 0:
+            return 0
+        if certificates != NULL:
+            if not (first or self.moved or (<Certificates>certificates).is_behind()):
+                return 0
+            self.revalued = True
+            self.valued = not (<Certificates>certificates).review(first == 0)
+            return self.valued * PIECE + (<Certificates>certificates).effort
+        if not self.moved and store.n_valued == n:
+            return 0
+        last = n if rows <= WINDOW else min(first + 1 + WINDOW * n // rows, n)
+        open_window(store.states, first, last)
+        self.plan.pay(store, first, last)
+        self.rule.values(store.states, step, self.plan.pooled and step < self.plan.horizon - 1,
+                         &store.new_values[1])
+        if not self.revalued and first < store.n_valued:
+            self.revalued = memcmp(&store.new_values[first + 1], &store.values[first + 1],
+                                   (min(last, store.n_valued) - first) * sizeof(double)) != 0
+        memcpy(&store.values[first + 1], &store.new_values[first + 1],
+               (last - first) * sizeof(double))
+        self.valued = last
+        if last == n:
+            store.n_valued, self.valued = n, 0
+            for level in range(self.ridge.levels):
+                store.updates[level] = 0
+        return (store.states.stop - store.states.start) * self.size * self.ridge.levels
+
+    cdef void fit(self, Store store) noexcept nogil:
+        """Regress at the step being planned, as far as anything has changed, and go a step back."""
+        cdef Py_ssize_t step = self.planning, group = group_of(self.plan, step)
+        cdef bint everything = self.everything or self.revalued
+        self.moved = everything or self.ridge.first_changed[group] >= 0
+        if self.moved:
+            store.values[ENDED] = self.rule.idle() * (self.plan.horizon - 1 - step)
+            if self.certificates[group] != NULL:
+                (<Certificates>self.certificates[group]).fit(everything)
+            else:
+                self.rule.fit(step, store, everything)
+        self.planning, self.revalued = step - 1, False
+
+    cdef void expect(self, Py_ssize_t lessons) noexcept nogil:
+        """One inversion costs about as much as p / 2 updates, and one tile's are next to free."""
+        self.ridge.gathering = self.rule.takes_all and self.p > 8 and (
+            lessons >= max(self.p // 2, 32) * self.ridge.count.shape[0])
 
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
         self.rule.score(here, step)
@@ -162,7 +214,7 @@ cdef class Engine(Learner):
 
     cdef int keep(self, Store store, States here, Py_ssize_t slot, double reward,
                   States following, Py_ssize_t step, unsigned long long levels) except -1 nogil:
-        cdef Py_ssize_t level, state = ENDED, splits = 0, group = group_of(self.plan, step)
+        cdef Py_ssize_t level, cell, state = ENDED, splits = 0, group = group_of(self.plan, step)
         cdef Py_ssize_t block = here.block_of[slot], top = self.ridge.top[group]
         cdef const double *x = row_at(here, slot)
         cdef bint continues = self.plan.pooled or step < self.plan.horizon - 1
@@ -174,6 +226,11 @@ cdef class Engine(Learner):
         if linked or splits and store.n_edges:
             store.make_room(1, following.n_rows, following.n_slots,
                             self.ridge.levels + (splits * store.edges_at(top) if splits else 0))
+        if linked and self.certifies and (
+                (<Certificates>self.certificates[group]).lacks_room(following.n_slots)
+                if self.certificates[group] != NULL else store.states.n >= FEW_STATES):
+            with gil:
+                self.certify(group, following.n_slots)
         # Nothing below can fail.
         for level in range(top, top + splits):
             self.ridge.split_top(group)
@@ -188,13 +245,32 @@ cdef class Engine(Learner):
         for level in range(self.ridge.levels):
             if levels >> level & 1:
                 self.ridge.add(group, level, block, x, reward)
-                if linked:
-                    store.link(level * self.ridge.blocks + block, state, x, 1, reward)
-                if self.cached_slots(step):
+                cell = level * self.ridge.blocks + block
+                if linked and self.certificates[group] != NULL:
+                    (<Certificates>self.certificates[group]).link(cell, state, x, reward)
+                elif linked:
+                    store.link(cell, state, x, 1, reward)
+                if group and self.certificates[group - 1] != NULL:
+                    (<Certificates>self.certificates[group - 1]).hear(level, block)
+                elif self.cached_slots(step):
                     self.plan.shrink_norms(<Store>self.stores[max(group - 1, 0)], level, block)
+        self.busy = self.ridge.n_stale > 0
         self.stored += 1
         self.store_version += 1
         self.policy_version += self.plan.live
+        return 0
+
+    cdef int certify(self, Py_ssize_t group, Py_ssize_t n_slots) except -1:
+        """See that a store has certificates, with room for a state of this many slots."""
+        cdef Certificates certificates
+        if self.certificates[group] != NULL:
+            return (<Certificates>self.certificates[group]).reserve(n_slots)
+        certificates = Certificates(self.plan, self.store_list[group], group, self.rule.alpha)
+        certificates.reserve(max(n_slots, certificates.store.most_actions()))
+        self.certificate_list.append(certificates)
+        self.certificates[group] = <PyObject *>certificates
+        certificates.store.states.forget_norms()
+        certificates.store.n_valued = 0
         return 0
 
     cdef Py_ssize_t cached_slots(self, Py_ssize_t step) noexcept nogil:
@@ -206,8 +282,12 @@ cdef class Engine(Learner):
         return self.rule.current_alpha()
 
     def freeze(self):
+        cdef Py_ssize_t group
         Learner.freeze(self)
-        self.rule.frozen = True
+        self.rule.frozen, self.certifies = True, False
+        for group in range(self.ridge.groups):
+            self.certificates[group] = NULL
+        self.certificate_list = []
         self.policy_version += 1
 
     def _shown(self, top):
@@ -234,7 +314,7 @@ cdef class Engine(Learner):
         return max([store.most_actions() for store in self.store_list])
 
     def nbytes(self):
-        parts = [self.ridge, self.plan, *self.store_list]
+        parts = [self.ridge, self.plan, *self.store_list, *self.certificate_list]
         return sum([part.nbytes() for part in parts])
 
     def export(self):
@@ -242,6 +322,7 @@ cdef class Engine(Learner):
         self.ridge.export(saved)
         self.plan.export(saved)
         for group, store in enumerate(self.store_list):
+            self.plan.pay(store, 0, (<Store>store).states.n)
             store.export(saved, f"store{group}.")
         return saved
 
@@ -254,3 +335,6 @@ cdef class Engine(Learner):
         self.plan.restore(saved)
         for group, store in enumerate(self.store_list):
             store.restore(saved, f"store{group}.", row_per_slot)
+            if (self.certifies and not self.frozen and group < self.plan.horizon - 1
+                    and (<Store>store).states.n >= FEW_STATES):
+                self.certify(group, 0)

@@ -2,6 +2,7 @@
 
 cimport cython
 cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 
@@ -120,12 +121,9 @@ def read_column(values, n, name, whole):
     column = as_numbers(values, name)
     if column.shape not in ((), (n,)):
         raise ValueError(f"{name} has shape {column.shape}: give one for each of {n} observations")
-    column = np.full(n, column)
-    if not whole:
-        return column
-    if not ((column == np.floor(column)) & (abs(column) < 2**53)).all():
+    if whole and not ((column == np.floor(column)) & (abs(column) < 2**53)).all():
         raise ValueError(f"{name} must hold whole numbers")
-    return column.astype(np.int64)
+    return np.full(n, column, np.int64 if whole else np.float64)
 
 
 @cython.final
@@ -152,6 +150,7 @@ cdef class Batch:
         else:
             parts, starts, n_actions, end = [np.zeros(0)], [], [], 0
             for i, item in enumerate(items):
+                PyErr_CheckSignals()
                 if item is None and optional:
                     starts.append(-1)
                     n_actions.append(0)

@@ -2,6 +2,10 @@ from libc.stdint cimport int32_t
 
 
 cdef extern from "kernels.h" nogil:
+    enum:
+        PANEL "MLMDP_PANEL"
+        BAND "MLMDP_BAND"
+
     ctypedef struct Kernels "mlmdp_kernels":
         const char *name
         void (*load)(const double *, size_t, size_t, size_t, double *, double *) noexcept nogil
@@ -9,10 +13,16 @@ cdef extern from "kernels.h" nogil:
         void (*axpy)(double, const double *, size_t, double *) noexcept nogil
         void (*dots)(const double *, const int32_t *, const double *, const int32_t *,
                      size_t, size_t, double *) noexcept nogil
+        void (*along)(const double *, size_t, size_t, const double *, size_t,
+                      double *) noexcept nogil
+        void (*bounds)(const double *, const int32_t *, const double *, const int32_t *,
+                       const double *, double, size_t, size_t, double *) noexcept nogil
         void (*shrink)(const double *, const double *, size_t, size_t, double *,
                        size_t) noexcept nogil
         void (*scatter)(const double *, const double *, const int32_t *, const int32_t *,
                         size_t, size_t, double *) noexcept nogil
+        void (*tally)(const double *, size_t, const double *, double, size_t,
+                      double *) noexcept nogil
         void (*norms)(const double *, const double *, size_t, size_t, double *,
                       size_t) noexcept nogil
         void (*multiply)(const double *, const double *, size_t, double *) noexcept nogil
@@ -21,7 +31,10 @@ cdef extern from "kernels.h" nogil:
         void (*round_up)(const double *, size_t, double, double *) noexcept nogil
         void (*bend)(const double *, const double *, size_t, size_t, size_t, double,
                      double *) noexcept nogil
+        void (*panel_dots)(const float *, const float *, size_t, float *) noexcept nogil
+        void (*panel_norms)(const float *, const float *, size_t, float *) noexcept nogil
 
+    void prefetch "MLMDP_PREFETCH"(const void *address)
     Py_ssize_t stride_of "mlmdp_stride"(size_t p)
     Py_ssize_t matrix_size "mlmdp_matrix_size"(size_t stride)
     Py_ssize_t entry "mlmdp_entry"(size_t i, size_t j)

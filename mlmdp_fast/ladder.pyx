@@ -83,13 +83,15 @@ cdef class Ladder(Rule):
         """Give each slot its level and its norm there.
 
         An action without samples has the widest norm, or -1 for a frozen agent, which shuns it.
+        A frozen agent needs norms only to choose among levels.
         """
         cdef Py_ssize_t slot, level, top = self.plan.top[group_of(self.plan, step)]
-        cdef const double *norms = self.plan.norms(states, step, top)
+        cdef const double *norms = self.plan.norms(states, step, top) if (
+            top or not self.frozen) else NULL
         cdef Py_ssize_t first = self.ridge.cell(group_of(self.plan, step), 0, 0)
         cdef double norm
-        for slot in range(states.n_slots):
-            level, norm = top, norms[slot]
+        for slot in range(states.start, states.stop):
+            level, norm = top, norms[slot] if norms else 0
             while level > 0 and norm > self.leeway * self.limits[level]:
                 level -= 1
                 norm = self.plan.norm(states, slot, step, level)
@@ -102,8 +104,10 @@ cdef class Ladder(Rule):
 
     cdef void estimate(self, States states, Py_ssize_t step) noexcept nogil:
         """Put each slot's estimate at its level in `scores`."""
-        self.plan.k.dots(&states.rows[0, 0], &states.row_of[0], self.plan.weights_at(step, 0),
-                         &states.weight_of[0], states.n_slots, self.plan.stride, &states.scores[0])
+        cdef Py_ssize_t start = states.start
+        self.plan.k.dots(&states.rows[0, 0], &states.row_of[start], self.plan.weights_at(step, 0),
+                         &states.weight_of[start], states.stop - start, self.plan.stride,
+                         &states.scores[start])
 
     cdef int phase_of(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil:
         cdef Py_ssize_t level = here.level_of[slot], top = self.plan.top[group_of(self.plan, step)]

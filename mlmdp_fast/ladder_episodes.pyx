@@ -164,12 +164,12 @@ cdef class EpisodeLadder(Ladder):
             self.judge(states, step)
         self.estimate(states, step)
         if self.frozen:
-            for i in range(states.n_slots):
+            for i in range(states.start, states.stop):
                 scores[i] = least if widths[i] < 0 else prior + scores[i]
         else:
-            for i in range(states.n_slots):
+            for i in range(states.start, states.stop):
                 scores[i] = ceiling if widths[i] > wide else prior + scores[i] + alpha * widths[i]
-        for i in range(states.n):
+        for i in range(states.first, states.last):
             out[i] = clip(largest(scores, states.first_slot[i], states.first_slot[i + 1]),
                           least, ceiling)
 

@@ -40,6 +40,16 @@ cdef class RoundLadder(Ladder):
     def current_alpha(self):
         return 0.0 if self.frozen else sqrt(self.noise()) if self.scales_alpha else self.alpha
 
+    def screen_terms(self):
+        cdef Py_ssize_t level
+        if not self.frozen:
+            return None
+        return {
+            "alpha": 0.0, "unit": self.fence.spread() or 1,
+            "untried": self.fence.lowest() - self.origin[0],
+            "limits": [self.leeway * self.limits[level] for level in range(self.ridge.top[0] + 1)],
+        }
+
     cdef double take(self, States here, Py_ssize_t slot, uint64_t levels, double reward,
                      Ending ending) noexcept nogil:
         cdef bint due = self.measure(here, slot, reward)

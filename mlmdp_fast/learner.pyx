@@ -22,6 +22,9 @@ cdef class Learner:
 
     It takes states whose rows have `p` numbers, in `blocks` blocks, with room for `levels` norms.
     `size` is about the multiplications that one action costs.
+
+    Long work comes in pieces, so that signals can be heard between them. While it is `busy`, a
+    learner may only be asked to `work`. While it is `full`, it must plan before it learns.
     """
 
     def __cinit__(self, *args, horizon, seed, random_ties, replan_growth=0.0, half_life=None,
@@ -36,10 +39,13 @@ cdef class Learner:
         return False
 
     cdef void replan(self) noexcept nogil:
-        """Subclasses plan, and then call this."""
-        self.stored_at_plan, self.seen_at_plan = self.stored, self.seen
-        self.unplanned = False
-        self.plans += 1
+        """Begin a plan, and become busy with it."""
+
+    cdef void work(self) noexcept nogil:
+        """Do a piece of what it is busy with."""
+
+    cdef void expect(self, Py_ssize_t lessons) noexcept nogil:
+        """Hear that this many lessons follow in a row, after which it may be busy; 0 at the end."""
 
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
         """The slot to play."""

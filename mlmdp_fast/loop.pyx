@@ -138,7 +138,7 @@ cdef class Loop:
     def play(self, generator, int64_t effort):
         """Play whole episodes for about `effort` units of work, a remembered step being 1."""
         cdef bitgen_t *random = bit_source(generator)
-        self.agent.enter(0)
+        self.agent.lock()
         try:
             with nogil:
                 while effort > 0 and self.tally.done < self.tally.episodes:
@@ -163,18 +163,18 @@ cdef class Loop:
 
     cdef int64_t episode(self, bitgen_t *random) except -1 nogil:
         cdef Dynamics dynamics = self.model.dynamics
-        cdef Py_ssize_t step, pair, following, horizon = self.engine.plan.horizon
+        cdef Py_ssize_t step, state, pair, following, horizon = self.engine.plan.horizon
         cdef Py_ssize_t n_states = self.model.n_states, n_actions = self.model.n_actions
-        cdef Py_ssize_t state = self.model.first_state(random)
-        cdef int64_t work = horizon, before = self.engine.stored, skipped = 0
+        cdef int64_t before, work = horizon, skipped = 0
         cdef double reward, paid = 0, regret = 0
         cdef const double *gaps = &self.gaps[0, 0]
         cdef Memo *memos = <Memo *>&self.memos[0, 0]
         cdef Memo *memo
         cdef bint remembered, skipped_first = False
         if self.engine.plan_is_due(0):
-            self.engine.replan()
+            self.agent.plan()
             work += horizon * n_states * self.look
+        state, before = self.model.first_state(random), self.engine.stored
         for step in range(horizon):
             memo = memos + state
             remembered = memo.chosen_in == self.engine.policy_version

@@ -21,13 +21,18 @@ cdef class Optimistic(Rule):
 
     def __init__(self, double alpha, double growth=0, ceiling=None):
         self.base, self.growth = alpha, growth
-        self.needs_plan = growth != 0
+        self.needs_plan, self.takes_all = growth != 0, True
         self.ceiling = 4 * LARGEST if ceiling is None else ceiling
         self.tie_scale = ceiling is not None
         self.memory = np.array([alpha + growth])
 
     def current_alpha(self):
         return self.memory[0]
+
+    def screen_terms(self):
+        alpha = 0.0 if self.frozen else self.memory[0]
+        if self.ceiling > LARGEST > alpha * alpha:  # no score is clipped
+            return {"alpha": alpha, "unit": self.tie_scale, "untried": 0.0, "limits": [INFINITY]}
 
     cdef uint64_t admit(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil:
         return 1
@@ -37,39 +42,37 @@ cdef class Optimistic(Rule):
         return self.growth != 0
 
     cdef void rate(self, States states, Py_ssize_t step) noexcept nogil:
-        """Fill the scores, given the widths."""
-        cdef const double *estimates = self.plan.estimates(states, step, 0)
-        cdef const double *widths = &states.widths[0]
-        cdef double *scores = &states.scores[0]
-        cdef double score, alpha = 0 if self.frozen else self.memory[0], ceiling = self.ceiling
-        cdef Py_ssize_t slot
-        for slot in range(states.n_slots):
-            score = estimates[slot] + alpha * widths[slot]
-            scores[slot] = score if score < ceiling else ceiling
-
-    cdef void measure(self, States states, Py_ssize_t step) noexcept nogil:
-        cdef const double *norms = self.plan.norms(states, step, 0)
-        cdef double *widths = &states.widths[0]
-        cdef Py_ssize_t slot
-        for slot in range(states.n_slots):
-            widths[slot] = sqrt(norms[slot] if norms[slot] > 0 else 0.0)
+        """Put the window's scores, before the ceiling, at the front of `scores`."""
+        cdef Py_ssize_t start = states.start, n = states.stop - start
+        cdef const double *weights = self.plan.weights_at(step, 0)
+        if self.frozen:
+            self.plan.k.dots(&states.rows[0, 0], &states.row_of[start], weights,
+                             &states.block_of[start], n, self.plan.stride, &states.scores[0])
+        else:
+            self.plan.k.bounds(&states.rows[0, 0], &states.row_of[start], weights,
+                               &states.block_of[start], self.plan.norms(states, step, 0) + start,
+                               self.memory[0], n, self.plan.stride, &states.scores[0])
 
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,
                      double *out) noexcept nogil:
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, start = states.start
         cdef const double *scores = &states.scores[0]
-        if not same_norms:
-            self.measure(states, step)
+        cdef const int32_t *first_slot = &states.first_slot[0]
+        cdef double ceiling = min(self.ceiling, LARGEST)
         self.rate(states, step)
-        for i in range(states.n):
-            out[i] = clip(largest(scores, states.first_slot[i], states.first_slot[i + 1]),
-                          -LARGEST, LARGEST)
+        for i in range(states.first, states.last):
+            out[i] = clip(largest(scores, first_slot[i] - start, first_slot[i + 1] - start),
+                          -LARGEST, ceiling)
 
     cdef void score(self, States here, Py_ssize_t step) noexcept nogil:
-        if self.plan.live and self.plan.stride > 1:
+        cdef Py_ssize_t slot
+        if self.plan.live and self.plan.stride > 1 and not self.frozen:
             self.score_contenders(here)
-        else:
-            self.values(here, step, False, &self.value)
+            return
+        self.values(here, step, False, &self.value)
+        for slot in range(here.n_slots):
+            if not here.scores[slot] < self.ceiling:
+                here.scores[slot] = self.ceiling
 
     cdef void score_contenders(self, States here) noexcept nogil:
         """For a bandit: skip the norm of any action that the widest bonus would leave behind."""
@@ -77,7 +80,7 @@ cdef class Optimistic(Rule):
         cdef const double *widest = &self.ridge.widest[0]
         cdef const int32_t *block_of = &here.block_of[0]
         cdef double *scores = &here.scores[0]
-        cdef double bound, best, alpha = 0 if self.frozen else self.memory[0]
+        cdef double bound, best, alpha = self.memory[0]
         cdef Py_ssize_t slot, leader = 0
         for slot in range(1, here.n_slots):
             leader = slot if estimates[slot] > estimates[leader] else leader
@@ -100,7 +103,7 @@ cdef class Optimistic(Rule):
     cdef Verdict describe(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil:
         cdef double alpha = 0 if self.frozen else self.memory[0]
         cdef double norm = self.plan.norm(here, slot, step, 0)
-        return Verdict(here.estimates[0, slot], alpha * sqrt(norm), 1)
+        return Verdict(self.plan.estimate(here, slot, step, 0), alpha * sqrt(norm), 1)
 
 
 @cython.final
@@ -135,10 +138,15 @@ cdef class Randomised(Optimistic):
             self.ridge.cholesky.colour(noise, weights + block * stride)
 
     cdef void rate(self, States states, Py_ssize_t step) noexcept nogil:
-        cdef const double *estimates = self.plan.estimates(states, step, 0)
+        cdef const double *estimates
+        cdef const double *norms
         cdef double share, default = self.plan.horizon - step
-        cdef double slope = 0 if self.frozen else 2 * self.memory[0] / self.reach
+        cdef double slope = 2 * self.memory[0] / self.reach
         cdef Py_ssize_t slot
-        for slot in range(states.n_slots):
-            share = clip(slope * states.widths[slot] - 1, 0, 1)
-            states.scores[slot] = (1 - share) * estimates[slot] + share * default
+        if self.frozen:
+            Optimistic.rate(self, states, step)
+            return
+        estimates, norms = self.plan.estimates(states, step, 0), self.plan.norms(states, step, 0)
+        for slot in range(states.start, states.stop):
+            share = clip(slope * sqrt(max(norms[slot], 0.0)) - 1, 0, 1)
+            states.scores[slot - states.start] = (1 - share) * estimates[slot] + share * default

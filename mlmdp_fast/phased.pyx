@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, fabs, ldexp, sqrt
 from libc.stdint cimport int32_t, uint64_t
 
 from mlmdp_fast.kernels cimport TOLERANCE
-from mlmdp_fast.plan cimport group_of
+from mlmdp_fast.plan cimport norm_doubt
 from mlmdp_fast.rule cimport MOST_LEVELS, Rule, Verdict, clip, largest
 from mlmdp_fast.states cimport States
 
@@ -38,24 +38,11 @@ cdef class Phased(Rule):
 
     cdef void begin(self, States states, Py_ssize_t step) noexcept nogil:
         """Forget the last walk. For stored states, bound each level's estimates."""
-        cdef Py_ssize_t level, _block, stride = self.plan.stride
-        cdef const double *w
-        cdef double square
-        # Rounding moves a squared norm by less than this; the rest covers the cache's drift.
-        self.doubt = 1.001 * self.ridge.p * self.plan.grid + 1e-13 / self.ridge.ridge
+        cdef Py_ssize_t level
+        self.doubt = norm_doubt(self.plan)
         for level in range(self.ridge.levels):
             self.norms[level] = self.estimates[level] = NULL
-            self.reach[level] = INFINITY
-            if not states.stored:
-                continue
-            square = 0
-            if level <= self.plan.top[group_of(self.plan, step)]:
-                w = self.plan.weights_at(step, level)
-                for _block in range(self.plan.blocks):
-                    square = max(square, w[0] * w[0] if stride == 1
-                                 else self.plan.k.dot(w, w, stride))
-                    w += stride
-            self.reach[level] = 1.001 * sqrt(square)
+            self.reach[level] = self.plan.reach(step, level) if states.stored else INFINITY
 
     cdef inline const double *norms_at(self, States states, Py_ssize_t step,
                                        Py_ssize_t level) noexcept nogil:
@@ -69,7 +56,7 @@ cdef class Phased(Rule):
         if self.estimates[level] == NULL:
             self.estimates[level] = self.plan.estimates(states, step, level)
             if self.optimistic and not self.frozen:
-                for slot in range(states.n_slots):
+                for slot in range(states.start, states.stop):
                     states.estimates[level, slot] += self.alpha * sqrt(states.norms[level, slot])
         return self.estimates[level]
 
@@ -141,7 +128,7 @@ cdef class Phased(Rule):
         cdef bint explores
         self.tie_scale = 1
         self.begin(states, step)
-        for i in range(states.n):
+        for i in range(states.first, states.last):
             start, stop = states.first_slot[i], states.first_slot[i + 1]
             level = self.walk(states, start, stop, step, &explores)
             out[i] = self.value_of(states, start, stop, step, level, explores)

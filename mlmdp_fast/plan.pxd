@@ -30,16 +30,26 @@ cdef class Plan:
     cdef const double *norms(self, States states, Py_ssize_t step,
                              Py_ssize_t level) noexcept nogil
     cdef void shrink_norms(self, Store store, Py_ssize_t level, Py_ssize_t block) noexcept nogil
+    cdef void pay(self, Store store, Py_ssize_t first, Py_ssize_t last) noexcept nogil
     cdef double *weights_at(self, Py_ssize_t step, Py_ssize_t level) noexcept nogil
+    cdef double reach(self, Py_ssize_t step, Py_ssize_t level) noexcept nogil
     cdef double estimate(self, States states, Py_ssize_t slot, Py_ssize_t step,
                          Py_ssize_t level) noexcept nogil
     cdef const double *estimates(self, States states, Py_ssize_t step,
                                  Py_ssize_t level) noexcept nogil
     cdef void fit(self, Py_ssize_t step, Store store, double offset,
                   bint everything) noexcept nogil
+    cdef double *clear_targets(self, Py_ssize_t step) noexcept nogil
+    cdef void solve_cells(self, Py_ssize_t step, double offset, bint regress,
+                          bint everything) noexcept nogil
     cdef void solve(self, Py_ssize_t step, Py_ssize_t at, double offset,
                     bint regress) noexcept nogil
 
 
 cdef inline Py_ssize_t group_of(Plan plan, Py_ssize_t step) noexcept nogil:
     return 0 if plan.pooled else step
+
+
+cdef inline double norm_doubt(Plan plan) noexcept nogil:
+    """Rounding to the grid moves a squared norm by less than this; the rest covers drift."""
+    return 1.001 * plan.ridge.p * plan.grid + 1e-13 / plan.ridge.ridge

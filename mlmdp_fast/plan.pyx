@@ -1,6 +1,7 @@
 """The plan: the inverses and weights that the agent acts on until it plans again."""
 
 cimport cython
+from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
 from mlmdp_fast.states cimport row_at
@@ -79,51 +80,77 @@ cdef class Plan:
 
     cdef const double *norms(self, States states, Py_ssize_t step,
                              Py_ssize_t level) noexcept nogil:
-        """Every slot's squared norm. Those of stored states are cached, and not rounded."""
-        cdef Py_ssize_t slot, block, blocks = self.blocks, n = states.n_slots
-        cdef Py_ssize_t start = states.known[level] if states.stored else 0
+        """Squared norms, filled in for the window. Stored states' are cached, and not rounded."""
+        cdef Py_ssize_t slot, block, blocks = self.blocks, start = states.start, stop = states.stop
         cdef Py_ssize_t first = self.ridge.cell(group_of(self, step), level, 0)
         cdef double *out = &states.norms[level, 0]
         cdef double x
-        if start == n:
-            return out
+        if states.stored and states.known[level] >= start:
+            start = states.known[level]
+            if start >= stop:
+                return out
+            states.known[level] = stop
         if blocks == 1:
-            self.k.norms(self.matrix(first, states.stored), &states.rows[start, 0], n - start,
+            self.k.norms(self.matrix(first, states.stored), &states.rows[start, 0], stop - start,
                          self.stride, out + start, 1)
         elif self.stride == 1:
-            for slot in range(start, n):
+            for slot in range(start, stop):
                 x = row_at(states, slot)[0]
                 out[slot] = x * self.matrix(first + states.block_of[slot], states.stored)[0] * x
-        elif n == states.n * blocks:  # no action is masked: one pass for each matrix
+        elif states.n_slots == states.n * blocks:  # no action is masked: one pass for each matrix
             start //= blocks
             for block in range(blocks):
                 self.k.norms(self.matrix(first + block, states.stored), &states.rows[start, 0],
-                             states.n - start, self.stride, out + start * blocks + block, blocks)
+                             states.last - start, self.stride, out + start * blocks + block, blocks)
         else:
-            for slot in range(start, n):
+            for slot in range(start, stop):
                 self.k.norms(self.matrix(first + states.block_of[slot], states.stored),
                              row_at(states, slot), 1, self.stride, out + slot, 1)
-        states.known[level] = n
         return out
 
     cdef void shrink_norms(self, Store store, Py_ssize_t level, Py_ssize_t block) noexcept nogil:
         """Follow the last rank-one update in a store's cached norms, or drop the cache.
 
         Each update costs O(p) a slot and starting again O(p^2), so past p / 4 updates between
-        plans the cache is dropped. Pooled steps nearly always get there.
+        plans the cache is dropped. Pooled steps nearly always get there. An update waits for the
+        plan, which reads the same rows.
         """
-        cdef Py_ssize_t known = store.states.known[level]
         store.updates[level] += 1
         if (not self.ridge.updated_in_place or self.pooled
                 or store.updates[level] > self.stride // 4
                 or self.blocks > 1 and store.states.n_slots != store.states.n * self.blocks):
             store.states.known[level] = 0
-        elif known >= self.blocks:
-            self.k.shrink(&store.states.rows[0, 0], &self.ridge.downdate[0], known // self.blocks,
-                          self.stride, &store.states.norms[level, block], self.blocks)
+        elif store.states.known[level]:
+            self.pay(store, 0, store.states.n)
+            store.owed_cell = level * self.blocks + block
+            memcpy(&store.owed[0], &self.ridge.downdate[0], self.stride * sizeof(double))
+
+    cdef void pay(self, Store store, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        """Make the update that waits, for these states. With the last state it is done."""
+        cdef Py_ssize_t level, block, n, blocks = self.blocks
+        cdef Py_ssize_t row = store.states.first_row[first]
+        if store.owed_cell < 0:
+            return
+        level, block = store.owed_cell // blocks, store.owed_cell % blocks
+        n = min(store.states.first_row[last], store.states.known[level] // blocks) - row
+        if n > 0:
+            self.k.shrink(&store.states.rows[row, 0], &store.owed[0], n, self.stride,
+                          &store.states.norms[level, row * blocks + block], blocks)
+        if last == store.states.n:
+            store.owed_cell = -1
 
     cdef double *weights_at(self, Py_ssize_t step, Py_ssize_t level) noexcept nogil:
         return &self.weights[step * self.per_step + level * self.blocks, 0]
+
+    cdef double reach(self, Py_ssize_t step, Py_ssize_t level) noexcept nogil:
+        """No estimate of a feature vector of length 1 is this far from 0."""
+        cdef const double *w = self.weights_at(step, level)
+        cdef double square = 0
+        cdef Py_ssize_t _block
+        for _block in range(self.blocks if level <= self.top[group_of(self, step)] else 0):
+            square = max(square, w[0] * w[0] if self.stride == 1 else self.k.dot(w, w, self.stride))
+            w += self.stride
+        return 1.001 * sqrt(square)
 
     cdef double estimate(self, States states, Py_ssize_t slot, Py_ssize_t step,
                          Py_ssize_t level) noexcept nogil:
@@ -134,8 +161,9 @@ cdef class Plan:
     cdef const double *estimates(self, States states, Py_ssize_t step,
                                  Py_ssize_t level) noexcept nogil:
         cdef double *out = &states.estimates[level, 0]
-        self.k.dots(&states.rows[0, 0], &states.row_of[0], self.weights_at(step, level),
-                    &states.block_of[0], states.n_slots, self.stride, out)
+        cdef Py_ssize_t start = states.start
+        self.k.dots(&states.rows[0, 0], &states.row_of[start], self.weights_at(step, level),
+                    &states.block_of[start], states.stop - start, self.stride, out + start)
         return out
 
     cdef void fit(self, Py_ssize_t step, Store store, double offset,
@@ -144,28 +172,37 @@ cdef class Plan:
 
         Afterwards `targets` holds the sums of features times (next value - offset).
         """
+        cdef bint follows = step < self.horizon - 1 and store.n_edges > 0
+        if everything or follows or offset:
+            self.clear_targets(step)
+        if follows:
+            self.k.scatter(&store.edge_rows[0, 0], &store.values[0], &store.edge_next[0],
+                           &store.edge_cell[0] if self.per_step > 1 else NULL, store.n_edges,
+                           self.stride, &self.targets[0, 0])
+        self.solve_cells(step, offset, follows or offset, everything)
+
+    cdef double *clear_targets(self, Py_ssize_t step) noexcept nogil:
+        cdef Py_ssize_t used = (self.top[group_of(self, step)] + 1) * self.blocks
+        return <double *>memset(&self.targets[0, 0], 0, used * self.stride * sizeof(double))
+
+    cdef void solve_cells(self, Py_ssize_t step, double offset, bint regress,
+                          bint everything) noexcept nogil:
+        """The weights for the rewards, and if `regress` for `targets` and the offset too."""
         cdef Py_ssize_t at, group = group_of(self, step), first = group * self.per_step
         cdef Py_ssize_t cell = self.ridge.first_changed[group]
         cdef Py_ssize_t used = (self.top[group] + 1) * self.blocks
-        cdef bint follows = step < self.horizon - 1 and store.n_edges > 0
-        cdef double *targets = &self.targets[0, 0]
-        cdef double *weights = self.weights_at(step, 0)
-        if everything or follows or offset:
-            memset(targets, 0, used * self.stride * sizeof(double))
-        if follows:
-            self.k.scatter(&store.edge_rows[0, 0], &store.values[0], &store.edge_next[0],
-                           &store.edge_cell[0], store.n_edges, self.stride, targets)
         if not everything:
             while cell >= 0:
-                self.solve(step, cell - first, offset, follows or offset)
+                self.solve(step, cell - first, offset, regress)
                 cell = self.ridge.next_changed[cell]
         elif self.stride == 1 and not self.grid:
             solve_scalars(used, &self.ridge.inverse[first, 0], &self.ridge.solution[first, 0],
-                          &self.ridge.feature_sum[first, 0], offset, targets, weights)
+                          &self.ridge.feature_sum[first, 0], offset, &self.targets[0, 0],
+                          self.weights_at(step, 0))
         else:
             for at in range(used):
                 if self.count[first + at]:
-                    self.solve(step, at, offset, follows or offset)
+                    self.solve(step, at, offset, regress)
 
     cdef void solve(self, Py_ssize_t step, Py_ssize_t at, double offset,
                     bint regress) noexcept nogil:

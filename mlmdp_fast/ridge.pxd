@@ -16,10 +16,12 @@ cdef class Ridge:
     cdef const Kernels *k
     cdef readonly Py_ssize_t groups, levels, blocks, p, stride, size
     cdef readonly double ridge
-    cdef bint rescaled, updated_in_place
+    cdef bint rescaled, updated_in_place, gathering
+    cdef Py_ssize_t first_stale, n_stale
+    cdef double leverage
     cdef int64_t[::1] count
     cdef int32_t[::1] top, first_changed, next_changed
-    cdef uint8_t[::1] changed
+    cdef uint8_t[::1] changed, stale
     cdef double[:, ::1] gram, inverse, solution, reward_sum, reward_recent, feature_sum, totals
     cdef double[:, :, ::1] recent
     cdef double[::1] prior, downdate, widest, diagonal, anchor
@@ -31,6 +33,9 @@ cdef class Ridge:
     cdef double norm(self, Py_ssize_t cell, const double *x) noexcept nogil
     cdef void add(self, Py_ssize_t group, Py_ssize_t level, Py_ssize_t block,
                   const double *x, double reward) noexcept nogil
+    cdef void sum_up(self, Py_ssize_t group, Py_ssize_t level, Py_ssize_t cell, const double *x,
+                     double reward) noexcept nogil
+    cdef void catch_up(self) noexcept nogil
     cdef void mark(self, Py_ssize_t group, Py_ssize_t cell) noexcept nogil
     cdef void clear_marks(self, Py_ssize_t group) noexcept nogil
     cdef void split_top(self, Py_ssize_t group) noexcept nogil

@@ -21,7 +21,7 @@ def cell_bytes(p):
     """The memory of one regression on p features."""
     stride = stride_of(p)
     size = matrix_size(stride)
-    return 8 * (2 * size + (4 + (1 if p == 1 else BATCH)) * stride) + 21
+    return 8 * (2 * size + (4 + (1 if p == 1 else BATCH)) * stride) + 22
 
 
 @cython.final
@@ -32,6 +32,7 @@ cdef class Ridge:
     samples is never written: it shares `prior`. `top[group]` is the finest level in use.
     `widest[cell]`, unless 0, bounds the norm of a unit vector there; norms only fall.
     The penalty on every cell's weights is diag(diagonal) + anchor anchor'.
+    While `gathering`, samples enter only the sums, and leave their cells `stale`.
     """
 
     def __cinit__(self, groups, levels, blocks, p, ridge):
@@ -42,6 +43,7 @@ cdef class Ridge:
         cells = groups * levels * blocks
         self.count = zeros(cells, dtype=np.int64)
         self.changed = zeros(cells, dtype=np.uint8)
+        self.stale = zeros(cells, dtype=np.uint8)
         self.next_changed = zeros(cells, dtype=np.int32)
         self.first_changed = np.full(groups, -1, np.int32)
         self.top = zeros(groups, dtype=np.int32)
@@ -77,43 +79,33 @@ cdef class Ridge:
 
     cdef void add(self, Py_ssize_t group, Py_ssize_t level, Py_ssize_t block,
                   const double *x, double reward) noexcept nogil:
-        """Take in a sample. If `updated_in_place`, the inverse fell by downdate downdate'."""
+        """Take in a sample. If `updated_in_place`, the inverse fell by downdate downdate'.
+
+        `leverage` is the squared norm that the sample had.
+        """
         cdef Py_ssize_t j, stride = self.stride, cell = self.cell(group, level, block)
         cdef double *inverse = &self.inverse[cell, 0]
         cdef double *v = &self.downdate[0]
-        cdef double *totals = &self.totals[group * self.levels + level, 0]
-        cdef double norm, root, error = reward - self.k.dot(x, &self.solution[cell, 0], stride)
+        cdef double norm, root, error
         cdef int64_t count = self.count[cell] + 1
         cdef bint sound
 
+        self.sum_up(group, level, cell, x, reward)
+        self.updated_in_place = False
+        if self.gathering:
+            self.n_stale += not self.stale[cell]
+            self.stale[cell], self.first_stale = True, min(self.first_stale, cell)
+            return
         if count == 1:
             memcpy(inverse, &self.prior[0], self.size * sizeof(double))
-        self.count[cell] = count
-        self.mark(group, cell)
-        if level > self.top[group]:
-            self.top[group] = <int32_t>level
+        error = reward - self.k.dot(x, &self.solution[cell, 0], stride)
         self.k.multiply(inverse, x, stride, v)
-        norm = self.k.dot(x, v, stride)
-        sound = 0 <= norm < 1e6  # beyond this the update would cancel too many digits
-        totals[SAMPLES] += 1
-        totals[REWARDS] += reward
-        totals[SQUARES] += reward * reward
-        totals[RESIDUAL] += error * error / (1 + max(norm, 0.0))
-        self.k.axpy(reward, x, stride, &self.reward_recent[cell, 0])
-        self.k.axpy(1.0, x, stride, &self.feature_sum[cell, 0])
-        self.updated_in_place = False
-
-        if stride == 1:
-            self.gram[cell, 0] += x[0] * x[0]
-            self.refresh(cell)
-            return
-        memcpy(&self.recent[cell, (count - 1) % BATCH, 0], x, stride * sizeof(double))
-        if count % BATCH == 0:
-            self.k.rank_many(&self.recent[cell, 0, 0], BATCH, stride, &self.gram[cell, 0])
-            # Drift is largest while the inverse still falls fast: refresh at each doubling.
-            if count & (count - 1) == 0 or count % (128 * max(stride, 32)) == 0:
-                sound = False
-        if not sound:
+        self.leverage = norm = self.k.dot(x, v, stride)
+        self.totals[group * self.levels + level, RESIDUAL] += error * error / (1 + max(norm, 0.0))
+        sound = stride > 1 and 0 <= norm < 1e6  # beyond this an update cancels too many digits
+        # Drift is largest while the inverse still falls fast: refresh at each doubling.
+        if not sound or count % BATCH == 0 and (
+                count & (count - 1) == 0 or count % (128 * max(stride, 32)) == 0):
             self.refresh(cell)
             return
         self.k.axpy(error / (1 + norm), v, stride, &self.solution[cell, 0])
@@ -122,6 +114,34 @@ cdef class Ridge:
             v[j] *= root
         self.k.rank_one(v, stride, inverse)
         self.updated_in_place = True
+
+    cdef void sum_up(self, Py_ssize_t group, Py_ssize_t level, Py_ssize_t cell, const double *x,
+                     double reward) noexcept nogil:
+        cdef Py_ssize_t stride = self.stride, place = self.count[cell] % BATCH
+        cdef double *totals = &self.totals[group * self.levels + level, 0]
+        self.count[cell] += 1
+        self.mark(group, cell)
+        if level > self.top[group]:
+            self.top[group] = <int32_t>level
+        totals[SAMPLES] += 1
+        totals[REWARDS] += reward
+        totals[SQUARES] += reward * reward
+        self.k.axpy(reward, x, stride, &self.reward_recent[cell, 0])
+        self.k.axpy(1.0, x, stride, &self.feature_sum[cell, 0])
+        if stride == 1:
+            self.gram[cell, 0] += x[0] * x[0]
+            return
+        memcpy(&self.recent[cell, place, 0], x, stride * sizeof(double))
+        if place == BATCH - 1:
+            self.k.rank_many(&self.recent[cell, 0, 0], BATCH, stride, &self.gram[cell, 0])
+
+    cdef void catch_up(self) noexcept nogil:
+        """Refresh one stale cell, of which there must be one."""
+        while not self.stale[self.first_stale]:
+            self.first_stale += 1
+        self.refresh(self.first_stale)
+        self.stale[self.first_stale] = False
+        self.n_stale -= 1
 
     cdef void mark(self, Py_ssize_t group, Py_ssize_t cell) noexcept nogil:
         """Put a cell on its group's list of those that the plan has not seen."""
@@ -314,8 +334,8 @@ cdef class Ridge:
 
     def nbytes(self):
         return self.cholesky.nbytes() + total_bytes(
-            self.count, self.changed, self.next_changed, self.prior, self.widest, self.diagonal,
-            self.anchor, *self._numbers().values())
+            self.count, self.changed, self.stale, self.next_changed, self.prior, self.widest,
+            self.diagonal, self.anchor, *self._numbers().values())
 
     def export(self, saved):
         saved["ridge"] = np.array([self.ridge, self.rescaled], float)

@@ -7,7 +7,8 @@ cdef class Rule:
     """The rule that picks actions and samples. This base plays uniformly and keeps nothing.
 
     `memory` is all of a rule's own state that must be saved. `limits[level]` is the squared
-    norm above which a level, counted from 0, takes a sample.
+    norm above which a level, counted from 0, takes a sample. A rule that `takes_all` does so
+    without a look at the regressions.
     """
 
     def __cinit__(self, *args, **kwargs):
@@ -49,7 +50,7 @@ cdef class Rule:
 
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,
                      double *out) noexcept nogil:
-        """Value stored states. `same_norms`: neither they nor the norms changed since last."""
+        """Value the window's states. `same_norms`: neither they nor the norms have changed."""
 
     cdef void score(self, States here, Py_ssize_t step) noexcept nogil:
         """Fill here.scores, of which the best is played. Set value, phase and tie_scale."""
@@ -66,3 +67,6 @@ cdef class Rule:
 
     def check(self):
         """Raise ValueError if a loaded `memory` could lead outside an array."""
+
+    def screen_terms(self):
+        """A bandit's scores in the terms of `Screen`, or None if they have another form."""

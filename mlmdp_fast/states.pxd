@@ -5,6 +5,7 @@ from libc.stdint cimport int32_t, int64_t
 @cython.final
 cdef class States:
     cdef Py_ssize_t stride, levels, n, n_rows, n_slots
+    cdef Py_ssize_t first, last, start, stop
     cdef bint stored
     cdef double[:, ::1] rows, norms, estimates
     cdef double[::1] squares, scores, widths
@@ -18,3 +19,8 @@ cdef class States:
 
 cdef inline const double *row_at(States states, Py_ssize_t slot) noexcept nogil:
     return &states.rows[states.row_of[slot], 0]
+
+
+cdef inline void open_window(States states, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+    states.first, states.last = first, last
+    states.start, states.stop = states.first_slot[first], states.first_slot[last]

@@ -19,7 +19,8 @@ cdef class States:
     Each allowed action of each state has a slot, which names its feature row and its block.
     State i has the slots from first_slot[i] to first_slot[i + 1], and likewise for rows.
     norms[level] holds the squared norms of the first known[level] slots. The other arrays
-    over slots are scratch space for the rules.
+    over slots are scratch space for the rules. A rule works on a window: the states from `first`
+    up to `last`, whose slots run from `start` up to `stop`.
     """
 
     def __cinit__(self, stride, levels, stored):

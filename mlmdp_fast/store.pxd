@@ -12,8 +12,8 @@ cdef enum:
 @cython.final
 cdef class Store:
     cdef States states
-    cdef Py_ssize_t stride, blocks, n_edges, n_valued
-    cdef double[::1] values, new_values
+    cdef Py_ssize_t stride, blocks, n_edges, n_valued, owed_cell
+    cdef double[::1] values, new_values, owed
     cdef uint64_t[::1] hashes
     cdef int32_t[::1] state_table, edge_table, edge_cell, edge_next
     cdef double[:, ::1] edge_rows, edge_totals
@@ -29,6 +29,7 @@ cdef class Store:
     cdef Py_ssize_t edge(self, Py_ssize_t cell, Py_ssize_t following) noexcept nogil
     cdef void link(self, Py_ssize_t cell, Py_ssize_t following, const double *x, double count,
                    double reward) noexcept nogil
+    cdef Py_ssize_t find_edge(self, Py_ssize_t cell, Py_ssize_t following) noexcept nogil
     cdef Py_ssize_t edges_at(self, Py_ssize_t level) noexcept nogil
     cdef void copy_level(self, Py_ssize_t level) noexcept nogil
     cdef void fade(self, double keep, double least) noexcept nogil

@@ -56,7 +56,8 @@ cdef class Store:
 
     An edge is a (level * blocks + block, next state) pair. It holds the sum of the features
     of its samples, and in `edge_totals` their number and the sum of their rewards.
-    `updates[level]` counts the changes made to the cached norms since the last plan.
+    `updates[level]` counts the changes made to the cached norms since the last plan. The
+    latest change waits in `owed`, for the level and block `owed_cell` unless that is -1.
     """
 
     def __cinit__(self, stride, levels, blocks):
@@ -68,6 +69,7 @@ cdef class Store:
         self.edge_cell, self.edge_next = np.zeros((2, 0), np.int32)
         self.edge_rows, self.edge_totals = np.zeros((0, stride)), np.zeros((0, 2))
         self.updates = np.zeros(levels, np.int64)
+        self.owed, self.owed_cell = np.zeros(stride), -1
 
     cdef int make_room(self, Py_ssize_t n, Py_ssize_t n_rows, Py_ssize_t n_slots,
                        Py_ssize_t n_edges) except -1 nogil:
@@ -160,6 +162,10 @@ cdef class Store:
             total[j] += x[j]
         self.edge_totals[i, 0] += count
         self.edge_totals[i, 1] += reward
+
+    cdef Py_ssize_t find_edge(self, Py_ssize_t cell, Py_ssize_t following) noexcept nogil:
+        """Its number, or -1."""
+        return self.edge_table[self.edge(cell, following)] - 1
 
     cdef Py_ssize_t edges_at(self, Py_ssize_t level) noexcept nogil:
         cdef Py_ssize_t i, count = 0

@@ -190,7 +190,7 @@ def test_a_call_from_inside_a_call_is_an_error_not_a_deadlock():
     assert agent.act(X) == 0
 
 
-def test_no_python_code_runs_inside_a_batch_for_a_signal_to_interrupt(random):
+def test_no_python_code_runs_inside_a_lesson_for_a_signal_to_interrupt(random):
     agent, x, calls = make(mlmdp.LadderUCB), random.random((500, 3, 4)), []
 
     def watch(frame, event, _):

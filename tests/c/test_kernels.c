@@ -46,7 +46,17 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
     expect("dot", k->dot(ROW(0), ROW(1), stride), plain_dot(source, source + p, p));
     k->dots(rows, forwards, rows, backwards, ROWS, stride, out);
     for (int i = 0; i < ROWS; i++) expect("dots", out[i], plain_dot(ROW(i), ROW(backwards[i]), p));
+    values[3] = -values[3];
+    k->bounds(rows, forwards, rows, backwards, values, 0.5, ROWS, stride, sums);
+    for (int i = 0; i < ROWS; i++) expect("bounds", sums[i], out[i] + sqrt(fmax(values[i], 0)) / 2);
 
+    memset(sums, 0, sizeof sums);
+    k->scatter(rows, values, backwards, NULL, ROWS, stride, sums);
+    for (size_t j = 0; j < p; j++) {
+        double total = 0;
+        for (int i = 0; i < ROWS; i++) total += values[backwards[i]] * ROW(i)[j];
+        expect("scatter into one sum", sums[j], total);
+    }
     k->scatter(rows, values, backwards, parity, ROWS, stride, sums);
     k->axpy(3.0, ROW(0), stride, sums + stride);
     for (size_t j = 0; j < p; j++) {
@@ -75,6 +85,23 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
         expect("norms and shrink", out[2 * t], norm);
     }
 
+    memset(out, 0, sizeof out);
+    k->shrink(rows, ROW(4), ROWS, stride, out, 1);
+    for (int t = 0; t < ROWS; t++) expect("shrink", out[t], -pow(plain_dot(ROW(t), ROW(4), p), 2));
+
+    if (p > 1) {
+        k->along(rows, ROWS, stride, ROW(1), 8, out);
+        for (int t = 0; t < ROWS; t++) expect("along", out[t], plain_dot(ROW(t), ROW(1), 8));
+        double tallies[4 * MOST] = {0};
+        for (int t = 0; t < ROWS; t++) k->tally(ROW(t), 2, ROW(t), 1.0, stride, tallies);
+        for (size_t j = 0; j < p; j++)
+            expect("tally", tallies[2 * stride + j] + tallies[3 * stride + j],
+                   full[1][j] + ROW(2)[1] * ROW(2)[j]);
+        for (int t = 0; t < ROWS; t++)
+            k->tally(ROW(t * 4 % ROWS), 2, ROW(t * 4 % ROWS), -1.0, stride, tallies);
+        for (size_t j = 0; j < 4 * stride; j++) expect("tally undone", tallies[j] != 0, 0);
+    }
+
     for (size_t ramps = 0; p % 8 == 0 && ramps <= p; ramps += 8) {
         k->bend(ROW(5), rows, 3, p, ramps, 0.5, out);
         for (size_t j = 0; j < p; j++) {
@@ -93,6 +120,32 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
     return (size_t)(result - record);
 }
 
+/* Small whole numbers, whose sums are exact in single precision too. */
+static void exercise_panels(const mlmdp_kernels *k, size_t n) {
+    static float panel[MOST * MLMDP_PANEL], bands[MOST * MOST];
+    float out[MLMDP_BAND * MLMDP_PANEL];
+    result = results[0];
+    for (size_t i = 0; i < MOST * MLMDP_PANEL; i++) panel[i] = (float)(int)(4 * draw());
+    for (size_t i = 0; i < MOST * MOST; i++) bands[i] = (float)(int)(4 * draw());
+    k->panel_dots(bands, panel, n, out);
+    for (size_t i = 0; i < MLMDP_BAND * MLMDP_PANEL; i++) {
+        double total = 0;
+        for (size_t j = 0; j < n; j++)
+            total += bands[j * MLMDP_BAND + i / MLMDP_PANEL] * panel[j * MLMDP_PANEL + i % MLMDP_PANEL];
+        expect("panel_dots", out[i], total);
+    }
+    k->panel_norms(bands, panel, n, out);
+    for (size_t lane = 0; lane < MLMDP_PANEL; lane++) {
+        const float *entry = bands, *x = panel + lane;
+        double total = 0;
+        for (size_t i = 0; i < n; i += MLMDP_BAND)
+            for (size_t j = 0; j < i + MLMDP_BAND; j++)
+                for (size_t r = i; r < i + MLMDP_BAND; r++)
+                    total += *entry++ * x[j * MLMDP_PANEL] * x[r * MLMDP_PANEL];
+        expect("panel_norms", out[lane], total);
+    }
+}
+
 int main(void) {
     const mlmdp_kernels *k;
     for (size_t index = 0; (k = mlmdp_available(index)); index++) {
@@ -104,6 +157,7 @@ int main(void) {
                 failures++;
             }
         }
+        for (size_t n = MLMDP_BAND; n <= MOST; n += MLMDP_BAND) exercise_panels(k, n);
         printf("%s checked\n", k->name);
     }
     return failures != 0;

@@ -93,6 +93,7 @@ class SupLSVIUCB(Agent):
             levels=levels,
             thresholds=paper_thresholds(levels),
             grid=2.0 ** (-4 * levels) / d,
+            certifies=True,
         )
 
 

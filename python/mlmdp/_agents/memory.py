@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from mlmdp_fast.certificates import certificate_bytes
 from mlmdp_fast.encoder import Encoder
 from mlmdp_fast.engine import Engine, fixed_bytes
 from mlmdp_fast.states import state_bytes
@@ -40,6 +41,12 @@ def bound(
     total: float = (
         fixed_bytes(horizon, ridge.groups, ridge.levels, ridge.blocks, ridge.p) + 3 * state
     )
+    once = 0.0
+    if engine.certifies:
+        once, growing = certificate_bytes(
+            ridge.levels, ridge.blocks, ridge.stride, n_actions, states, edges
+        )
+        store += growing
     if horizon > 1:
-        total += _GROWTH * store * min(ridge.groups, horizon - 1)
+        total += (_GROWTH * store + once) * min(ridge.groups, horizon - 1)
     return math.ceil(total) if math.isfinite(total) else math.inf

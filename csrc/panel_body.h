@@ -1,0 +1,40 @@
+/* Products with a panel, in single precision. See kernels.h for the layouts.
+ *
+ * The including file defines the native type `floats`, FLOAT_WIDTH, FLOAT_TARGET and the
+ * FLOATS_* operations.
+ */
+#define FLOAT_PARTS (MLMDP_PANEL / FLOAT_WIDTH)
+#define EACH_SUM                         \
+    for (int r = 0; r < MLMDP_BAND; r++) \
+        for (int k = 0; k < FLOAT_PARTS; k++)
+
+/* A macro, as the sums must stay in registers, and INLINE is for another target. */
+#define MULTIPLY_BAND(length)                                                            \
+    floats sums[MLMDP_BAND][FLOAT_PARTS];                                                \
+    EACH_SUM sums[r][k] = FLOATS_ALL(0.0f);                                              \
+    for (size_t j = 0; j < (length); j++, band += MLMDP_BAND) {                          \
+        floats x[FLOAT_PARTS];                                                           \
+        PREFETCH(band);                                                                  \
+        for (int k = 0; k < FLOAT_PARTS; k++)                                            \
+            x[k] = FLOATS_LOAD(panel + j * MLMDP_PANEL + k * FLOAT_WIDTH);               \
+        EACH_SUM sums[r][k] = FLOATS_MULADD(FLOATS_ALL(band[r]), x[k], sums[r][k]);      \
+    }
+
+static FLOAT_TARGET void panel_dots(const float *band, const float *panel, size_t n, float *out) {
+    MULTIPLY_BAND(n)
+    EACH_SUM FLOATS_STORE(out + r * MLMDP_PANEL + k * FLOAT_WIDTH, sums[r][k]);
+}
+
+static FLOAT_TARGET void panel_norms(const float *band, const float *panel, size_t n, float *out) {
+    for (int lane = 0; lane < MLMDP_PANEL; lane++) out[lane] = 0.0f;
+    for (size_t i = 0; i < n; i += MLMDP_BAND) {
+        MULTIPLY_BAND(i + MLMDP_BAND)
+        for (int k = 0; k < FLOAT_PARTS; k++) {
+            const float *own = panel + i * MLMDP_PANEL + k * FLOAT_WIDTH;
+            floats total = FLOATS_LOAD(out + k * FLOAT_WIDTH);
+            for (int r = 0; r < MLMDP_BAND; r++)
+                total = FLOATS_MULADD(sums[r][k], FLOATS_LOAD(own + r * MLMDP_PANEL), total);
+            FLOATS_STORE(out + k * FLOAT_WIDTH, total);
+        }
+    }
+}
