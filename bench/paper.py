@@ -10,7 +10,6 @@ from typing import Any
 
 import joblib
 import numpy as np
-import workloads
 from report import number, table
 
 import mlmdp
@@ -137,36 +136,6 @@ def settling() -> str:
     return table(["Width", "eps_mis", "eps_tol", "Regret per episode"], shown.values())
 
 
-def costs(name: str, settings: dict, ends: list[int], seed: int) -> list[tuple[float, float]]:
-    env = workloads.feature_env(4, repeating=False, seed=seed)
-    agent = mlmdp.make_agent(name, env, seed, features=4, horizon=2, **settings)
-    return [
-        (mlmdp.run(agent, env, length).seconds / length * 1e6, agent.memory / 1e3)
-        for length in np.diff(ends, prepend=0).tolist()
-    ]
-
-
-def bounded_cost() -> str:
-    ends = [250 * 2**i for i in range(7)]
-    figure, (left, right) = report.panels(1, 2)
-    rows = []
-    for index, (label, name, settings) in enumerate([
-        ("Sup-LSVI-UCB, eps_tol 0.25", "sup-lsvi-ucb", {"eps_tol": 0.25}),
-        ("LSVI-UCB", "lsvi-ucb", {}),
-        ("LadderUCB, 3 levels", "ladder", {"levels": 3}),
-    ]):  # fmt: skip
-        calls = (joblib.delayed(costs)(name, settings, ends, seed) for seed in SEEDS)
-        times, sizes = np.transpose(joblib.Parallel(-1)(calls), (2, 0, 1))
-        band(left, ends, sizes, label, index)
-        band(right, ends, times, label, index)
-        rows.append([label, *sizes.mean(axis=0)[[3, -1]], *times.mean(axis=0)[[3, -1]]])
-    left.set(xlabel="episodes", ylabel="the agent's memory (kB)", xscale="log", yscale="log")
-    right.set(xlabel="episodes", ylabel="µs an episode, with the environment", xscale="log", ylim=0)
-    left.legend(fontsize=8)
-    report.save(figure, "bounded-cost")
-    return table(["Agent", "kB at 2,000", "kB at 16,000", "µs at 2,000", "µs at 16,000"], rows)
-
-
 def trap() -> str:
     lengths = [4_000, 40_000, 400_000, 1_200_000, 4_000_000]
     cases: list[tuple[str, str, Callable[[int], dict]]] = [
@@ -221,5 +190,5 @@ def two_ridges() -> str:
 
 
 if __name__ == "__main__":
-    sections = [table_one, settling, bounded_cost, trap, two_ridges]
+    sections = [table_one, settling, trap, two_ridges]
     report.run_sections("docs/paper-experiments.md", sections, sys.argv[1:])

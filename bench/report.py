@@ -21,6 +21,7 @@ import numpy as np
 import mlmdp
 
 ROOT = Path(__file__).resolve().parent.parent
+TURNS = 7
 _INSTALLING = threading.Lock()
 
 
@@ -32,6 +33,11 @@ def hardware() -> str:
         f"({mlmdp.kernel()} kernel), {platform.system()}, Python {platform.python_version()}, "
         f"NumPy {np.__version__}."
     )
+
+
+def turns(*measures: Callable[[], float], repeats: int = TURNS) -> Any:
+    """Each measure's results. They take turns, so that a busy spell falls on all of them."""
+    return np.transpose([[measure() for measure in measures] for _ in range(repeats)])
 
 
 def number(value: float) -> str:

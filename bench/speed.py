@@ -10,10 +10,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import batches as batch_work
 import numpy as np
 import scaling
 import workloads
-from report import ROOT, number, table, verdict
+from peers import first
+from report import ROOT, number, table, turns, verdict
 
 import mlmdp
 from mlmdp.features import PerAction
@@ -22,16 +24,12 @@ PEERS = {
     "bandits": ["vowpalwabbit==9.11.9", "mabwiser==2.7.4", "river==0.27.0", "coba==8.1.0"],
     "lsvi": ["rlberry==0.7.2", "rlberry-scool==0.7.2", "numba"],
 }
-REPEATS = 7
+# The first release, from this project's own history.
+FIRST_RELEASE = f"git+{ROOT.as_uri()}@36f8293"
 
 
 def peer(name: str) -> Any:
     return report.peer(name, [PEERS[name]])
-
-
-def turns(*measures: Callable[[], float], repeats: int = REPEATS) -> Any:
-    """Each measure's results. They take turns, so that a busy spell falls on all of them."""
-    return np.transpose([[measure() for measure in measures] for _ in range(repeats)])
 
 
 def looping(make: Callable[[], Any], work: tuple, rounds: int) -> Callable[[], float]:
@@ -60,7 +58,7 @@ def bandit_rows() -> list[tuple]:
         for name, own, target in zip(("LinUCB", "LadderUCB"), ours, targets, strict=True):
             rows.append((f"{name}, dense, d = {d}", "plain NumPy", own, plain, "/s", target))
     work, found = workloads.bandit(16, per_action=True), []
-    for _ in range(REPEATS):
+    for _ in range(report.TURNS):
         (own,), (plain,) = turns(
             looping(lambda: mlmdp.LinUCB(PerAction(16, 10), alpha=1), work, 100_000),
             looping(lambda: workloads.NumpyPerAction(16), work, 20_000),
@@ -125,9 +123,45 @@ def episodes() -> str:
     return beside(episodic_rows())
 
 
+def first_release() -> str:
+    rows = []
+    for work, *run, target in [
+        ("SupLSVIUCB, 20,000 episodes", "SupLSVIUCB", 20_000, {}, 40),
+        ("The same at alpha 1, ridge 1", "SupLSVIUCB", 20_000, {"alpha": 1, "ridge": 1}, 10),
+        ("LSVIUCB, 5,000 episodes", "LSVIUCB", 5000, {}, 2),
+    ]:
+        pairs = [
+            (
+                first.measure(*run),
+                report.peer("first", [[FIRST_RELEASE]], *run[:2], json.dumps(run[2])),
+            )
+            for _ in range(3 if run[1] > 5000 else report.TURNS)
+        ]
+        assert all(own["actions"] == theirs["actions"] for own, theirs in pairs)
+        own, theirs = np.transpose([[one["seconds"] for one in pair] for pair in pairs])
+        rows.append((work, "0.1.0", own, theirs, " s", target))
+
+    def whole_process(python: Any) -> Callable[[], float]:
+        command = [python, "-m", "mlmdp", "run", "CartPole-v1", "--episodes", "1"]
+        measure = batch_work.timed(subprocess.check_output, command)
+        measure()  # which compiles the modules
+        return lambda: measure() / 1e3
+
+    own, theirs = turns(
+        *map(whole_process, [sys.executable, ROOT / "build/peers/first/bin/python"])
+    )
+    rows.append(("`mlmdp run CartPole-v1 --episodes 1`", "0.1.0", own, theirs, " s", None))
+    return beside(rows).removesuffix(" |") + verdict(np.median(own) < 1, "under 1 s") + " |"
+
+
+def batches() -> str:
+    return beside(batch_work.rows_at(64, 10) + batch_work.rows_at(256, 26))
+
+
 def headlines() -> None:
     """The plot and the README's table, from the page, so that a section can be redone alone."""
-    lines = (ROOT / "docs" / "speed.md").read_text("utf-8").splitlines()
+    page = (ROOT / "docs" / "speed.md").read_text("utf-8")
+    lines = page.split("\n## Beside the peers")[1].split("\n## ")[0].splitlines()
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
     rows = [row for row in rows if len(row) == len(HEADER) and row[4].endswith("×")]
     ratios = [float(row[4][:-1].replace(",", "")) for row in rows]
@@ -193,6 +227,6 @@ def kernels() -> str:
 
 
 if __name__ == "__main__":
-    sections = [bandits, episodes, core, kernels, scaling.growth]
+    sections = [bandits, episodes, first_release, batches, core, kernels, scaling.growth]
     report.run_sections("docs/speed.md", sections, sys.argv[1:])
     headlines()

@@ -9,6 +9,7 @@ from mlmdp_fast.inputs cimport read_index, read_mask, read_observation, read_rew
 from mlmdp_fast.kernels cimport LARGEST, stride_of
 from mlmdp_fast.learner cimport Learner
 from mlmdp_fast.rule cimport Verdict
+from mlmdp_fast.screen cimport UNDECIDED
 
 import warnings
 
@@ -260,6 +261,9 @@ cdef class Core(Guard):
             else:
                 with nogil:
                     self._engine.learn(self.here, slot, paid, self.following, h)
+            if self._engine.busy:
+                with nogil:
+                    self.finish()
         finally:
             self.leave()
 
@@ -274,7 +278,7 @@ cdef class Core(Guard):
         cdef Reader reader = Reader(self._encoder, self.function, self._names)
         cdef Batch seen = Batch(reader, obs, mask, "obs", False)
         cdef const int64_t[::1] steps = self._read_steps(step, seen.n)
-        cdef int64_t[::1] actions = np.full(seen.n, -1, np.int64)
+        cdef int64_t[::1] actions = np.full(seen.n, UNDECIDED, np.int64)
         self.note_choice(step, np.max(steps, initial=0))
         prepare_screen(self._engine, self._encoder, seen.n)
         self.enter(seen.most_actions)
@@ -310,8 +314,8 @@ cdef class Core(Guard):
             if actions[i] >= 0:
                 continue
             one = seen.at(i)
-            if screen is not None:
-                one.mask = &screen.contenders[i, 0]
+            if actions[i] < UNDECIDED:
+                one.mask = &screen.undecided[UNDECIDED - 1 - actions[i], 0]
             if self._engine.plan_is_due(steps[i]):
                 self.plan()
             if self._encoder.encode(one, self.here) != NO_FAULT:
@@ -352,7 +356,6 @@ cdef class Core(Guard):
                 self.keep_names(reader)
                 try:
                     with nogil:
-                        self._engine.expect(seen.n)
                         i = self.replay(seen, actions, rewards, after, steps, True)
                         self.finish()
                 finally:
@@ -373,6 +376,7 @@ cdef class Core(Guard):
         """Check, and perhaps learn, each transition. Return the first bad one, or -1."""
         cdef Py_ssize_t i, slot
         cdef Observation after = Observation(NULL, NULL, 0)
+        cdef bint gathers = learn and self._engine.expect(seen.n)
         for i in range(seen.n):
             while learn and self._engine.full and not self._engine.frozen:
                 self.plan()
@@ -387,6 +391,8 @@ cdef class Core(Guard):
             if learn:
                 self._engine.learn(self.here, slot, (rewards[i] - self.shift) / self.span,
                                    self.following, steps[i])
+                if not gathers:
+                    self.finish()
             spend(self, self.lesson_effort() + self._engine.cached_slots(steps[i]) if learn
                   else 2 * self.here.n_slots * self.here.stride)
         return -1

@@ -28,6 +28,8 @@ MEMORY_LIMIT = _memory_limit()
 
 def as_numbers(value, name):
     """A C-ordered array of doubles."""
+    if type(value) is np.ndarray and value.dtype.kind in "biuf" and value.itemsize <= 8:
+        return value.astype(np.float64, order="C", copy=not value.flags.aligned)
     try:
         array = np.asarray(value)
     except ValueError:

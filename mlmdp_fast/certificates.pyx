@@ -1,4 +1,4 @@
-"""Exact planning for Sup-LSVI-UCB that skips what cannot have changed. See docs/certificates.md."""
+"""Exact planning for Sup-LSVI-UCB that skips what cannot have changed. See docs/million.md."""
 
 cimport cython
 from libc.math cimport INFINITY, fabs
@@ -166,12 +166,14 @@ cdef class Certificates:
         return False
 
     cdef void turn_dials(self) noexcept nogil:
+        """The norms' alarms ring first, so that a walk for the weights can trust its witness."""
         cdef Py_ssize_t level
         for level in range(self.levels):
             if self.heard[level]:
                 self.alarms.turn(self.levels + level, self.heard[level])
                 self.alarms.ring(2 * self.levels, 0)
                 self.heard[level] = 0
+        for level in range(self.levels):
             if self.walker.used[level] and (level == self.levels - 1 or not self.walker.wide):
                 self.follow_weights(level)
 

@@ -31,7 +31,7 @@ cdef class Engine(Learner):
     cdef void work(self) noexcept nogil
     cdef Py_ssize_t revalue(self, Store store) noexcept nogil
     cdef void fit(self, Store store) noexcept nogil
-    cdef void expect(self, Py_ssize_t lessons) noexcept nogil
+    cdef bint expect(self, Py_ssize_t lessons) noexcept nogil
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil
     cdef Verdict appraise(self, States here, Py_ssize_t step) noexcept nogil
     cdef Verdict describe(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil

@@ -120,14 +120,18 @@ cdef class Engine(Learner):
             self.ridge.catch_up()
             self.busy = self.ridge.n_stale > 0
             return
-        while self.planning >= 0:
+        while self.planning >= 0 or self.rule.unfitted:
             if effort >= PIECE:
                 return
+            if self.rule.unfitted:
+                self.rule.fit_block(self.planning + 1)
+                effort += self.size * self.p
+                continue
             store = self.stores[group_of(self.plan, self.planning)]
             effort += self.revalue(<Store>store)
             if not self.valued:
                 self.fit(<Store>store)
-                effort += (self.plan.per_step * self.size + (<Store>store).n_edges) * self.p
+                effort += self.plan.per_step * self.size + (<Store>store).n_edges * self.p
         for group in range(self.ridge.groups):
             self.ridge.clear_marks(group)
         self.policy_version += 1
@@ -182,10 +186,11 @@ cdef class Engine(Learner):
                 self.rule.fit(step, store, everything)
         self.planning, self.revalued = step - 1, False
 
-    cdef void expect(self, Py_ssize_t lessons) noexcept nogil:
+    cdef bint expect(self, Py_ssize_t lessons) noexcept nogil:
         """One inversion costs about as much as p / 2 updates, and one tile's are next to free."""
         self.ridge.gathering = self.rule.takes_all and self.p > 8 and (
             lessons >= max(self.p // 2, 32) * self.ridge.count.shape[0])
+        return self.ridge.gathering
 
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
         self.rule.score(here, step)
@@ -201,15 +206,19 @@ cdef class Engine(Learner):
     cdef int learn(self, States here, Py_ssize_t slot, double reward, States following,
                    Py_ssize_t step) except -1 nogil:
         cdef unsigned long long levels
+        cdef Py_ssize_t level
         if self.rule.frozen:
             return False
         if step == 0 and fade_is_due(self):
             self.fade()
+            for level in range(self.ridge.levels):  # those that judge this sample cannot wait
+                self.ridge.freshen(self.ridge.cell(0, level, here.block_of[slot]))
         levels = self.rule.admit(here, slot, step)
         if levels:
             self.keep(<Store>self.stores[group_of(self.plan, step)], here, slot, reward,
                       following, step, levels)
         count_transitions(self, 1, step == 0)
+        self.busy = self.ridge.n_stale > 0
         return levels != 0
 
     cdef int keep(self, Store store, States here, Py_ssize_t slot, double reward,
@@ -254,7 +263,6 @@ cdef class Engine(Learner):
                     (<Certificates>self.certificates[group - 1]).hear(level, block)
                 elif self.cached_slots(step):
                     self.plan.shrink_norms(<Store>self.stores[max(group - 1, 0)], level, block)
-        self.busy = self.ridge.n_stale > 0
         self.stored += 1
         self.store_version += 1
         self.policy_version += self.plan.live

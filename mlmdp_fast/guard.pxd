@@ -15,6 +15,7 @@ cdef class Guard:
 
     cdef int ready(self) except -1
     cdef int lock(self) except -1
+    cdef int wait(self) except -1
     cdef void leave(self) noexcept
     cdef int listen(self) except -1 nogil
     cdef int finish(self) except -1 nogil

@@ -2,10 +2,14 @@
 
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.pythread cimport (
-    NOWAIT_LOCK, WAIT_LOCK, PyThread_acquire_lock, PyThread_allocate_lock, PyThread_free_lock,
+    NOWAIT_LOCK, PyThread_acquire_lock, PyThread_allocate_lock, PyThread_free_lock,
     PyThread_get_thread_ident, PyThread_release_lock,
 )
 from libc.time cimport CLOCKS_PER_SEC, clock
+
+
+cdef extern from "pythread.h" nogil:
+    int PyThread_acquire_lock_timed(PyThread_type_lock lock, long long microseconds, int signals)
 
 
 cdef class Guard:
@@ -43,8 +47,7 @@ cdef class Guard:
         else:
             self.users += 1
             if self.users > 1:
-                with nogil:
-                    PyThread_acquire_lock(self.gate, WAIT_LOCK)
+                self.wait()
             self.owner = thread
         self.effort = 0
         if self._engine.busy:
@@ -55,6 +58,22 @@ cdef class Guard:
                 self.leave()
                 raise
         return 0
+
+    cdef int wait(self) except -1:
+        cdef bint through
+        while True:
+            with nogil:
+                through = PyThread_acquire_lock_timed(self.gate, 100_000, False)
+            if through:
+                return 0
+            try:
+                PyErr_CheckSignals()
+            except BaseException:
+                if PyThread_acquire_lock(self.gate, NOWAIT_LOCK):  # it has just been opened
+                    self.leave()
+                else:
+                    self.users -= 1
+                raise
 
     cdef void leave(self) noexcept:
         if self.nested:

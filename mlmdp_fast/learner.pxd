@@ -24,7 +24,7 @@ cdef class Learner:
     cdef bint plan_is_due(self, Py_ssize_t step) noexcept nogil
     cdef void replan(self) noexcept nogil
     cdef void work(self) noexcept nogil
-    cdef void expect(self, Py_ssize_t lessons) noexcept nogil
+    cdef bint expect(self, Py_ssize_t lessons) noexcept nogil
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil
     cdef Py_ssize_t pick(self, States here, double tie_scale) noexcept nogil
     cdef Verdict appraise(self, States here, Py_ssize_t step) noexcept nogil

@@ -44,8 +44,9 @@ cdef class Learner:
     cdef void work(self) noexcept nogil:
         """Do a piece of what it is busy with."""
 
-    cdef void expect(self, Py_ssize_t lessons) noexcept nogil:
-        """Hear that this many lessons follow in a row, after which it may be busy; 0 at the end."""
+    cdef bint expect(self, Py_ssize_t lessons) noexcept nogil:
+        """Hear that so many follow in a row, or 0 after them. True if it can learn them busy."""
+        return False
 
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
         """The slot to play."""

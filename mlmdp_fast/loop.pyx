@@ -159,7 +159,7 @@ cdef class Loop:
         reward = (reward - self.agent.shift) / self.agent.span
         if not self.engine.learn(self.agent.here, memo.action, reward, self.agent.following, step):
             memo.dropped_at = self.engine.store_version
-        return 0
+        return self.agent.finish() if self.engine.busy else 0
 
     cdef int64_t episode(self, bitgen_t *random) except -1 nogil:
         cdef Dynamics dynamics = self.model.dynamics

@@ -124,18 +124,19 @@ cdef class Randomised(Optimistic):
         return True
 
     cdef void fit(self, Py_ssize_t step, Store store, bint everything) noexcept nogil:
-        cdef Py_ssize_t block, j, stride = self.plan.stride
-        cdef double *weights = self.plan.weights_at(step, 0)
-        cdef double *noise = &self.plan.targets[0, 0]
-        memset(weights, 0, self.plan.blocks * stride * sizeof(double))
+        memset(self.plan.weights_at(step, 0), 0,
+               self.plan.blocks * self.plan.stride * sizeof(double))
         self.plan.fit(step, store, 0.0, True)
-        if self.frozen:
-            return
-        for block in range(self.plan.blocks):
-            self.ridge.factorise(self.ridge.cell(group_of(self.plan, step), 0, block))
-            for j in range(stride):
-                noise[j] = self.memory[0] * normal(self.random) if j < self.ridge.p else 0.0
-            self.ridge.cholesky.colour(noise, weights + block * stride)
+        self.unfitted = 0 if self.frozen else self.plan.blocks
+
+    cdef void fit_block(self, Py_ssize_t step) noexcept nogil:
+        cdef Py_ssize_t j, block = self.plan.blocks - self.unfitted, stride = self.plan.stride
+        cdef double *noise = &self.plan.targets[0, 0]
+        self.ridge.factorise(self.ridge.cell(group_of(self.plan, step), 0, block))
+        for j in range(stride):
+            noise[j] = self.memory[0] * normal(self.random) if j < self.ridge.p else 0.0
+        self.ridge.cholesky.colour(noise, self.plan.weights_at(step, 0) + block * stride)
+        self.unfitted -= 1
 
     cdef void rate(self, States states, Py_ssize_t step) noexcept nogil:
         cdef const double *estimates

@@ -16,7 +16,7 @@ cdef class Ridge:
     cdef const Kernels *k
     cdef readonly Py_ssize_t groups, levels, blocks, p, stride, size
     cdef readonly double ridge
-    cdef bint rescaled, updated_in_place, gathering
+    cdef bint rescaled, updated_in_place, gathering, renewing
     cdef Py_ssize_t first_stale, n_stale
     cdef double leverage
     cdef int64_t[::1] count
@@ -35,11 +35,14 @@ cdef class Ridge:
                   const double *x, double reward) noexcept nogil
     cdef void sum_up(self, Py_ssize_t group, Py_ssize_t level, Py_ssize_t cell, const double *x,
                      double reward) noexcept nogil
+    cdef void put_off(self, Py_ssize_t cell) noexcept nogil
+    cdef void freshen(self, Py_ssize_t cell) noexcept nogil
     cdef void catch_up(self) noexcept nogil
     cdef void mark(self, Py_ssize_t group, Py_ssize_t cell) noexcept nogil
     cdef void clear_marks(self, Py_ssize_t group) noexcept nogil
     cdef void split_top(self, Py_ssize_t group) noexcept nogil
     cdef void renew(self) noexcept nogil
+    cdef void total_residuals(self) noexcept nogil
     cdef void open_column(self, Py_ssize_t j, double penalty) noexcept nogil
     cdef void lower_rewards(self, double by) noexcept nogil
     cdef void amend(self, Py_ssize_t level, Py_ssize_t block, const double *x, double weight,

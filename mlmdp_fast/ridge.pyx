@@ -16,6 +16,9 @@ from mlmdp_fast.arrays import export_rows, restore_rows, take, total_bytes, zero
 cdef enum:
     BATCH = 16
 
+# Multiplications. A renewal that takes more is put off, to be done in pieces.
+cdef double LONG_RENEWAL = 2e9
+
 
 def cell_bytes(p):
     """The memory of one regression on p features."""
@@ -32,7 +35,8 @@ cdef class Ridge:
     samples is never written: it shares `prior`. `top[group]` is the finest level in use.
     `widest[cell]`, unless 0, bounds the norm of a unit vector there; norms only fall.
     The penalty on every cell's weights is diag(diagonal) + anchor anchor'.
-    While `gathering`, samples enter only the sums, and leave their cells `stale`.
+    A `stale` cell has only its sums right, until it catches up. Cells become so while `gathering`
+    samples, and while `renewing` takes long.
     """
 
     def __cinit__(self, groups, levels, blocks, p, ridge):
@@ -92,9 +96,8 @@ cdef class Ridge:
 
         self.sum_up(group, level, cell, x, reward)
         self.updated_in_place = False
-        if self.gathering:
-            self.n_stale += not self.stale[cell]
-            self.stale[cell], self.first_stale = True, min(self.first_stale, cell)
+        if self.gathering or self.stale[cell]:
+            self.put_off(cell)
             return
         if count == 1:
             memcpy(inverse, &self.prior[0], self.size * sizeof(double))
@@ -135,13 +138,23 @@ cdef class Ridge:
         if place == BATCH - 1:
             self.k.rank_many(&self.recent[cell, 0, 0], BATCH, stride, &self.gram[cell, 0])
 
+    cdef void put_off(self, Py_ssize_t cell) noexcept nogil:
+        self.n_stale += not self.stale[cell]
+        self.stale[cell], self.first_stale = True, min(self.first_stale, cell)
+
+    cdef void freshen(self, Py_ssize_t cell) noexcept nogil:
+        if self.stale[cell]:
+            self.refresh(cell)
+            self.stale[cell] = False
+            self.n_stale -= 1
+            if self.renewing and not self.n_stale:
+                self.total_residuals()
+
     cdef void catch_up(self) noexcept nogil:
-        """Refresh one stale cell, of which there must be one."""
+        """Freshen one stale cell, of which there must be one."""
         while not self.stale[self.first_stale]:
             self.first_stale += 1
-        self.refresh(self.first_stale)
-        self.stale[self.first_stale] = False
-        self.n_stale -= 1
+        self.freshen(self.first_stale)
 
     cdef void mark(self, Py_ssize_t group, Py_ssize_t cell) noexcept nogil:
         """Put a cell on its group's list of those that the plan has not seen."""
@@ -174,24 +187,38 @@ cdef class Ridge:
             memcpy(&self.feature_sum[new, 0], &self.feature_sum[old, 0], row)
             memcpy(&self.recent[new, 0, 0], &self.recent[old, 0, 0], self.recent.shape[1] * row)
             self.mark(group, new)
+            if self.stale[old]:
+                self.put_off(new)
         old = group * self.levels + level
         memcpy(&self.totals[old + 1, 0], &self.totals[old, 0], 4 * sizeof(double))
         self.top[group] += 1
 
     cdef void renew(self) noexcept nogil:
         """Solve every regression afresh, after a change to the penalty or to the sums."""
+        cdef Py_ssize_t cell, group
+        self.rescaled = self.renewing = True
+        self.fill_prior()
+        for group in range(self.groups):
+            for cell in range(self.cell(group, 0, 0), self.cell(group, self.top[group] + 1, 0)):
+                if self.count[cell]:
+                    self.put_off(cell)
+                    self.mark(group, cell)
+        if not self.n_stale:
+            self.total_residuals()
+        elif <double>self.n_stale * self.p * self.p * self.p < LONG_RENEWAL:
+            while self.n_stale:
+                self.catch_up()
+
+    cdef void total_residuals(self) noexcept nogil:
         cdef Py_ssize_t cell, regression
         cdef double residual
-        self.rescaled = True
-        self.fill_prior()
+        self.renewing = False
         for regression in range(self.groups * self.levels):
             residual = self.totals[regression, SQUARES]
             if regression % self.levels > self.top[regression // self.levels]:
                 continue
             for cell in range(regression * self.blocks, (regression + 1) * self.blocks):
                 if self.count[cell]:
-                    self.refresh(cell)
-                    self.mark(regression // self.levels, cell)
                     residual -= self.explained(cell, &self.solution[cell, 0])
             self.totals[regression, RESIDUAL] = max(residual, 0.0)
 
@@ -299,6 +326,8 @@ cdef class Ridge:
 
     def solve_afresh(self):
         self.renew()
+        while self.n_stale:
+            self.catch_up()
 
     def counts(self):
         """The samples of each (group, level)."""

@@ -31,6 +31,7 @@ cdef class Rule:
     cdef bint frozen, links_ends, takes_all
     cdef double idle_reward, alpha, value, tie_scale
     cdef int phase
+    cdef Py_ssize_t unfitted
     cdef double[::1] memory
     cdef double limits[MOST_LEVELS + 1]
 
@@ -42,6 +43,7 @@ cdef class Rule:
     cdef double idle(self) noexcept nogil
     cdef bint begin_plan(self, int64_t episodes) noexcept nogil
     cdef void fit(self, Py_ssize_t step, Store store, bint everything) noexcept nogil
+    cdef void fit_block(self, Py_ssize_t step) noexcept nogil
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,
                      double *out) noexcept nogil
     cdef void score(self, States here, Py_ssize_t step) noexcept nogil

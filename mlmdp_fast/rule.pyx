@@ -48,6 +48,9 @@ cdef class Rule:
     cdef void fit(self, Py_ssize_t step, Store store, bint everything) noexcept nogil:
         self.plan.fit(step, store, 0.0, everything)
 
+    cdef void fit_block(self, Py_ssize_t step) noexcept nogil:
+        """Do one of the blocks that `fit` has left `unfitted`, as each takes long."""
+
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,
                      double *out) noexcept nogil:
         """Value the window's states. `same_norms`: neither they nor the norms have changed."""

@@ -6,14 +6,19 @@ from mlmdp_fast.ridge cimport Ridge
 from mlmdp_fast.states cimport States
 
 
+# In place of an action: no more is known. The numbers below it stand for rows of `undecided`.
+cdef enum:
+    UNDECIDED = -1
+
+
 @cython.final
 cdef class Screen:
     cdef const Kernels *k
     cdef Ridge ridge
-    cdef Py_ssize_t n, columns, top, effort, held, filled
+    cdef Py_ssize_t n, columns, top, effort, held, filled, n_undecided
     cdef double alpha, unit, untried, error
     cdef const double[::1] limits, radii
-    cdef uint8_t[:, ::1] contenders
+    cdef uint8_t[:, ::1] contenders, undecided
     cdef float[:, ::1] rows, panel, triangles, estimates
     cdef float[:, :, ::1] bands
     cdef double[:, ::1] low, high
@@ -25,11 +30,11 @@ cdef class Screen:
     cdef void round_weights(self, Py_ssize_t level, Py_ssize_t block) noexcept nogil
     cdef void round_matrix(self, Py_ssize_t cell) noexcept nogil
     cdef void take(self, States here, Py_ssize_t i, int64_t *actions) noexcept nogil
-    cdef void sift(self, Py_ssize_t first, Py_ssize_t n, int64_t *actions) noexcept nogil
+    cdef void sift(self, Py_ssize_t n, int64_t *actions) noexcept nogil
     cdef double fill_panel(self) noexcept nogil
     cdef void bound_norms(self, Py_ssize_t cell, double *least, double *most) noexcept nogil
     cdef void bound_estimates(self, Py_ssize_t level, Py_ssize_t block, double *low,
                               double *high) noexcept nogil
     cdef void bound_scores(self, Py_ssize_t block, Py_ssize_t coarsest) noexcept nogil
     cdef void judge(self, Py_ssize_t block) noexcept nogil
-    cdef void decide(self, uint8_t *contenders, Py_ssize_t row, int64_t *action) noexcept nogil
+    cdef void decide(self, Py_ssize_t row, int64_t *action) noexcept nogil

@@ -2,7 +2,7 @@
 
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from mlmdp_fast.encoder cimport Encoder
 from mlmdp_fast.engine cimport Engine
@@ -19,6 +19,8 @@ cdef enum:
     FEW_ROWS = 64  # which do not repay the copies
     MOST_ROWS = 512  # that are held at a time
     HELD_WORK = 1 << 30  # multiplications, for those rows' norms
+    MOST_SCORES = 1 << 18  # that are bounded at a time
+    MOST_UNDECIDED = 1 << 22  # bytes
 
 
 cdef object terms_for(learner, Encoder encoder, rows):
@@ -70,7 +72,8 @@ cdef class Screen:
     the tolerance of the best, relative to its size plus `unit`, are tied.
 
     The bounds allow for all rounding. A row with one contender has its action; the others keep
-    theirs in `contenders`, for the rule to score. So a screen changes no action and no draw.
+    theirs in `undecided`, while there is room, for the rule to score.
+    So a screen changes no action and no draw.
 
     Levels cost norms. So a first pass allows for any level, or for the top alone in a row shorter
     than `radii[block]`. A second finds the levels of each action in the rows that it contends for.
@@ -87,9 +90,10 @@ cdef class Screen:
         self.error = (2 * self.columns + 8) * 2.0**-24 * (1 + self.columns * 2.0**-20)
         cells, needs_norms = len(limits) * blocks, alpha or self.top
         self.effort = engine.size if needs_norms else engine.p
-        affordable = HELD_WORK // (cells * engine.size)
+        affordable = min(HELD_WORK // (cells * engine.size), MOST_SCORES // blocks)
         self.held = PANEL * max(1, min(MOST_ROWS, rows, affordable) // PANEL)
-        self.contenders = zeros(rows, blocks, dtype=np.uint8)
+        self.contenders = zeros(self.held, blocks, dtype=np.uint8)
+        self.undecided = zeros(min(rows, MOST_UNDECIDED // blocks), blocks, dtype=np.uint8)
         self.rows = zeros(self.held, engine.p, dtype=np.float32)
         self.row_lengths, self.own_lengths = zeros(2, self.held)
         self.low, self.high = zeros(2, blocks, self.held + 8)  # rows apart in the cache's sets
@@ -139,7 +143,7 @@ cdef class Screen:
         cdef Py_ssize_t j, row = i % self.held, p = self.ridge.p, blocks = self.ridge.blocks
         cdef const double *x = &here.rows[0, 0]
         cdef float *copy = &self.rows[row, 0]
-        cdef uint8_t *allowed = &self.contenders[i, 0]
+        cdef uint8_t *allowed = &self.contenders[row, 0]
         # `squares` leaves out a constant, which would come last.
         self.own_lengths[row] = sqrt(here.squares[0])
         self.row_lengths[row] = known(sqrt(here.squares[0] + x[p - 1] * x[p - 1]))
@@ -149,9 +153,15 @@ cdef class Screen:
         for j in range(here.n_slots if here.n_slots < blocks else 0):
             allowed[here.action_of[j]] = True
         if row == self.held - 1 or i == self.n - 1:
-            self.sift(i - row, row + 1, actions + i - row)
+            actions += i - row
+            self.sift(row + 1, actions)
+            for j in range(row + 1):
+                if actions[j] == UNDECIDED and self.n_undecided < self.undecided.shape[0]:
+                    memcpy(&self.undecided[self.n_undecided, 0], &self.contenders[j, 0], blocks)
+                    self.n_undecided += 1
+                    actions[j] = UNDECIDED - self.n_undecided
 
-    cdef void sift(self, Py_ssize_t first, Py_ssize_t n, int64_t *actions) noexcept nogil:
+    cdef void sift(self, Py_ssize_t n, int64_t *actions) noexcept nogil:
         cdef Py_ssize_t row, block
         cdef double longest
         for row in range(n):
@@ -162,20 +172,20 @@ cdef class Screen:
                     self.bound_scores(block, self.top if longest < self.radii[block] else 0)
                 self.filled = 0
         for row in range(n):
-            self.decide(&self.contenders[first + row, 0], row, actions + row)
+            self.decide(row, actions + row)
         if not self.top:
             return
         for block in range(self.ridge.blocks):
             for row in range(n):
-                if actions[row] < 0 and self.contenders[first + row, block]:
+                if actions[row] == UNDECIDED and self.contenders[row, block]:
                     self.lanes[self.filled], self.filled = row, self.filled + 1
                 if self.filled == PANEL or self.filled and row == n - 1:
                     self.fill_panel()
                     self.judge(block)
                     self.filled = 0
         for row in range(n):
-            if actions[row] < 0:
-                self.decide(&self.contenders[first + row, 0], row, actions + row)
+            if actions[row] == UNDECIDED:
+                self.decide(row, actions + row)
 
     cdef double fill_panel(self) noexcept nogil:
         """Give the longest of its rows' own lengths."""
@@ -261,7 +271,8 @@ cdef class Screen:
                     falling &= ~(<unsigned>(not level or most[lane] <= self.limits[level]) << lane)
             level -= 1
 
-    cdef void decide(self, uint8_t *contenders, Py_ssize_t row, int64_t *action) noexcept nogil:
+    cdef void decide(self, Py_ssize_t row, int64_t *action) noexcept nogil:
+        cdef uint8_t *contenders = &self.contenders[row, 0]
         cdef Py_ssize_t block, count = 0, total = 0, blocks = self.ridge.blocks
         cdef Py_ssize_t apart = self.low.shape[1]
         cdef const double *low = &self.low[0, row]

@@ -27,7 +27,7 @@ cdef class Walker:
     bit l of `passed[slot]` says that the slot is within level l's limit for good. All of this holds
     only until a cell takes its first sample, as an empty cell is taken to be fixed.
 
-    While alpha is `wide`, nothing is eliminated and every state that explores is worth the horizon.
+    While alpha is `wide`, every state that explores is worth H, and nothing is eliminated.
     The first `n` of `slots`, `rows`, `blocks` and `estimates` are for the active actions.
     """
 
@@ -61,8 +61,7 @@ cdef class Walker:
             reach = self.plan.reach(self.step, level)
             furthest = max(furthest, reach)
             if level < self.levels - 1:
-                self.wide &= (2 * reach <= self.slack[level]
-                              and self.slack[level + 1] - reach >= self.plan.horizon)
+                self.wide &= self.slack[level + 1] - reach >= self.plan.horizon
             for block in range(0 if self.used[level] else self.plan.blocks):
                 self.used[level] |= self.has_samples(level, block)
         self.blur = 1e-12 * (furthest + self.plan.horizon)  # the rounding error of an estimate
@@ -98,7 +97,6 @@ cdef class Walker:
 
     cdef void walk(self, Py_ssize_t state, Certificate *certificate) noexcept nogil:
         cdef Py_ssize_t i, level, start = self.states.first_slot[state], last = self.levels - 1
-        cdef bint trusted
         self.n = self.states.first_slot[state + 1] - start
         self.unsure = self.sworn = False
         for level in range(self.levels):
@@ -125,16 +123,13 @@ cdef class Walker:
         else:
             self.value(level - 1, certificate)
         if self.unsure and not (self.wide and level == 0):
-            trusted = certificate.witness != NOBODY and not self.sworn
             certificate.witness, certificate.dial = NOBODY, <int32_t>self.levels
-            if trusted:  # and now no alarm would tell if that witness has failed
-                self.walk(state, certificate)
 
     cdef bint explores(self, Py_ssize_t level, Certificate *certificate) noexcept nogil:
         """Whether an active action's norm is over the limit. If so, the state has a witness."""
         cdef Py_ssize_t i, slot, widest = NOBODY
         cdef double norm, limit = self.limits[level], most = limit
-        if certificate.dial == level:  # its alarm will tell if this witness has failed
+        if certificate.dial == level:  # had this witness failed, it would have been dismissed
             for i in range(self.n):
                 if self.slots[i] == certificate.witness:
                     return True

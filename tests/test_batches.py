@@ -75,7 +75,7 @@ def test_a_frozen_ladder_judges_rows_of_any_length_at_their_own_levels(n, random
 
 
 @pytest.mark.parametrize("cls", [mlmdp.LinUCB, mlmdp.LadderUCB])
-@pytest.mark.parametrize("unit", [1e-60, 1.0, 1e60])
+@pytest.mark.parametrize("unit", [1e-60, 1.0, 3e38, 1e60])
 def test_untried_actions_and_numbers_beyond_single_precision(cls, unit, random):
     x = unit_rows(random, 300, 5)
     agent = taught(cls, x, random, tried=2, unit=unit, ties="random")
@@ -108,3 +108,8 @@ def test_a_large_batch_learns_what_a_loop_does(cls, draw, random):
         assert many.explain(x[0]).widths == pytest.approx(one.explain(x[0]).widths, abs=1e-9)
     assert (many.gram() == one.gram()).all()
     assert snapshot(many) != snapshot(one), "the batch did not take the short cut"
+
+
+def test_more_ties_than_a_screen_can_remember(random):
+    agent, x = make(mlmdp.LinUCB, PerAction(2, 5000), ties="random"), unit_rows(random, 900, 2)
+    assert agrees(agent.frozen(), x, np.arange(5000) % 900 == np.arange(900)[:, None])

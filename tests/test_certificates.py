@@ -42,6 +42,20 @@ def short(random, *shape):
     return 1e-3 * simplex(random, *shape)
 
 
+def lengthening(random, *shape):
+    """The coarse levels take their first samples late."""
+    x = simplex(random, *shape)
+    x[: shape[0] // 2] *= 0.2
+    return x
+
+
+def turning(random, *shape):
+    """The first column, which gives the rewards, is all but 0 at first."""
+    x = unit_rows(random, *shape)
+    x[: shape[0] // 2, ..., 0] *= 1e-4
+    return x
+
+
 def story(seed, draw, episodes, shape=(3, 3), horizon=3, ends=0.0, masks=False, low=0.0):
     """For each episode its states, their masks, each action's reward, and its length."""
     random = np.random.default_rng(seed)
@@ -79,7 +93,8 @@ CASES = {
     "the paper's constants": (3, {"eps_tol": 0.12}, simplex, {}),
     "a narrow alpha": (3, NARROW, simplex, {}),
     "no alpha": (3, NARROW | {"alpha": 0}, simplex, {}),
-    "an alpha that ceases to be wide": (3, NARROW | {"alpha": 36}, simplex, {}),
+    "an alpha that ceases to be wide": (3, NARROW | {"alpha": 24.001}, turning, {}),
+    "levels that open late": (3, NARROW | {"alpha": 0.05}, lengthening, {}),
     "values at both ends": (3, NARROW | {"alpha": 0.05, "ridge": 0.01}, unit_rows, {}),
     "a large bonus": (3, NARROW | {"alpha": 8}, unit_rows, {}),
     "a coarse grid": (6, NARROW | {"eps_tol": 0.7}, unit_rows, {"shape": (3, 6)}),

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import signal
+import threading
 
 import numpy as np
 import pytest
@@ -120,3 +121,35 @@ def test_a_run_in_the_core_stops_inside_a_plan_and_goes_on():
     assert agent.stored == 0
     assert mlmdp.run(agent, env, 2).regret == mlmdp.run(twin, other, 2, seed=0).regret
     assert snapshot(agent) == snapshot(twin)
+
+
+def test_a_thread_that_waits_for_its_turn_can_give_up():
+    agent, inside, done = make(mlmdp.LinUCB), threading.Event(), threading.Event()
+    other = threading.Thread(target=agent._locked, args=[lambda: (inside.set(), done.wait(60))])
+    other.start()
+    inside.wait()
+    before = signal.signal(signal.SIGALRM, lambda *_: press_control_c())
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, 0.05)
+            agent.learn(np.eye(4), 0, 1.0)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+        done.set()
+        other.join()
+    assert (agent.act(np.eye(4)), agent.stored) == (0, 0)
+
+
+@pytest.mark.slow
+def test_a_ladder_too_large_to_renew_at_once_agrees_with_its_reference(random):
+    agent, twin = (
+        cls(PerAction(900, 3), levels=1, half_life=16, seed=0)
+        for cls in (mlmdp.LadderUCB, mlmdp.reference.LadderUCB)
+    )
+    x = random.normal(size=(10, 900))
+    lessons = x[:9], np.arange(9) % 3, random.random(9)
+    with ringing(lambda: agent._engine.busy, lambda: None):
+        agent.learn_batch(*lessons)
+    twin.learn_batch(*lessons)
+    for figures, wanted in zip(agent.explain(x[9])[:2], twin.explain(x[9])[:2], strict=True):
+        assert figures == pytest.approx(wanted, rel=1e-6)

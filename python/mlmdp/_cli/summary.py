@@ -18,7 +18,7 @@ def _table(title: str, rows: list[tuple[str, str]]) -> str:
 def describe(args: Namespace, agent: Agent, env: Any, result: Result) -> str:
     uniform, measured = result.uniform_return, ""
     if uniform is None:
-        uniform, episodes = measure_uniform(agent, env, args.seed, args.masks)
+        uniform, episodes = measure_uniform(agent, env, args.seed, args.masks, result.seconds)
         measured = f" (measured over {episodes:,} episodes)"
     unknown = "unknown: the task shows no model"
     rows = [

@@ -16,9 +16,12 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def measure_uniform(agent: Agent, env: Any, seed: int, masks: bool) -> tuple[float, int]:
-    """Where no model gives it: the mean return of up to half a second of uniform play.
+def measure_uniform(
+    agent: Agent, env: Any, seed: int, masks: bool, seconds: float
+) -> tuple[float, int]:
+    """Where no model gives it: the mean return of uniform play.
 
+    It takes as many `seconds` as the run that it is a yardstick for, but from 0.1 to 0.5.
     It stops the environment from drawing, for good.
     """
     features = agent.features
@@ -26,7 +29,7 @@ def measure_uniform(agent: Agent, env: Any, seed: int, masks: bool) -> tuple[flo
         features = Function(lambda _: 0, OneHot(1, features.n_actions))
     uniform, env = Uniform(features, agent.horizon, seed=seed), silenced(env)
     uniform._extras = agent._extras
-    until, returns = time.perf_counter() + 0.5, list[float]()
+    until, returns = time.perf_counter() + min(max(seconds, 0.1), 0.5), list[float]()
     while len(returns) < 200 and (not returns or time.perf_counter() < until):
         returns.append(run(uniform, env, 5, masks=masks).mean_return)
     return sum(returns) / len(returns), 5 * len(returns)

@@ -1,0 +1,71 @@
+"""Regenerates docs/million.md: a million episodes on states that never repeat."""
+
+import report  # isort: skip
+
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import workloads
+from report import number
+
+import mlmdp
+
+HORIZON = 5
+ENDS = [int(step * 10**power) for power in range(2, 6) for step in (1.5, 2, 3, 5, 7, 10)]
+RUNS: list[tuple[str, type, dict[str, Any], int]] = [
+    ("Sup-LSVI-UCB, the paper's constants", mlmdp.SupLSVIUCB, {}, 10**6),
+    ("Sup-LSVI-UCB, alpha 1 and ridge 1", mlmdp.SupLSVIUCB, {"alpha": 1, "ridge": 1}, 10**6),
+    ("LSVI-UCB", mlmdp.LSVIUCB, {}, 50_000),
+    ("LadderUCB", mlmdp.LadderUCB, {"stationary": True}, 10**6),
+]
+
+
+def play(agent: mlmdp.Agent, env: Any, episodes: int) -> tuple[float, float]:
+    """The microseconds of an episode that are spent in the agent, and its mean return."""
+    seconds = paid = 0.0
+    clock = time.perf_counter
+    for _ in range(episodes):
+        obs, _ = env.reset()
+        for step in range(HORIZON):
+            began = clock()
+            action = agent.act(obs, step)
+            seconds += clock() - began
+            following, reward, *_ = env.step(action)
+            began = clock()
+            agent.learn(obs, action, reward, following, step)
+            seconds += clock() - began
+            obs, paid = following, paid + reward
+    return 1e6 * seconds / episodes, paid / episodes
+
+
+def million() -> str:
+    figure, panels = report.panels(1, 3, 4.2)
+    rows = []
+    for label, cls, settings, episodes in RUNS:
+        agent, env = cls(8, HORIZON, seed=0, **settings), workloads.feature_env(8, repeating=False)
+        ends = [end for end in ENDS if end <= episodes]
+        lengths = np.diff(ends, prepend=0)
+        times, returns, sizes, stored = np.transpose(
+            [(*play(agent, env, n), agent.memory / 1e6, agent.stored) for n in lengths.tolist()]
+        )
+        for axes, figures in zip(panels, (times, sizes, stored), strict=True):
+            axes.loglog(ends, figures, marker=".", label=label if axes is panels[0] else None)
+        for at in (ends.index(end) for end in (5000, 50_000, 500_000, 10**6) if end in ends):
+            total = times[: at + 1] @ lengths[: at + 1] / 1e6
+            shown = label if ends[at] == 5000 else ""
+            rows.append([shown, ends[at], times[at], total, sizes[at], stored[at], returns[at]])
+    titles = ["µs an episode in the agent", "the agent's memory (MB)", "transitions stored"]
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set(xlabel="episodes", title=title)
+        axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=len(RUNS), fontsize=9, frameon=False)
+    report.save(figure, "million")
+    uniform = play(mlmdp.Uniform(8, HORIZON, seed=0), workloads.feature_env(8, False), 50_000)[1]
+    header = ["Agent", "Episodes", "µs an episode", "Seconds so far", "MB", "Stored", "Return"]
+    return report.table(header, rows) + f"\n\nUniform play returns {number(uniform)}."
+
+
+if __name__ == "__main__":
+    report.run_sections("docs/million.md", [million], sys.argv[1:])
