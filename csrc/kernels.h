@@ -46,6 +46,12 @@ typedef struct {
     /* norms[i] -= (rows[i] . v)^2, with `step` doubles between norms */
     void (*shrink)(const double *rows, const double *v, size_t n, size_t stride,
                    double *norms, size_t step);
+    /* `shrink` and then `bounds` in one pass, for rows of stride 8 and one vector of weights */
+    void (*shrink_bounds)(const double *rows, const double *v, const double *weights,
+                          double *squares, double alpha, size_t n, double *out);
+    /* The largest of each of n > 0 runs, clipped. x begins with the first, at starts[0]. */
+    void (*maxima)(const double *x, const int32_t *starts, size_t n, double low, double high,
+                   double *out);
     /* sums[sum_of[i]] += values[value_of[i]] rows[i]. Without sum_of, there is one sum. */
     void (*scatter)(const double *rows, const double *values, const int32_t *value_of,
                     const int32_t *sum_of, size_t n, size_t stride, double *sums);

@@ -165,6 +165,25 @@ static TARGET void along(const double *rows, size_t n, size_t pitch, const doubl
     for (; i < n; i++, rows += pitch) out[i] = sum1(products(rows, v, length));
 }
 
+#define NTH(j) (rows + (j) * stride)
+
+/* Eight rows of eight that follow each other, times one vector. */
+INLINE v8 eight_dots(const double *rows, const double *v) {
+    const size_t stride = 8;
+    const double *const x[4] = FOUR(NTH, 0), *const more[4] = FOUR(NTH, 4);
+    const double *const y[4] = {v, v, v, v};
+    double dots[8];
+    dot4(x, y, stride, dots);
+    dot4(more, y, stride, dots + 4);
+    return get(dots);
+}
+
+INLINE v8 widened(v8 estimates, double alpha, const double *squares) {
+    v8 widths = get(squares);
+    EACH_PART widths.part[k] = LANES_SQRT(LANES_MAX(widths.part[k], LANES_ALL(0.0)));
+    return add(estimates, mul(all(alpha), widths));
+}
+
 /* The square roots have a unit of their own, and are taken while the next rows are read. */
 static TARGET void bounds(const double *rows, const int32_t *row_of, const double *others,
                           const int32_t *other_of, const double *squares, double alpha,
@@ -178,9 +197,7 @@ static TARGET void bounds(const double *rows, const int32_t *row_of, const doubl
             for (size_t j = 0; j < 8; j++) estimates[j] = *ROW(i + j) * *OTHER(i + j);
         else
             paired_dots(rows, row_of + i, others, other_of + i, 8, stride, estimates);
-        v8 widths = get(squares + i);
-        EACH_PART widths.part[k] = LANES_SQRT(LANES_MAX(widths.part[k], LANES_ALL(0.0)));
-        put(out + i, add(get(estimates), mul(all(alpha), widths)));
+        put(out + i, widened(get(estimates), alpha, squares + i));
     }
     dots(rows, row_of + i, others, other_of + i, n - i, stride, out + i);
     for (; i < n; i++) out[i] += alpha * sqrt(squares[i] > 0 ? squares[i] : 0.0);
@@ -189,14 +206,15 @@ static TARGET void bounds(const double *rows, const int32_t *row_of, const doubl
 static TARGET void shrink(const double *rows, const double *v, size_t n, size_t stride,
                           double *norms, size_t step) {
     const double *const y[4] = {v, v, v, v};
-    double parts[8];
+    double parts[4];
     size_t i = 0;
-#define NTH(j) (rows + (j) * stride)
-    for (; stride == 8 && step == 1 && i + 8 <= n; i += 8, rows += 64) {
-        const double *const x[4] = FOUR(NTH, 0), *const more[4] = FOUR(NTH, 4);
-        dot4(x, y, 8, parts);
-        dot4(more, y, 8, parts + 4);
-        put(norms + i, sub(get(norms + i), mul(get(parts), get(parts))));
+    if (stride == 8 && step == 1) {
+        double copy[8];
+        memcpy(copy, v, sizeof copy);
+        for (; i + 8 <= n; i += 8, rows += 64) {
+            v8 part = eight_dots(rows, copy);
+            put(norms + i, sub(get(norms + i), mul(part, part)));
+        }
     }
     for (; stride > 1 && i + 4 <= n; i += 4, rows += 4 * stride) {
         const double *const x[4] = FOUR(NTH, 0);
@@ -209,10 +227,53 @@ static TARGET void shrink(const double *rows, const double *v, size_t n, size_t 
     }
 }
 
+/* Shrinking runs ahead, so that it fills the wait for memory and for the square roots. */
+static TARGET void shrink_bounds(const double *rows, const double *v, const double *weights,
+                                 double *squares, double alpha, size_t n, double *out) {
+    const size_t whole = n / 8 * 8, ahead = whole < 32 ? whole : 32;
+    double v_copy[8], w_copy[8]; /* which nothing can alias */
+    memcpy(v_copy, v, sizeof v_copy);
+    memcpy(w_copy, weights, sizeof w_copy);
+    shrink(rows, v, ahead, 8, squares, 1);
+    shrink(rows + 8 * whole, v, n - whole, 8, squares + whole, 1);
+    for (size_t i = 0, next = ahead; i < whole; i += 8, next += 8) {
+        put(out + i, widened(eight_dots(rows + 8 * i, w_copy), alpha, squares + i));
+        if (next < whole) {
+            for (size_t j = 0; j < 64; j += 16) PREFETCH(rows + 8 * next + j);
+            v8 part = eight_dots(rows + 8 * next, v_copy);
+            put(squares + next, sub(get(squares + next), mul(part, part)));
+        }
+    }
+    for (size_t i = whole; i < n; i++)
+        out[i] = dot(rows + 8 * i, weights, 8) + alpha * sqrt(squares[i] > 0 ? squares[i] : 0.0);
+}
+
+INLINE double clipped_maximum(const double *x, int32_t n, double low, double high) {
+    for (int32_t j = 0; j < n; j++) low = x[j] > low ? x[j] : low;
+    return low < high ? low : high;
+}
+
+static TARGET void maxima(const double *x, const int32_t *starts, size_t n, double low,
+                          double high, double *out) {
+    int32_t each = starts[1] - starts[0], uneven = 0;
+    for (size_t i = 1; i < n; i++) uneven |= starts[i + 1] - starts[i] - each;
+    if (!uneven && each == 2) /* a loop over so few costs more than its work */
+        for (size_t i = 0; i < n; i++) out[i] = clipped_maximum(x + 2 * i, 2, low, high);
+    else if (!uneven && each == 3)
+        for (size_t i = 0; i < n; i++) out[i] = clipped_maximum(x + 3 * i, 3, low, high);
+    else if (!uneven && each == 4)
+        for (size_t i = 0; i < n; i++) out[i] = clipped_maximum(x + 4 * i, 4, low, high);
+    else
+        for (size_t i = 0; i < n; i++)
+            out[i] = clipped_maximum(x + (starts[i] - starts[0]), starts[i + 1] - starts[i], low,
+                                     high);
+}
+
 static TARGET void scatter(const double *rows, const double *values, const int32_t *value_of,
                            const int32_t *sum_of, size_t n, size_t stride, double *sums) {
     if (stride == 1) {
-        for (size_t i = 0; i < n; i++) sums[sum_of ? sum_of[i] : 0] += values[value_of[i]] * rows[i];
+        for (size_t i = 0; i < n; i++)
+            sums[sum_of ? sum_of[i] : 0] += values[value_of[i]] * rows[i];
         return;
     }
     if (stride == 8 && !sum_of) { /* a sum in memory would make each row wait for the last */
@@ -392,5 +453,6 @@ static TARGET void bend(const double *z, const double *directions, size_t k, siz
 
 extern const mlmdp_kernels KERNEL_TABLE;
 const mlmdp_kernels KERNEL_TABLE = {
-    KERNEL_NAME, load,  dot,      axpy,     dots,      along,    bounds, shrink,     scatter,
-    tally,       norms, multiply, rank_one, rank_many, round_up, bend,   panel_dots, panel_norms};
+    KERNEL_NAME, load, dot, axpy, dots, along, bounds, shrink, shrink_bounds,
+    maxima, scatter, tally, norms, multiply, rank_one, rank_many, round_up, bend,
+    panel_dots, panel_norms};

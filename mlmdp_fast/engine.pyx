@@ -19,7 +19,7 @@ from mlmdp_fast.ridge import cell_bytes
 
 cdef enum:
     FADES = 4  # in a half-life
-    WINDOW = 4096  # numbers in the rows that are valued at a time, which then stay in the cache
+    WINDOW = 8192  # numbers in the rows that are valued at a time, which then stay in the cache
 
 
 def fixed_bytes(horizon, groups, levels, blocks, p):
@@ -156,16 +156,18 @@ cdef class Engine(Learner):
             return self.valued * PIECE + (<Certificates>certificates).effort
         if not self.moved and store.n_valued == n:
             return 0
-        last = n if rows <= WINDOW else min(first + 1 + WINDOW * n // rows, n)
+        last = n if rows <= WINDOW else min(first + max(WINDOW * n // rows, 1), n)
         open_window(store.states, first, last)
-        self.plan.pay(store, first, last)
+        if self.rule.frozen or not self.rule.pays:
+            self.plan.pay(store.states, first, last)
         self.rule.values(store.states, step, self.plan.pooled and step < self.plan.horizon - 1,
-                         &store.new_values[1])
-        if not self.revalued and first < store.n_valued:
-            self.revalued = memcmp(&store.new_values[first + 1], &store.values[first + 1],
-                                   (min(last, store.n_valued) - first) * sizeof(double)) != 0
-        memcpy(&store.values[first + 1], &store.new_values[first + 1],
-               (last - first) * sizeof(double))
+                         &store.values[1] if self.revalued else &store.new_values[1])
+        if not self.revalued:
+            self.revalued = first < store.n_valued and memcmp(
+                &store.new_values[first + 1], &store.values[first + 1],
+                (min(last, store.n_valued) - first) * sizeof(double)) != 0
+            memcpy(&store.values[first + 1], &store.new_values[first + 1],
+                   (last - first) * sizeof(double))
         self.valued = last
         if last == n:
             store.n_valued, self.valued = n, 0
@@ -330,7 +332,7 @@ cdef class Engine(Learner):
         self.ridge.export(saved)
         self.plan.export(saved)
         for group, store in enumerate(self.store_list):
-            self.plan.pay(store, 0, (<Store>store).states.n)
+            self.plan.pay((<Store>store).states, 0, (<Store>store).states.n)
             store.export(saved, f"store{group}.")
         return saved
 

@@ -19,6 +19,10 @@ cdef extern from "kernels.h" nogil:
                        const double *, double, size_t, size_t, double *) noexcept nogil
         void (*shrink)(const double *, const double *, size_t, size_t, double *,
                        size_t) noexcept nogil
+        void (*shrink_bounds)(const double *, const double *, const double *, double *, double,
+                              size_t, double *) noexcept nogil
+        void (*maxima)(const double *, const int32_t *, size_t, double, double,
+                       double *) noexcept nogil
         void (*scatter)(const double *, const double *, const int32_t *, const int32_t *,
                         size_t, size_t, double *) noexcept nogil
         void (*tally)(const double *, size_t, const double *, double, size_t,

@@ -7,7 +7,7 @@ from libc.string cimport memset
 
 from mlmdp_fast.kernels cimport LARGEST, TOLERANCE
 from mlmdp_fast.plan cimport group_of
-from mlmdp_fast.rule cimport Rule, Verdict, clip, largest, normal
+from mlmdp_fast.rule cimport Rule, Verdict, clip, normal
 from mlmdp_fast.states cimport States, row_at
 from mlmdp_fast.store cimport Store
 
@@ -21,7 +21,7 @@ cdef class Optimistic(Rule):
 
     def __init__(self, double alpha, double growth=0, ceiling=None):
         self.base, self.growth = alpha, growth
-        self.needs_plan, self.takes_all = growth != 0, True
+        self.needs_plan, self.takes_all, self.pays = growth != 0, True, True
         self.ceiling = 4 * LARGEST if ceiling is None else ceiling
         self.tie_scale = ceiling is not None
         self.memory = np.array([alpha + growth])
@@ -49,20 +49,14 @@ cdef class Optimistic(Rule):
             self.plan.k.dots(&states.rows[0, 0], &states.row_of[start], weights,
                              &states.block_of[start], n, self.plan.stride, &states.scores[0])
         else:
-            self.plan.k.bounds(&states.rows[0, 0], &states.row_of[start], weights,
-                               &states.block_of[start], self.plan.norms(states, step, 0) + start,
-                               self.memory[0], n, self.plan.stride, &states.scores[0])
+            self.plan.bounds(states, step, self.memory[0], &states.scores[0])
 
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,
                      double *out) noexcept nogil:
-        cdef Py_ssize_t i, start = states.start
-        cdef const double *scores = &states.scores[0]
-        cdef const int32_t *first_slot = &states.first_slot[0]
-        cdef double ceiling = min(self.ceiling, LARGEST)
         self.rate(states, step)
-        for i in range(states.first, states.last):
-            out[i] = clip(largest(scores, first_slot[i] - start, first_slot[i + 1] - start),
-                          -LARGEST, ceiling)
+        self.plan.k.maxima(&states.scores[0], &states.first_slot[states.first],
+                           states.last - states.first, -LARGEST, min(self.ceiling, LARGEST),
+                           out + states.first)
 
     cdef void score(self, States here, Py_ssize_t step) noexcept nogil:
         cdef Py_ssize_t slot
@@ -117,7 +111,7 @@ cdef class Randomised(Optimistic):
 
     def __init__(self, double alpha, double growth, double reach):
         super().__init__(alpha, growth)
-        self.reach, self.needs_plan, self.tie_scale = reach, True, 1
+        self.reach, self.needs_plan, self.pays, self.tie_scale = reach, True, False, 1
 
     cdef bint begin_plan(self, int64_t episodes) noexcept nogil:
         Optimistic.begin_plan(self, episodes)

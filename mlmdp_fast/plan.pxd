@@ -30,7 +30,9 @@ cdef class Plan:
     cdef const double *norms(self, States states, Py_ssize_t step,
                              Py_ssize_t level) noexcept nogil
     cdef void shrink_norms(self, Store store, Py_ssize_t level, Py_ssize_t block) noexcept nogil
-    cdef void pay(self, Store store, Py_ssize_t first, Py_ssize_t last) noexcept nogil
+    cdef void pay(self, States states, Py_ssize_t first, Py_ssize_t last) noexcept nogil
+    cdef void bounds(self, States states, Py_ssize_t step, double alpha,
+                     double *out) noexcept nogil
     cdef double *weights_at(self, Py_ssize_t step, Py_ssize_t level) noexcept nogil
     cdef double reach(self, Py_ssize_t step, Py_ssize_t level) noexcept nogil
     cdef double estimate(self, States states, Py_ssize_t slot, Py_ssize_t step,

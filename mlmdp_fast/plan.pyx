@@ -121,23 +121,36 @@ cdef class Plan:
                 or self.blocks > 1 and store.states.n_slots != store.states.n * self.blocks):
             store.states.known[level] = 0
         elif store.states.known[level]:
-            self.pay(store, 0, store.states.n)
-            store.owed_cell = level * self.blocks + block
-            memcpy(&store.owed[0], &self.ridge.downdate[0], self.stride * sizeof(double))
+            self.pay(store.states, 0, store.states.n)
+            store.states.owed_cell = level * self.blocks + block
+            memcpy(&store.states.owed[0], &self.ridge.downdate[0], self.stride * sizeof(double))
 
-    cdef void pay(self, Store store, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+    cdef void pay(self, States states, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         """Make the update that waits, for these states. With the last state it is done."""
-        cdef Py_ssize_t level, block, n, blocks = self.blocks
-        cdef Py_ssize_t row = store.states.first_row[first]
-        if store.owed_cell < 0:
+        cdef Py_ssize_t level, block, n, blocks = self.blocks, row = states.first_row[first]
+        if states.owed_cell < 0:
             return
-        level, block = store.owed_cell // blocks, store.owed_cell % blocks
-        n = min(store.states.first_row[last], store.states.known[level] // blocks) - row
+        level, block = states.owed_cell // blocks, states.owed_cell % blocks
+        n = min(states.first_row[last], states.known[level] // blocks) - row
         if n > 0:
-            self.k.shrink(&store.states.rows[row, 0], &store.owed[0], n, self.stride,
-                          &store.states.norms[level, row * blocks + block], blocks)
-        if last == store.states.n:
-            store.owed_cell = -1
+            self.k.shrink(&states.rows[row, 0], &states.owed[0], n, self.stride,
+                          &states.norms[level, row * blocks + block], blocks)
+        if last == states.n:
+            states.owed_cell = -1
+
+    cdef void bounds(self, States states, Py_ssize_t step, double alpha,
+                     double *out) noexcept nogil:
+        """The window's estimates plus alpha times its norms, in a plan of one level. It pays."""
+        cdef Py_ssize_t start = states.start, n = states.stop - start
+        if (states.owed_cell == 0 and self.stride == 8 and self.blocks == 1
+                and states.last < states.n and states.stop <= states.known[0]):
+            self.k.shrink_bounds(&states.rows[start, 0], &states.owed[0], self.weights_at(step, 0),
+                                 &states.norms[0, start], alpha, n, out)
+            return
+        self.pay(states, states.first, states.last)
+        self.k.bounds(&states.rows[0, 0], &states.row_of[start], self.weights_at(step, 0),
+                      &states.block_of[start], self.norms(states, step, 0) + start, alpha, n,
+                      self.stride, out)
 
     cdef double *weights_at(self, Py_ssize_t step, Py_ssize_t level) noexcept nogil:
         return &self.weights[step * self.per_step + level * self.blocks, 0]

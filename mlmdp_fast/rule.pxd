@@ -28,7 +28,7 @@ cdef class Rule:
     cdef Ridge ridge
     cdef bitgen_t *random
     cdef readonly bint needs_plan, shares_levels
-    cdef bint frozen, links_ends, takes_all
+    cdef bint frozen, links_ends, takes_all, pays
     cdef double idle_reward, alpha, value, tie_scale
     cdef int phase
     cdef Py_ssize_t unfitted

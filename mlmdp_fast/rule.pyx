@@ -8,7 +8,7 @@ cdef class Rule:
 
     `memory` is all of a rule's own state that must be saved. `limits[level]` is the squared
     norm above which a level, counted from 0, takes a sample. A rule that `takes_all` does so
-    without a look at the regressions.
+    without a look at the regressions. One that `pays` values its states through `Plan.bounds`.
     """
 
     def __cinit__(self, *args, **kwargs):

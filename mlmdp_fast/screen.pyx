@@ -72,8 +72,8 @@ cdef class Screen:
     the tolerance of the best, relative to its size plus `unit`, are tied.
 
     The bounds allow for all rounding. A row with one contender has its action; the others keep
-    theirs in `undecided`, while there is room, for the rule to score.
-    So a screen changes no action and no draw.
+    theirs in `undecided`, while there is room, for the rule to score. So a screen changes no action
+    and no draw.
 
     Levels cost norms. So a first pass allows for any level, or for the top alone in a row shorter
     than `radii[block]`. A second finds the levels of each action in the rows that it contends for.

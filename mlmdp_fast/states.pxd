@@ -5,10 +5,10 @@ from libc.stdint cimport int32_t, int64_t
 @cython.final
 cdef class States:
     cdef Py_ssize_t stride, levels, n, n_rows, n_slots
-    cdef Py_ssize_t first, last, start, stop
+    cdef Py_ssize_t first, last, start, stop, owed_cell
     cdef bint stored
     cdef double[:, ::1] rows, norms, estimates
-    cdef double[::1] squares, scores, widths
+    cdef double[::1] squares, scores, widths, owed
     cdef int32_t[::1] first_slot, first_row, row_of, block_of, action_of, level_of, weight_of
     cdef int64_t[::1] known
 

@@ -12,8 +12,8 @@ cdef enum:
 @cython.final
 cdef class Store:
     cdef States states
-    cdef Py_ssize_t stride, blocks, n_edges, n_valued, owed_cell
-    cdef double[::1] values, new_values, owed
+    cdef Py_ssize_t stride, blocks, n_edges, n_valued
+    cdef double[::1] values, new_values
     cdef uint64_t[::1] hashes
     cdef int32_t[::1] state_table, edge_table, edge_cell, edge_next
     cdef double[:, ::1] edge_rows, edge_totals

@@ -56,8 +56,7 @@ cdef class Store:
 
     An edge is a (level * blocks + block, next state) pair. It holds the sum of the features
     of its samples, and in `edge_totals` their number and the sum of their rewards.
-    `updates[level]` counts the changes made to the cached norms since the last plan. The
-    latest change waits in `owed`, for the level and block `owed_cell` unless that is -1.
+    `updates[level]` counts the changes made to the cached norms since the last plan.
     """
 
     def __cinit__(self, stride, levels, blocks):
@@ -69,7 +68,6 @@ cdef class Store:
         self.edge_cell, self.edge_next = np.zeros((2, 0), np.int32)
         self.edge_rows, self.edge_totals = np.zeros((0, stride)), np.zeros((0, 2))
         self.updates = np.zeros(levels, np.int64)
-        self.owed, self.owed_cell = np.zeros(stride), -1
 
     cdef int make_room(self, Py_ssize_t n, Py_ssize_t n_rows, Py_ssize_t n_slots,
                        Py_ssize_t n_edges) except -1 nogil:

@@ -36,7 +36,7 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
 #define ROW(i) (rows + (size_t)(i) * stride)
     result = record;
     seed = p;
-    for (size_t i = 0; i < ROWS * p; i++) source[i] = draw();
+    for (size_t i = 0; i < ROWS * MOST; i++) source[i] = draw();
     for (size_t i = 0; i < ROWS * MOST; i++) rows[i] = NAN;
     for (int i = 0; i < ROWS; i++) forwards[i] = i, backwards[i] = ROWS - 1 - i, parity[i] = i % 2;
 
@@ -49,6 +49,26 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
     values[3] = -values[3];
     k->bounds(rows, forwards, rows, backwards, values, 0.5, ROWS, stride, sums);
     for (int i = 0; i < ROWS; i++) expect("bounds", sums[i], out[i] + sqrt(fmax(values[i], 0)) / 2);
+    for (size_t n = 3; p == MOST && n <= ROWS * MOST / 8; n += 16) {
+        double squares[2 * MOST];
+        for (size_t i = 0; i < n; i++) squares[i] = 1;
+        k->shrink_bounds(rows, rows + 8, rows + 16, squares, 2.0, n, sums);
+        for (size_t i = 0; i < n; i++) {
+            expect("shrink_bounds", squares[i], 1 - pow(plain_dot(rows + 8 * i, rows + 8, 8), 2));
+            expect("shrink_bounds", sums[i],
+                   plain_dot(rows + 8 * i, rows + 16, 8) + 2 * sqrt(fmax(squares[i], 0)));
+        }
+    }
+    for (int32_t each = 1; each <= 5; each++) {
+        int32_t starts[ROWS + 1];
+        for (int i = 0; i <= ROWS; i++) starts[i] = 7 + i * each + (each == 4 && p % 2 && i > 9);
+        k->maxima(source, starts, ROWS, -0.1, 0.7, sums);
+        for (int i = 0; i < ROWS; i++) {
+            double most = -0.1;
+            for (int j = starts[i]; j < starts[i + 1]; j++) most = fmax(most, source[j - 7]);
+            expect("maxima", sums[i], fmin(most, 0.7));
+        }
+    }
 
     memset(sums, 0, sizeof sums);
     k->scatter(rows, values, backwards, NULL, ROWS, stride, sums);
@@ -131,7 +151,8 @@ static void exercise_panels(const mlmdp_kernels *k, size_t n) {
     for (size_t i = 0; i < MLMDP_BAND * MLMDP_PANEL; i++) {
         double total = 0;
         for (size_t j = 0; j < n; j++)
-            total += bands[j * MLMDP_BAND + i / MLMDP_PANEL] * panel[j * MLMDP_PANEL + i % MLMDP_PANEL];
+            total += bands[j * MLMDP_BAND + i / MLMDP_PANEL] *
+                     panel[j * MLMDP_PANEL + i % MLMDP_PANEL];
         expect("panel_dots", out[i], total);
     }
     k->panel_norms(bands, panel, n, out);

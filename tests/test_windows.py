@@ -1,0 +1,23 @@
+"""A large store is valued a window at a time."""
+
+import copy
+
+import pytest
+from test_certificates import play, simplex, story
+
+import mlmdp
+
+
+@pytest.mark.parametrize("cls", [mlmdp.LSVIUCB, mlmdp.RLSVI, mlmdp.LadderUCB, mlmdp.SupLSVIUCB])
+def test_it_agrees_with_the_reference_also_across_a_save(cls):
+    episodes = story(3, simplex, 130, shape=(30, 3), masks=cls is mlmdp.RLSVI)
+    agent, twin = (
+        kind(3, 3, alpha=0.5, ridge=1.0, seed=0, ties="first")
+        for kind in (cls, getattr(mlmdp.reference, cls.__name__))
+    )
+    assert play(agent, episodes[:100]) == play(twin, episodes[:100])
+    loaded = copy.copy(agent)
+    assert play(agent, episodes[100:]) == play(loaded, episodes[100:]) == play(twin, episodes[100:])
+    for one, other in ((loaded, twin), (agent.frozen(), twin.frozen())):
+        states = episodes[0][0]
+        assert one.explain(states[0]).estimates == pytest.approx(other.explain(states[0]).estimates)
