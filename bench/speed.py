@@ -143,7 +143,8 @@ def first_release() -> str:
 
     def whole_process(python: Any) -> Callable[[], float]:
         command = [python, "-m", "mlmdp", "run", "CartPole-v1", "--episodes", "1"]
-        measure = batch_work.timed(subprocess.check_output, command)
+        # Not from the checkout, whose compiled modules would hide the installed ones.
+        measure = batch_work.timed(lambda: subprocess.check_output(command, cwd=ROOT / "build"))
         measure()  # which compiles the modules
         return lambda: measure() / 1e3
 

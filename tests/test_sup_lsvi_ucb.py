@@ -38,6 +38,7 @@ def test_one_hot_bandit_stores_the_exact_count(n_actions, levels, dense):
     assert agent.stored == sum(expected)
 
 
+@pytest.mark.slow
 def test_reference_stores_the_exact_count():
     agent = mlmdp.reference.SupLSVIUCB(OneHot(1, 2), eps_tol=0.05)
     mlmdp.run(agent, mlmdp.envs.FiniteMDP(np.ones((1, 2, 1)), [[0.2, 0.7]], 1), 2700, seed=0)

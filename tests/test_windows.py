@@ -7,8 +7,12 @@ from test_certificates import play, simplex, story
 
 import mlmdp
 
+OTHERS = [mlmdp.RLSVI, mlmdp.LadderUCB, mlmdp.SupLSVIUCB]
 
-@pytest.mark.parametrize("cls", [mlmdp.LSVIUCB, mlmdp.RLSVI, mlmdp.LadderUCB, mlmdp.SupLSVIUCB])
+
+@pytest.mark.parametrize(
+    "cls", [mlmdp.LSVIUCB, *(pytest.param(cls, marks=pytest.mark.slow) for cls in OTHERS)]
+)
 def test_it_agrees_with_the_reference_also_across_a_save(cls):
     episodes = story(3, simplex, 130, shape=(30, 3), masks=cls is mlmdp.RLSVI)
     agent, twin = (
