@@ -13,10 +13,11 @@ OTHERS = [mlmdp.RLSVI, mlmdp.LadderUCB, mlmdp.SupLSVIUCB]
 @pytest.mark.parametrize(
     "cls", [mlmdp.LSVIUCB, *(pytest.param(cls, marks=pytest.mark.slow) for cls in OTHERS)]
 )
-def test_it_agrees_with_the_reference_also_across_a_save(cls):
-    episodes = story(3, simplex, 130, shape=(30, 3), masks=cls is mlmdp.RLSVI)
+@pytest.mark.parametrize("d", [3, 9])  # rows of one tile have a kernel of their own
+def test_it_agrees_with_the_reference_also_across_a_save(cls, d):
+    episodes = story(3, simplex, 130, shape=(30, d), masks=cls is mlmdp.RLSVI)
     agent, twin = (
-        kind(3, 3, alpha=0.5, ridge=1.0, seed=0, ties="first")
+        kind(d, 3, alpha=0.5, ridge=1.0, seed=0, ties="first")
         for kind in (cls, getattr(mlmdp.reference, cls.__name__))
     )
     assert play(agent, episodes[:100]) == play(twin, episodes[:100])
