@@ -70,7 +70,7 @@ def growth() -> str:
     rows = []
     for name, small, large, needed, measure in cases:
         found = np.array(
-            [[measure(small), measure(large)] for _ in range(3 if large > 10**5 else 7)]
+            [[measure(small), measure(large)] for _ in range(3 if large > 10**5 else report.TURNS)]
         )
         (t0, m0), (t1, m1) = np.median(found, axis=0)
         growth = np.median(found[:, 1, 0] / found[:, 0, 0])

@@ -250,7 +250,7 @@ cdef class Core(Guard):
             if slot < 0:
                 raise ValueError(f"action {played} is not allowed by the mask: correct either")
             self.keep_names(reader)
-            while self._engine.full and not self._engine.frozen:
+            while self._engine.is_full():
                 with nogil:
                     self.plan()
                 self.load(seen, self.here, "obs")
@@ -378,7 +378,7 @@ cdef class Core(Guard):
         cdef Observation after = Observation(NULL, NULL, 0)
         cdef bint gathers = learn and self._engine.expect(seen.n)
         for i in range(seen.n):
-            while learn and self._engine.full and not self._engine.frozen:
+            while learn and self._engine.is_full():
                 self.plan()
             if following is not None:
                 after = following.at(i)

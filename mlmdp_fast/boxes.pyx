@@ -94,6 +94,9 @@ cdef class BoxLearner(Learner):
             self.stored - self.stored_at_plan
             > self.replan_growth * min(remembered, <double>self.capacity))
 
+    cdef bint is_full(self) noexcept nogil:
+        return self.trail.n + 2 > self.room and not self.frozen
+
     cdef void forget(self) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.trail.n):
@@ -277,7 +280,6 @@ cdef class BoxLearner(Learner):
             self.forget()
             while self.trail.n > self.capacity:
                 self.thin()
-            self.full = False
             if not self.trail.n:
                 end_plan(self)
                 return
@@ -378,7 +380,6 @@ cdef class BoxLearner(Learner):
         count_transitions(self, 1, step == 0)
         self.trail.add(here, slot, reward, following, step, last, self.episodes)
         self.stored += 1
-        self.full = self.trail.n + 2 > self.room
         self.ends_early |= not (following.n or last)
         if self.curious:
             self.basis.encode(&here.rows[0, 0], &self.row[0])
@@ -440,4 +441,3 @@ cdef class BoxLearner(Learner):
         self.grow(max(n, 2))
         for part in (self.trail, self.basis, self.kindred):
             part.restore(saved)
-        self.full = self.trail.n + 2 > self.room

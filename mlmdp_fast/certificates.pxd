@@ -20,7 +20,6 @@ cdef class Certificates:
     cdef Alarms alarms
     cdef Moments moments
     cdef readonly int64_t walks
-    cdef readonly bint summed
     cdef bint voided
     cdef Py_ssize_t step, levels, n_met, n_summed, summed_from, effort
     cdef uint8_t[:, ::1] papers

@@ -4,4 +4,5 @@ def certificate_bytes(
 
 class Certificates:
     walks: int
-    summed: bool
+    @property
+    def summed(self) -> bool: ...

@@ -142,7 +142,6 @@ cdef class Certificates:
                 self.alarms.clear()
                 self.n_met, self.voided = 0, False
             self.turn_dials()
-            self.summed = self.is_large()
         while self.effort < PIECE:
             n_due = self.alarms.list_due(due, AT_ONCE)
             if n_due:
@@ -155,7 +154,7 @@ cdef class Certificates:
                     self.alarms.add(alarm)
                 self.walk(state)
                 self.effort += look * self.levels
-            elif self.summed and self.n_summed < self.store.n_edges:
+            elif self.is_large() and self.n_summed < self.store.n_edges:
                 edge, state = self.n_summed, self.store.edge_next[self.n_summed]
                 self.next_edge[edge], self.first_edge[state] = self.first_edge[state], <int32_t>edge
                 self.count(edge, 1)
@@ -265,7 +264,7 @@ cdef class Certificates:
         cdef Py_ssize_t state, source, stride = self.plan.stride
         cdef const double *weights = self.plan.weights_at(self.step + 1, 0)
         cdef double *targets
-        if self.summed:
+        if self.is_large():
             targets = self.plan.clear_targets(self.step)
             self.moments.add_targets(
                 CONSTANTS + WORTH_IDLING, self.store.values[ENDED], NULL, targets)
@@ -285,6 +284,10 @@ cdef class Certificates:
                     self.plan.k.dot(&self.store.states.rows[self.of(state).row, 0],
                                     weights + source * stride, stride))
         self.plan.fit(self.step, self.store, 0, everything)
+
+    @property
+    def summed(self):
+        return self.n_summed > 0
 
     def nbytes(self):
         parts = [self.walker, self.alarms] + [self.moments] * (self.moments is not None)

@@ -10,7 +10,7 @@ from mlmdp_fast.kernels cimport LARGEST, TOLERANCE
 from mlmdp_fast.ladder cimport Ladder
 from mlmdp_fast.plan cimport Plan, group_of
 from mlmdp_fast.ridge cimport REWARDS, SAMPLES, SQUARES
-from mlmdp_fast.rule cimport ENDS_EARLY, GOES_ON, Ending, Verdict, clip, largest
+from mlmdp_fast.rule cimport ENDS_EARLY, GOES_ON, Ending, Verdict
 from mlmdp_fast.states cimport States
 from mlmdp_fast.store cimport Store
 
@@ -169,9 +169,8 @@ cdef class EpisodeLadder(Ladder):
         else:
             for i in range(states.start, states.stop):
                 scores[i] = ceiling if widths[i] > wide else prior + scores[i] + alpha * widths[i]
-        for i in range(states.first, states.last):
-            out[i] = clip(largest(scores, states.first_slot[i], states.first_slot[i + 1]),
-                          least, ceiling)
+        self.plan.k.maxima(scores + states.start, &states.first_slot[states.first],
+                           states.last - states.first, least, ceiling, out + states.first)
 
     cdef void score(self, States here, Py_ssize_t step) noexcept nogil:
         self.values(here, step, False, &self.value)

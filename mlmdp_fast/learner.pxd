@@ -19,9 +19,10 @@ cdef class Learner:
     cdef int64_t stored_at_plan, seen_at_plan
     cdef Py_ssize_t size
     cdef double replan_growth, half_life
-    cdef bint random_ties, tied, unplanned, full
+    cdef bint random_ties, tied, unplanned
 
     cdef bint plan_is_due(self, Py_ssize_t step) noexcept nogil
+    cdef bint is_full(self) noexcept nogil
     cdef void replan(self) noexcept nogil
     cdef void work(self) noexcept nogil
     cdef bint expect(self, Py_ssize_t lessons) noexcept nogil

@@ -24,7 +24,7 @@ cdef class Learner:
     `size` is about the multiplications that one action costs.
 
     Long work comes in pieces, so that signals can be heard between them. While it is `busy`, a
-    learner may only be asked to `work`. While it is `full`, it must plan before it learns.
+    learner may only be asked to `work`.
     """
 
     def __cinit__(self, *args, horizon, seed, random_ties, replan_growth=0.0, half_life=None,
@@ -36,6 +36,10 @@ cdef class Learner:
         self.replan_growth = replan_growth if horizon > 1 else 0
 
     cdef bint plan_is_due(self, Py_ssize_t step) noexcept nogil:
+        return False
+
+    cdef bint is_full(self) noexcept nogil:
+        """Whether it must plan before it can learn."""
         return False
 
     cdef void replan(self) noexcept nogil:

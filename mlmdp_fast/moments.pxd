@@ -7,7 +7,7 @@ from mlmdp_fast.kernels cimport Kernels
 @cython.final
 cdef class Moments:
     cdef const Kernels *k
-    cdef Py_ssize_t cells, sources, stride
+    cdef Py_ssize_t cells, stride
     cdef double[:, :, ::1] sums
     cdef int32_t[:, ::1] terms
     cdef int32_t[::1] factor_of

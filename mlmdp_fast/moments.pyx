@@ -24,7 +24,7 @@ cdef class Moments:
     """
 
     def __cinit__(self, cells, sources, stride):
-        self.k, self.cells, self.sources, self.stride = active(), cells, sources, stride
+        self.k, self.cells, self.stride = active(), cells, stride
         self.sums = zeros(sources, cells, 2 * (stride + 1) * stride)
         self.terms = zeros(sources, cells, dtype=np.int32)
         self.factors = zeros(stride + 1)

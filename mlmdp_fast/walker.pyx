@@ -170,8 +170,8 @@ cdef class Walker:
         cdef double *estimates = &self.estimates[0]
         cdef Py_ssize_t i, best = 0
         self.plan.k.dots(&self.states.rows[0, 0], &self.rows[0],
-                         &self.plan.weights[self.first_cell + level * self.plan.blocks, 0],
-                         &self.blocks[0], self.n, self.plan.stride, estimates)
+                         self.plan.weights_at(self.step, level), &self.blocks[0], self.n,
+                         self.plan.stride, estimates)
         for i in range(1, self.n):
             best = i if estimates[i] > estimates[best] else best
         return best

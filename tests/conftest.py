@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from mlmdp._cli import main
+from mlmdp_fast import kernels
 
 # Gymnasium 0.29, which rlberry needs, has these tasks under older ids.
 for new, old in {"Taxi-v4": "Taxi-v3", "CliffWalking-v1": "CliffWalking-v0"}.items():
@@ -21,6 +22,14 @@ for new, old in {"Taxi-v4": "Taxi-v3", "CliffWalking-v1": "CliffWalking-v0"}.ite
 @pytest.fixture
 def random():
     return np.random.default_rng(7)
+
+
+@pytest.fixture
+def use_kernel():
+    """Switches kernels until the test ends."""
+    before = kernels.current()
+    yield kernels.use
+    kernels.use(before)
 
 
 @pytest.fixture

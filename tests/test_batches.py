@@ -47,16 +47,13 @@ def borders(agent, x, random):
 @pytest.mark.parametrize("kernel", kernels.available())
 @pytest.mark.parametrize("draw", [unit_rows, correlated])
 @pytest.mark.parametrize("kind", ["LinUCB", "frozen LinUCB", "frozen LadderUCB"])
-def test_actions_are_those_of_act_even_at_a_hair_from_a_tie(kind, draw, kernel, random):
-    before, x = kernels.current(), draw(random, 3000, 11)
-    try:
-        kernels.use(kernel)
-        agent = taught(getattr(mlmdp, kind.split()[-1]), x, random, ties="random")
-        agent = agent.frozen() if "frozen" in kind else agent
-        assert agrees(agent, borders(agent, x, random))
-        assert agrees(agent, x[:603], (random.random((603, 7)) < 0.4) | np.eye(7, dtype=bool)[0])
-    finally:
-        kernels.use(before)
+def test_actions_are_those_of_act_even_at_a_hair_from_a_tie(kind, draw, kernel, random, use_kernel):
+    x = draw(random, 3000, 11)
+    use_kernel(kernel)
+    agent = taught(getattr(mlmdp, kind.split()[-1]), x, random, ties="random")
+    agent = agent.frozen() if "frozen" in kind else agent
+    assert agrees(agent, borders(agent, x, random))
+    assert agrees(agent, x[:603], (random.random((603, 7)) < 0.4) | np.eye(7, dtype=bool)[0])
 
 
 def test_the_bonus_alone_decides(random):

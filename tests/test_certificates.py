@@ -184,15 +184,12 @@ def test_logs_late_lessons_and_freezing():
     assert weights(agent.frozen()) == pytest.approx(weights(plain.frozen()), abs=1e-9)
 
 
-def test_every_kernel_gives_the_same_bits():
-    before, runs = kernels.current(), []
-    try:
-        for name in kernels.available():
-            kernels.use(name)
-            agent = mlmdp.SupLSVIUCB(3, 3, seed=0, **NARROW)
-            runs.append((play(agent, story(0, simplex, 400)), snapshot(agent)))
-    finally:
-        kernels.use(before)
+def test_every_kernel_gives_the_same_bits(use_kernel):
+    runs = []
+    for name in kernels.available():
+        use_kernel(name)
+        agent = mlmdp.SupLSVIUCB(3, 3, seed=0, **NARROW)
+        runs.append((play(agent, story(0, simplex, 400)), snapshot(agent)))
     assert agent._engine.certificate_list[0].summed
     assert all(run == runs[0] for run in runs)
 

@@ -20,19 +20,16 @@ def test_c_kernels_compile_cleanly_and_match_plain_loops(tmp_path):
 
 @pytest.mark.parametrize("cls", AGENTS)
 @pytest.mark.parametrize("d", [1, 5, 21])
-def test_every_kernel_gives_the_same_bits(cls, d, random):
+def test_every_kernel_gives_the_same_bits(cls, d, random, use_kernel):
     states, rewards = unit_rows(random, 301, 5, d), random.random(300)
-    before, runs = kernels.current(), []
-    try:
-        for name in kernels.available():
-            kernels.use(name)
-            agent = make(cls, d)
-            for t, reward in enumerate(rewards):
-                step = t % agent.horizon
-                agent.learn(states[t], agent.act(states[t], step), reward, states[t + 1], step)
-            runs.append(snapshot(agent))
-    finally:
-        kernels.use(before)
+    runs = []
+    for name in kernels.available():
+        use_kernel(name)
+        agent = make(cls, d)
+        for t, reward in enumerate(rewards):
+            step = t % agent.horizon
+            agent.learn(states[t], agent.act(states[t], step), reward, states[t + 1], step)
+        runs.append(snapshot(agent))
     assert agent.stored > 0
     assert all(run == runs[0] for run in runs)
 
