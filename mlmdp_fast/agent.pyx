@@ -37,6 +37,14 @@ cdef inline bint is_bare(obs):
     return cnp.PyArray_CheckExact(obs) or isinstance(obs, (int, cnp.integer))
 
 
+cdef int point_out_info(error, obs, str name) except -1:
+    """A `Tuple` space may end in a dictionary too, so the error keeps its own words."""
+    if type(obs) is tuple and len(obs) in (2, 5) and isinstance(obs[len(obs) - 1], dict):
+        source = "(obs, info) pair of reset" if len(obs) == 2 else "whole result of step"
+        error.args = (f"{name} looks like the {source}: give only its first item ({error})",)
+    return 0
+
+
 cdef class Core(Guard):
     """Checks every input, then runs the engine under a lock.
 
@@ -56,13 +64,18 @@ cdef class Core(Guard):
             self.shift, self.span = self.low, self.high - self.low
         self._encoder, self.function, self._engine = encoder, function, engine
 
-    def _adopt(self, Core twin not None):
-        """Take over all that another agent has in the core. That agent is then unusable."""
+    def _adopt(self, Core twin not None, bint any_shape=False):
+        """Take over all that another agent has in the core. That agent is then unusable.
+
+        Observations are checked before the lock is taken, so only an agent that has never been
+        given one may take `any_shape`.
+        """
         self.ready()
         twin.ready()
-        if (twin._engine.horizon, twin._encoder.width, twin._encoder.n_actions) != (
-                self._engine.horizon, self._encoder.width, self._encoder.n_actions) or (
-                twin._encoder.row_per_slot != self._encoder.row_per_slot):
+        cdef Encoder old = self._encoder, new = twin._encoder
+        any_shape &= self._most_actions == 0
+        if (twin._engine.horizon, new.row_per_slot) != (self._engine.horizon, old.row_per_slot) or (
+                not any_shape and (new.width, new.n_actions) != (old.width, old.n_actions)):
             raise ValueError("the agents take different observations")
         self.lock()
         if self.nested:
@@ -95,11 +108,17 @@ cdef class Core(Guard):
         return Reader(self._encoder, self.function, self._names)
 
     cdef object read(self, Reader reader, obs, mask, str name, Observation *seen, double *number):
-        if reader is not None:
-            obs = reader.read(obs, name)
-            if self.function is not None:
-                name = "the feature function's result for " + name
-        owner = read_observation(self._encoder, obs, name, seen, number)
+        if reader is None:
+            owner = read_observation(self._encoder, obs, name, seen, number)
+        elif self.function is not None:
+            obs, name = reader.read(obs, name), "the feature function's result for " + name
+            owner = read_observation(self._encoder, obs, name, seen, number)
+        else:
+            try:
+                owner = read_observation(self._encoder, reader.read(obs, name), name, seen, number)
+            except (TypeError, ValueError) as error:
+                point_out_info(error, obs, name)
+                raise
         if mask is not None:
             return owner, read_mask(mask, f"the mask of {name}", seen)
         return owner
@@ -403,6 +422,26 @@ cdef class Core(Guard):
         for extreme in (steps.min(initial=0), steps.max(initial=0)):
             read_index(extreme, self._engine.horizon, "step")
         return steps
+
+    def _contenders(self, obs, mask):
+        """The actions among which `act` would now draw evenly, at step 0."""
+        cdef Observation seen
+        cdef double number
+        cdef Py_ssize_t slot
+        self.ready()
+        _alive = self.read(self.reader_for(obs, None), obs, mask, "obs", &seen, &number)
+        self.enter(seen.n_actions)
+        try:
+            self.load_planned(seen, 0)
+            undrawn = self._engine.generator.state
+            action = self.decide(0)
+            if not self._engine.tied:
+                return [action]
+            self._engine.generator.state = undrawn
+            return [self.here.action_of[slot] for slot in range(self.here.n_slots)
+                    if self.here.scores[slot] >= self._engine.least_tied]
+        finally:
+            self.leave()
 
     def _explain(self, obs, step, mask):
         """Estimates, widths and phases of the actions; the state's value and phase."""

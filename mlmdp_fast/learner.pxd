@@ -18,7 +18,7 @@ cdef class Learner:
     cdef bitgen_t *random
     cdef int64_t stored_at_plan, seen_at_plan
     cdef Py_ssize_t size
-    cdef double replan_growth, half_life
+    cdef double replan_growth, half_life, least_tied
     cdef bint random_ties, tied, unplanned
 
     cdef bint plan_is_due(self, Py_ssize_t step) noexcept nogil

@@ -63,6 +63,7 @@ cdef class Learner:
         cdef double least
         least = largest(scores, 0, here.n_slots)
         least -= TOLERANCE * (fabs(least) + tie_scale)
+        self.least_tied = least
         if self.random_ties:
             for slot in range(here.n_slots):
                 ties += scores[slot] >= least

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlmdp import features
 from mlmdp._agents import load
+from mlmdp._agents.application import Bandit
 from mlmdp._agents.bandits import EXPL3, LinUCB, SupLinUCB, SupLinUCBVar
 from mlmdp._agents.base import Agent, Uniform
 from mlmdp._agents.episodic import LSVIUCB, RLSVI, SupLSVIUCB
@@ -30,6 +31,7 @@ __all__ = [
     "LSVIUCB",
     "RLSVI",
     "Agent",
+    "Bandit",
     "LadderUCB",
     "LinUCB",
     "Result",

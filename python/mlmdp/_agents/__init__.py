@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from mlmdp._agents import application, policy
 from mlmdp._agents.bandits import EXPL3, LinUCB, SupLinUCB, SupLinUCBVar
 from mlmdp._agents.base import Agent, Uniform
 from mlmdp._agents.episodic import LSVIUCB, RLSVI, SupLSVIUCB
@@ -38,8 +39,10 @@ def with_reference() -> list[str]:
     return [name for name, cls in AGENTS.items() if cls._record.reference]
 
 
-def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent:
-    """Read an agent that `save`, `--save` or `--checkpoint` wrote. No code in the file is run.
+def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent | Any:
+    """Read an agent, a `Bandit` or a log's policy that `save`, `--save` or `--checkpoint` wrote.
+
+    No code in the file is run.
 
     Parameters
     ----------
@@ -47,7 +50,12 @@ def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent:
     function : callable, optional
         For an agent with `Function` features: the function, which a file cannot hold.
     """
-    return restore(path, *archive.read(path), function)
+    header, arrays = archive.read(path)
+    if header.get("agent") == application.NAME:
+        return application.restore(path, header, arrays)
+    if header.get("agent") == policy.NAME:
+        return policy.restore(path, header, arrays)
+    return restore(path, header, arrays, function)
 
 
 def _unknown(header: dict[str, Any]) -> str | None:
@@ -86,6 +94,6 @@ def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays, func
         actions = agent.actions
         if actions is not None and features.n_actions not in (None, len(actions)):
             raise ValueError("the actions do not fit the features")
-    except (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError) as error:
+    except archive.MISFITS as error:
         raise archive.damaged(path, error) from None
     return agent

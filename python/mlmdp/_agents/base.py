@@ -206,9 +206,9 @@ class Agent(Core):
         """Write the agent to a file, atomically, for `mlmdp.load`."""
         archive.write(path, *self._export())
 
-    def _become(self, twin: Agent) -> None:
+    def _become(self, twin: Agent, any_shape: bool = False) -> None:
         """Go on as a loaded agent, whose defaults may be those of an earlier release."""
-        self._adopt(twin)
+        self._adopt(twin, any_shape)
         self._features, self._settings = twin._features, twin._settings
         self._levels, self._thresholds = twin._levels, twin._thresholds
 

@@ -90,12 +90,13 @@ class LadderUCB(Agent):
         ties: str = "random",
     ) -> None:
         features, horizon = _resolve(features), checks.whole("horizon", horizon)
-        one_hot = isinstance(_base(features), OneHot)
-        adapts = isinstance(_base(features), Adaptive) and horizon > 1 and stationary
+        base = _base(features)
+        one_hot = isinstance(base, OneHot)
+        adapts = isinstance(base, Adaptive) and horizon > 1 and stationary
         if adapts:
             levels, ridge = 4 if levels is None else levels, 0.01 if ridge is None else ridge
             replan_growth = 0.12 if replan_growth is None else replan_growth
-        keeps_samples = horizon > 1 and not one_hot and not isinstance(_base(features), Table)
+        keeps_samples = horizon > 1 and not isinstance(base, (OneHot, Table))
         if levels is None:
             # A full level l holds about d * 4^l samples.
             affordable = int(math.log(_AFFORDABLE_SAMPLES / features.d, 4))
@@ -103,7 +104,7 @@ class LadderUCB(Agent):
         if replan_growth is None:
             replan_growth = 0.15 if keeps_samples else 0.01
         if ridge is None:
-            most = 0.01 if one_hot else 1 / 3 if isinstance(_base(features), Waves) else 1
+            most = 0.01 if one_hot else 1 / 3 if isinstance(base, Waves) else 1
             ridge = max(min(1 / horizon, most), 1e-12)
         settings: dict[str, Any] = {
             "horizon": horizon,
@@ -116,7 +117,7 @@ class LadderUCB(Agent):
             "ties": ties,
         }
         if half_life is not None:
-            settings["half_life"] = checks.real("half_life", half_life, 1, 1e15)
+            settings["half_life"] = checks.half_life(half_life)
         if adapts:
             self._start_on_box(features, settings)
             return
@@ -173,10 +174,8 @@ class LadderUCB(Agent):
 
     def _most_samples(self) -> list[float]:
         # The user's columns may grow 10,000 times as wide as their ridge was made for.
-        d, longest = (
-            self._encoder.p * self._encoder.blocks,
-            2e8 if self._encoder.constant else 1.001,
-        )
+        longest = 2e8 if self._encoder.constant else 1.001
+        d = self._encoder.p * self._encoder.blocks
         # What a level forgets, it can take again; a sample's state is kept for some half-lives.
         forgotten = d * (LIVES_KEPT + 1) * math.log(2) * ("half_life" in self._settings)
         return [

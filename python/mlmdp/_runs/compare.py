@@ -25,6 +25,7 @@ from mlmdp._support.version import VERSION
 from mlmdp.envs._identity import Identity
 
 _TABLES = ("summary", "runs", "curves")
+FILES = (*(f"{table}.csv" for table in _TABLES), "curves.png")
 
 
 def _play(key: str, source: Source, entry: Entry, seed: int, episodes: int) -> tuple[str, Record]:
@@ -48,7 +49,7 @@ def _finished(path: Path) -> Record | None:
 def _prepare(out: files.FilePath) -> Path:
     folder = Path(out)
     (folder / "runs").mkdir(parents=True, exist_ok=True)
-    for name in ("runs/run.json", "curves.png", *(f"{table}.csv" for table in _TABLES)):
+    for name in ("runs/run.json", *FILES):
         files.check_writable(folder / name)
     return folder
 

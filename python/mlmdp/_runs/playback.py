@@ -6,7 +6,9 @@ import contextlib
 import warnings
 from typing import Any
 
+from mlmdp._agents.application import Bandit
 from mlmdp._agents.base import Agent
+from mlmdp._agents.policy import Policy
 from mlmdp._runs.film import Film
 from mlmdp._runs.result import Result
 from mlmdp._runs.run import run
@@ -19,7 +21,7 @@ from mlmdp.envs._wrappers import Onlooker
 
 
 def play_back(
-    agent: Agent,
+    agent: Agent | Bandit | Policy,
     name: str,
     settings: dict[str, Any],
     episodes: int,
@@ -29,6 +31,10 @@ def play_back(
     gif: FilePath | None,
 ) -> Result:
     """Episodes are as long as the agent's, unless `horizon` is shorter."""
+    if isinstance(agent, Bandit):
+        raise ValueError("a Bandit plays no episodes: give an agent that `mlmdp run --save` wrote")
+    if isinstance(agent, Policy):
+        raise ValueError("a log's policy plays no episodes: give it to `mlmdp predict`")
     horizon = checks.whole("horizon", agent.horizon if horizon is None else horizon)
     if horizon > agent.horizon:
         raise ValueError(f"the agent was made for {agent.horizon} steps: give no longer a horizon")

@@ -1,7 +1,9 @@
-"""Learning curves, drawn without a screen and without touching pyplot's state."""
+"""Learning curves and intervals, drawn without a screen and without touching pyplot's state."""
 
 from __future__ import annotations
 
+import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -85,4 +87,31 @@ def draw(
     handles, labels = panels[0].get_legend_handles_labels()
     columns = max(1, min(4, int(size[0] * 11 / (max(map(len, labels)) + 8))))
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    save(figure, path)
+
+
+def draw_intervals(
+    path: files.FilePath,
+    title: str,
+    axis: str,
+    lines: Sequence[tuple[str, float, tuple[float, float]]],
+) -> None:
+    """A row for each name, value and interval. The first is the one to compare the others with."""
+    title = textwrap.fill(title, 84)
+    height = 1.4 + 0.32 * len(lines) + 0.2 * title.count("\n")
+    figure = Figure(figsize=(8, height), layout="constrained")
+    axes = figure.subplots()
+    axes.axvspan(*lines[0][2], color="C0", alpha=0.12, linewidth=0)
+    for y, (_, value, interval) in enumerate(lines):
+        colour = "0.3" if y else "C0"
+        if math.isnan(value):
+            text = "unknown: never tried in too many rows"
+            axes.text(0.02, y, text, color="0.4", va="center", transform=axes.get_yaxis_transform())
+        else:
+            axes.plot(interval, [y, y], "|-", value, y, "o", color=colour)
+    names = [_literal(name if len(name) <= 40 else name[:39] + "\u2026") for name, *_ in lines]
+    axes.set_yticks(range(len(lines)), names)
+    axes.set(xlabel=_literal(axis), ylim=(len(lines) - 0.5, -0.5))
+    axes.grid(axis="x", alpha=0.25)
+    figure.suptitle(_literal(title), fontsize=11)
     save(figure, path)

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mlmdp._runs.checkpoint import Checkpoint
+from mlmdp._runs.checkpoint import Checkpoint, follow_earlier_release
 from mlmdp._runs.make import check_env
 from mlmdp._runs.players import CorePlayer, GymPlayer, runs_in_core
 from mlmdp._runs.result import Result, summarise
@@ -97,8 +97,10 @@ def run(
     True
     """
     _check_fit(agent, env)
-    tally, seed = Tally(count_episodes(env, episodes)), checks.seed(seed)
-    masks = checks.flag("masks", masks)
+    seed, masks = checks.seed(seed), checks.flag("masks", masks)
+    if checkpoint is not None and not is_vector(env):
+        follow_earlier_release(checkpoint, agent, env, episodes=episodes, seed=seed, masks=masks)
+    tally = Tally(count_episodes(env, episodes))
     # The model knows nothing of masks, so its best play may not be allowed.
     solution = None if masks or is_vector(env) else _solving.solve(env, agent.horizon)
     saver = None

@@ -19,6 +19,9 @@ VERSION = 2
 _PREFIX = struct.Struct("<8sIQ")
 _TYPES = ("<f8", "<i8", "<i4", "<u8", "|u1")
 
+# What may be raised when the contents of a file do not fit together.
+MISFITS = (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError)
+
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -75,8 +78,8 @@ def read(path: FilePath) -> tuple[dict[str, Any], Arrays]:
             array = np.frombuffer(body, kind, math.prod(shape), at).reshape(shape)
             arrays[str(name)] = array.astype(array.dtype.newbyteorder("="))
             at += array.nbytes
-    except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as e:
-        raise damaged(path, e) from None
+    except (*MISFITS, RecursionError) as error:
+        raise damaged(path, error) from None
     if unknown:
         raise newer(path, unknown)
     return header, arrays

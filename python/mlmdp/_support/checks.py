@@ -47,6 +47,10 @@ def ridge(value: Any) -> float:
     return real("ridge", value, 1e-12)
 
 
+def half_life(value: Any) -> float:
+    return real("half_life", value, 1, 1e15)
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, (bool, int, np.bool_)) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {value!r}")

@@ -48,6 +48,10 @@ class Task(gym.Env):
         """What the user has asked of `_own_features`, where it is not the default."""
         return {}
 
+    def _as_saved(self, extras: Any) -> Task | None:
+        """Itself as an earlier release made it, if that one saved these extras and made another."""
+        return None
+
     def _fingerprint(self) -> str:
         """A digest of all that makes the task. Checkpoints hold it, so it must never change."""
         raise NotImplementedError

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mlmdp._support import checks
 from mlmdp.features._spaces import bounds
+from mlmdp.features._waves import WIDEST
 
 MOST_ACTIONS = 256
 MOST_NUMBERS = 3
@@ -35,7 +36,7 @@ def _axes(space: gym.Space, points: int | None) -> list[Any]:
             f"an action is {low.size} continuous numbers, and a grid serves at most "
             f"{MOST_NUMBERS}: wrap the environment so that its action space is Discrete"
         )
-    if not space.is_bounded() or max(abs(low).max(), abs(high).max()) > 1e30:
+    if not space.is_bounded() or max(abs(low).max(), abs(high).max()) > WIDEST:
         raise ValueError("the continuous actions have no bounds, and so no grid: give the Box some")
     grid = np.linspace(low, high, points or (5 if low.size == 1 else 3), axis=1)
     return [np.unique(axis.round() if whole else axis) for axis in grid]

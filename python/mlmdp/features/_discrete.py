@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from mlmdp.features._boxes import Cells
-from mlmdp.features._spaces import RandomPlay, bounds, corners, leaves
+from mlmdp.features._spaces import PROBE_STEPS, RandomPlay, bounds, corners, leaves
 
 # Beyond this many cells, features that generalise learn sooner.
 MOST_CELLS = 512
@@ -28,7 +28,7 @@ def _shows(env: gym.Env, random_play: RandomPlay, test: Any) -> bool:
     """Whether all that random play sees passes a test. Most tasks fail it at once."""
     return all(
         (seen := random_play(env, steps)) is not None and test(np.array([x for x, _ in seen]))
-        for steps in (10, 2000)
+        for steps in (10, PROBE_STEPS)
     )
 
 

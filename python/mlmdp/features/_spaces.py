@@ -14,7 +14,7 @@ from mlmdp.features._kinds import Features, Fourier, OneHot
 from mlmdp.features._waves import WIDEST
 
 MOST_COORDINATES = 256
-_PROBE_STEPS = 2000
+PROBE_STEPS = 2000
 # Bounds further apart than this may be placeholders, and are held against what random play sees.
 _SUSPECT_WIDTH = 100
 
@@ -57,7 +57,7 @@ def bounds(space: gym.Space) -> tuple[NDArray[Any], NDArray[Any]]:
 
 
 def _probe(env: gym.Env, random_play: RandomPlay) -> NDArray[np.float64] | None:
-    if (seen := random_play(env, _PROBE_STEPS)) is None:
+    if (seen := random_play(env, PROBE_STEPS)) is None:
         warnings.warn(
             "the environment cannot be copied, so its unbounded observations are taken to be of "
             "size 1: pass features=mlmdp.features.Fourier(..., scale=...) if they are not",

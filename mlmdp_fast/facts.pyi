@@ -1,0 +1,3 @@
+from typing import Any
+
+def flatten(given: Any, name: str, most: int = ...) -> dict[str, float | str | tuple[str, ...]]: ...

@@ -1,0 +1,36 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from mlmdp_fast.evidence cimport Evidence
+from mlmdp_fast.fence cimport Fence
+from mlmdp_fast.hybrid cimport Hybrid
+from mlmdp_fast.learner cimport Learner
+from mlmdp_fast.products cimport Products
+from mlmdp_fast.roster cimport Roster
+from mlmdp_fast.vocabulary cimport Vocabulary
+
+
+@cython.final
+cdef class Pupil(Learner):
+    cdef Vocabulary contexts, actions
+    cdef Products products
+    cdef Roster roster
+    cdef Hybrid hybrid
+    cdef Evidence evidence
+    cdef Fence fence
+    cdef list early
+    cdef double origin, newcomers, regulars
+    cdef int64_t faded_at, weighed_at
+    cdef double[::1] x, z, u
+
+    cdef int study(self, dict context, object key, dict features, double reward) except -1
+    cdef Py_ssize_t record_for(self, object key) except -1
+    cdef int absorb(self, dict context, Py_ssize_t record, dict features, double reward) except -1
+    cdef void recall(self, Py_ssize_t record, double *z) noexcept
+    cdef int follow_columns(self) except -1
+    cdef int open_product(self, Py_ssize_t j, Py_ssize_t k) except -1
+    cdef int start_again(self, double origin) except -1
+    cdef int keep_house(self) except -1
+    cdef int reseat(self) except -1
+    cdef double noise(self) noexcept
+    cdef bint is_in_doubt(self, Py_ssize_t record) noexcept
