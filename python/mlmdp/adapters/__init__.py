@@ -8,10 +8,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mlmdp.adapters._bsuite import BsuiteAgent
     from mlmdp.adapters._coba import CobaLearner
+    from mlmdp.adapters._river import RiverPolicy
     from mlmdp.adapters._rlberry import RlberryAgent
 
-__all__ = ["BsuiteAgent", "CobaLearner", "RlberryAgent"]
-_EXTRAS = {"BsuiteAgent": "bsuite", "CobaLearner": "coba", "RlberryAgent": "rlberry"}
+__all__ = ["BsuiteAgent", "CobaLearner", "RiverPolicy", "RlberryAgent"]
+_EXTRAS = {
+    "BsuiteAgent": "bsuite",
+    "CobaLearner": "coba",
+    "RiverPolicy": "river",
+    "RlberryAgent": "rlberry",
+}
 
 
 def __getattr__(name: str) -> Any:

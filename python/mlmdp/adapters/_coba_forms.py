@@ -1,0 +1,55 @@
+"""coba's contexts and actions, which are scalars, dense sequences or sparse mappings."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from mlmdp.features._hashed import Facts
+from mlmdp_fast.facts import flatten
+
+
+def is_scalar(value: Any) -> bool:
+    return (
+        isinstance(value, (str, bytes))
+        or not isinstance(value, Iterable)
+        or getattr(value, "ndim", None) == 0
+    )
+
+
+def as_mapping(value: Any) -> Any:
+    """A place in a dense sequence is a key, so text there is a column's value and not a tag."""
+    if value is None or hasattr(value, "items"):
+        return value
+    return {"0": value} if is_scalar(value) else {str(i): item for i, item in enumerate(value)}
+
+
+def facts_of(value: Any, name: str) -> Facts:
+    return flatten(as_mapping(value), name, sys.maxsize)
+
+
+def is_one_hot(action: Any) -> bool:
+    if is_scalar(action) or hasattr(action, "items"):
+        return False
+    values = action.tolist() if hasattr(action, "tolist") else tuple(action)
+    try:
+        return bool(values.count(0) == len(values) - 1 and 1 in values)
+    except ValueError:  # it holds arrays
+        return False
+
+
+def is_name(action: Any) -> bool:
+    """Whether it can have no features."""
+    return isinstance(action, str) or (isinstance(action, float) and not math.isfinite(action))
+
+
+def label_of(action: Any) -> Hashable:
+    if is_name(action):
+        return action if isinstance(action, str) else (str(action),)
+    if is_scalar(action) and isinstance(action, Hashable):
+        return action
+    if is_one_hot(action):
+        return len(action), tuple(action).index(1)
+    return tuple(sorted(facts_of(action, "an action").items()))
