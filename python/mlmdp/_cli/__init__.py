@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import io
 import os
 import sys
@@ -19,8 +20,7 @@ def _show(message: Warning | str, *_: object, **__: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     try:
-        from mlmdp._cli import commands
-
+        commands = importlib.import_module(f"mlmdp._cli.{args.module}")
         # Whatever an environment prints must not end up among the results.
         output = sys.stdout
         if isinstance(output, io.TextIOWrapper):  # no locale may stop or change a user's labels

@@ -11,6 +11,7 @@ from mlmdp._agents import AGENTS
 from mlmdp._support.version import VERSION
 from mlmdp.envs._records import BUILT_IN
 
+TABLE_OPTIONS = "drop", "features", "type", "linear", "verbose", "encoding", "decimal", "sheet"
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
@@ -39,6 +40,13 @@ def _axis(text: str) -> tuple[str, list[Any]]:
     return key, [_value(value.strip()) for value in values.split(",")]
 
 
+def _column_type(text: str) -> tuple[str, str]:
+    name, _, kind = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COL=number or COL=category")
+    return name, kind.strip()
+
+
 def _count(text: str) -> int:
     """A whole number, also as 1e6 or 1_000_000."""
     with contextlib.suppress(ValueError):
@@ -64,22 +72,62 @@ def _add_agent(parser: Any, default: str | None = "ladder") -> None:
     parser.add_argument("--seed", type=_count, default=0, metavar="S", help="default: 0")
 
 
-def _add_reading(parser: Any, drop: bool = True) -> Any:
-    group = parser.add_argument_group("tables")
-    if drop:
-        group.add_argument(
-            "--drop", action="append", default=[], metavar="COLS",
-            help="columns to leave out, separated by commas",
-        )  # fmt: skip
-        group.add_argument(
-            "--linear", action="store_true", help="keep the ladder linear in the columns"
-        )
+def _add_names(parser: Any, flag: str, help: str) -> None:
+    text = f"{help}, separated by commas"
+    parser.add_argument(flag, action="append", default=[], metavar="COLS", help=text)
+
+
+def _add_json(parser: Any) -> None:
+    parser.add_argument("--json", action="store_true", help="print the figures as one JSON object")
+
+
+def _add_reading(parser: Any) -> None:
+    group = parser.add_argument_group("files")
     group.add_argument(
         "--header", action=argparse.BooleanOptionalAction,
         help="whether the first row holds names; by default this is worked out",
     )  # fmt: skip
-    group.add_argument("--encoding", metavar="NAME", help="a legacy code page, such as cp1252")
+    group.add_argument(
+        "--encoding", metavar="NAME", help="a code page, such as cp1252; by default it is guessed"
+    )
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet")
+
+
+def _add_columns(parser: Any, ladder: bool = True) -> Any:
+    group = parser.add_argument_group("a table's columns")
+    _add_names(group, "--drop", "columns to leave out")
+    _add_names(group, "--features", "the only columns to learn from")
+    group.add_argument(
+        "--type", type=_column_type, action="append", default=[], metavar="COL=TYPE",
+        help="take a column for a number or a category; may be repeated",
+    )  # fmt: skip
+    if ladder:
+        group.add_argument(
+            "--linear", action="store_true", help="keep the ladder linear in the columns"
+        )
+    group.add_argument("--verbose", action="store_true", help="list what became of every column")
+    _add_reading(parser)
+    return group
+
+
+def _add_log(parser: Any) -> Any:
+    parser.add_argument("file", metavar="FILE", help="the log, or - for standard input")
+    group = parser.add_argument_group("the log")
+    group.add_argument("--action", required=True, metavar="COL", help="what was done")
+    group.add_argument("--reward", required=True, metavar="COL", help="what it earned")
+    group.add_argument("--propensity", metavar="COL", help="the logged action's probability")
+    group.add_argument("--available", metavar="COL", help="the actions on offer, as in tea|cola")
+    group.add_argument(
+        "--half-life", type=float, metavar="ROWS",
+        help="keep the rows' order; one that is so many rows older counts half",
+    )  # fmt: skip
+    group.add_argument(
+        "--blank-reward", type=float, metavar="X", help="what a blank reward means, such as 0"
+    )
+    group.add_argument(
+        "--blank-action", metavar="NAME", help="a name for the blank action, such as control"
+    )
     return group
 
 
@@ -91,7 +139,7 @@ def _add_task(parser: Any, episodes: str, nargs: str | None = None) -> None:
     parser.add_argument("--episodes", type=_count, metavar="N", help=f"default: {episodes}")
     parser.add_argument("--horizon", type=_count, metavar="H", help="default: the time limit")
     _add_settings(parser, "--env-set", "a setting of the task, such as eps_mis=0.1")
-    _add_reading(parser).add_argument(
+    _add_columns(parser).add_argument(
         "--label", metavar="COL", help="the column to predict: a name, first or last"
     )
 
@@ -104,14 +152,16 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     usual = "1000, or the task's own length, such as a table's rows"
 
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+    def command(name: str, text: str, module: str = "commands") -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        added.set_defaults(module=module)
+        return added
 
     run = command("run", "let an agent learn a task")
     _add_task(run, usual)
     _add_agent(run)
     run.add_argument("--masks", action="store_true", help="obey the environment's action_mask")
-    run.add_argument("--json", action="store_true", help="print the figures as one JSON object")
+    _add_json(run)
     run.add_argument("--save", metavar="FILE", help="keep the trained agent")
     run.add_argument("--checkpoint", metavar="FILE", help="save as it runs, and resume from there")
     run.add_argument("--plot", metavar="FILE", help="draw the run (png, svg or pdf)")
@@ -124,7 +174,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_settings(play, "--env-set", "a setting of the task, such as g=9.81")
     play.add_argument("--seed", type=_count, default=0, metavar="S", help="default: 0")
     play.add_argument("--masks", action="store_true", help="obey the environment's action_mask")
-    play.add_argument("--json", action="store_true", help="print the figures as one JSON object")
+    _add_json(play)
     play.add_argument("--gif", metavar="FILE", help="record the first episode")
 
     compare = command("compare", "compare agents over seeds and settings")
@@ -140,22 +190,36 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument("--out", metavar="DIR", help="for CSV files, the plot and finished runs")
     compare.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
 
-    replay = command("replay", "evaluate or train an agent on a log")
-    replay.add_argument("file", metavar="FILE")
-    replay.add_argument("--action", required=True, metavar="COL")
-    replay.add_argument("--reward", required=True, metavar="COL")
-    replay.add_argument("--propensity", metavar="COL", help="the logged action's probability")
+    evaluate = command(
+        "evaluate", "estimate what a policy learned from a log would earn", "table_commands"
+    )
+    _add_log(evaluate).add_argument(
+        "--action-features", metavar="FILE", help="a table with a row for each action"
+    )
+    evaluate.add_argument("--model", metavar="FILE", help="evaluate this model or Bandit instead")
+    evaluate.add_argument("--save", metavar="FILE", help="keep the learned policy, for predict")
+    evaluate.add_argument("--plot", metavar="FILE", help="draw the estimates (png, svg or pdf)")
+    evaluate.add_argument("--seed", type=_count, default=0, metavar="S", help="default: 0")
+    _add_json(evaluate)
+    _add_columns(evaluate, ladder=False)
+
+    replay = command("replay", "replay a log to an agent that learns as it goes", "table_commands")
+    _add_log(replay)
     _add_agent(replay)
     replay.add_argument("--train", action="store_true", help="learn from every row; needs --save")
     replay.add_argument("--save", metavar="FILE", help="keep the agent trained on every row")
-    replay.add_argument("--json", action="store_true", help="print the figures as one JSON object")
-    _add_reading(replay)
+    _add_json(replay)
+    _add_columns(replay)
 
-    predict = command("predict", "print a saved agent's action for each row, as CSV")
-    predict.add_argument("model", metavar="MODEL")
-    predict.add_argument("file", metavar="FILE")
+    predict = command("predict", "print a saved model's action for each row", "table_commands")
+    predict.add_argument("model", metavar="MODEL", help="a file from --save")
+    predict.add_argument("file", metavar="FILE", help="the new rows, or - for standard input")
     predict.add_argument("--out", metavar="FILE", help="default: standard output")
-    _add_reading(predict, drop=False)
+    _add_names(predict, "--keep", "columns to carry through, such as ids")
+    predict.add_argument("--scores", action="store_true", help="add each action's estimate")
+    predict.add_argument("--json", action="store_true", help="write a JSON array in place of CSV")
+    predict.add_argument("--available", metavar="COL", help="the actions on offer, as in tea|cola")
+    _add_reading(predict)
 
     verify = command("verify", "step the core beside the NumPy reference, and report a difference")
     _add_task(verify, "200", nargs="?")

@@ -1,9 +1,8 @@
-"""What each command does. Results go to `output`; anything else that is printed is a note."""
+"""The commands for tasks. Results go to `output`; anything else that is printed is a note."""
 
 from __future__ import annotations
 
 import contextlib
-import itertools
 import json
 import os
 import platform
@@ -12,29 +11,11 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from mlmdp._agents import load, with_reference
-from mlmdp._support import csv_output, files
+from mlmdp._cli.arguments import TABLE_OPTIONS
+from mlmdp._cli.streams import check_outputs, tell
 from mlmdp._support.version import VERSION
 from mlmdp.envs._records import BUILT_IN
 from mlmdp_fast import kernels
-
-
-def _tell(notes: list[str]) -> None:
-    for note in notes:
-        print(f"mlmdp: {note}")
-
-
-def _dropped(args: Namespace) -> list[str]:
-    return [name for names in args.drop for name in names.split(",") if name.strip()]
-
-
-def _check_outputs(inputs: list[str], outputs: list[str | None]) -> None:
-    """Before any work: each output can be written, and is neither an input nor another output."""
-    paths = [path for path in outputs if path is not None]
-    for path in paths:
-        files.check_writable(path)
-    for one, other in itertools.combinations([*paths, *filter(os.path.isfile, inputs)], 2):
-        if one in paths and os.path.realpath(one) == os.path.realpath(other):
-            raise ValueError(f"{one} is named twice, and would be overwritten: name another file")
 
 
 def _task(args: Namespace, many: bool = False) -> Any:
@@ -47,15 +28,11 @@ def _task(args: Namespace, many: bool = False) -> Any:
     settings = dict(args.env_set)
     is_file = os.path.isfile(args.env) and args.env not in BUILT_IN
     if args.label is None:
-        if is_file:
+        if is_file or args.env == "-":
             raise ValueError(f"{args.env} is a table: name its label, with --label NAME|first|last")
         if Path(args.env).suffix.lower() in (".csv", ".tsv", ".txt", ".data"):
             raise ValueError(f"{args.env}: no such file")
-        if (
-            args.drop
-            or args.linear
-            or (args.header, args.encoding, args.decimal) != (None, None, None)
-        ):
+        if args.header is not None or any(getattr(args, name) for name in TABLE_OPTIONS):
             raise ValueError(f"{args.env} is not a table: leave out the options for tables")
         record = BUILT_IN.get(args.env)
         if record and record.length_setting and args.episodes is not None:
@@ -65,15 +42,11 @@ def _task(args: Namespace, many: bool = False) -> Any:
         )
     if settings or args.horizon not in (None, 1):
         raise ValueError("a table is a bandit with no settings: leave out --horizon and --env-set")
-    from mlmdp.tables import LabelledTable
+    from mlmdp._cli.table_commands import labelled
 
-    table = LabelledTable(
-        args.env, args.label, drop=_dropped(args), header=args.header, encoding=args.encoding,
-        decimal=args.decimal, linear=args.linear,
-    )  # fmt: skip
-    _tell(table.notes)
+    table = labelled(args)
     if args.episodes is not None and args.episodes > table._length:
-        _tell([f"a table is played once, so the run ends after {table._length:,} rounds"])
+        tell([f"a table is played once, so the run ends after {table._length:,} rounds"])
         args.episodes = None
     return table
 
@@ -87,7 +60,7 @@ def _agent(name: str, env: Any, args: Namespace) -> Any:
 def run(args: Namespace, output: TextIO) -> None:
     from mlmdp._runs.run import run as learn
 
-    _check_outputs([args.env], [args.save, args.checkpoint, args.plot])
+    check_outputs([args.env], [args.save, args.checkpoint, args.plot])
     if args.plot:
         from mlmdp._runs import plot
 
@@ -117,7 +90,7 @@ def play(args: Namespace, output: TextIO) -> None:
     from mlmdp._cli.summary import describe_play
     from mlmdp._runs.playback import play_back
 
-    _check_outputs([args.agent], [args.gif])
+    check_outputs([args.agent], [args.gif])
     if os.path.isfile(args.env) and args.env not in BUILT_IN:
         raise ValueError(f"{args.env} is a file: give AGENT first, and use predict for a table")
     settings = dict(args.env_set)
@@ -131,16 +104,16 @@ def play(args: Namespace, output: TextIO) -> None:
     )  # fmt: skip
     print(json.dumps(result.to_dict()) if args.json else describe_play(args, result), file=output)
     if args.gif:
-        _tell([f"wrote the first episode to {args.gif}, as a GIF"])
+        tell([f"wrote the first episode to {args.gif}, as a GIF"])
 
 
 def compare(args: Namespace, output: TextIO) -> None:
+    from mlmdp._runs.compare import FILES
     from mlmdp._runs.compare import compare as compare_agents
 
-    if args.out:
-        names = ("summary.csv", "runs.csv", "curves.csv")
-        if os.path.realpath(args.env) in (os.path.realpath(Path(args.out, n)) for n in names):
-            raise ValueError(f"{args.env} would be overwritten: name another folder with --out")
+    written = [os.path.realpath(Path(args.out, name)) for name in FILES] if args.out else []
+    if os.path.realpath(args.env) in written:
+        raise ValueError(f"{args.env} would be overwritten: name another folder with --out")
     with contextlib.ExitStack() as stack:
         env = _task(args, many=True)
         if args.dask:
@@ -159,51 +132,7 @@ def compare(args: Namespace, output: TextIO) -> None:
         )  # fmt: skip
     print(comparison, file=output)
     if args.out:
-        _tell([f"wrote summary.csv, runs.csv, curves.csv and curves.png in {args.out}"])
-
-
-def replay(args: Namespace, output: TextIO) -> None:
-    from mlmdp._cli.summary import describe_replay
-    from mlmdp.tables._logs import Log
-
-    if args.train and not args.save:
-        raise ValueError("--train would leave nothing behind: add --save FILE")
-    _check_outputs([args.file], [args.save])
-    log = Log(
-        args.file, args.action, args.reward, args.propensity, _dropped(args), args.header,
-        args.encoding, args.decimal, linear=args.linear,
-    )  # fmt: skip
-    how = args.agent, args.seed, dict(args.set)
-    result = None if args.train else log.replay(*how)
-    _tell(log.notes)
-    if args.save:
-        agent = log.train(*how)
-        agent.save(args.save)
-        _tell([f"trained on all {log.n_rows:,} rows, and saved to {args.save}"])
-    if result is None:
-        figures = {"rows": log.n_rows, "stored": agent.stored}
-    else:
-        names = ("rows", "used", "mean_return", "interval", "logged_return")
-        figures = {name: getattr(result, name) for name in names}
-    if args.json:
-        print(json.dumps(figures), file=output)
-    elif result is not None:
-        print(describe_replay(args, result), file=output)
-
-
-def predict(args: Namespace, output: TextIO) -> None:
-    from mlmdp.tables._predict import predict_with_notes
-
-    _check_outputs([args.model, args.file], [args.out])
-    name, labels, notes, surprises = predict_with_notes(
-        args.model, args.file, args.header, args.encoding, args.decimal
-    )
-    _tell(notes + surprises)
-    rows = ([label] for label in labels)
-    if args.out:
-        csv_output.write_csv(args.out, [name], rows)
-    else:
-        output.write(csv_output.csv_text([name], rows))
+        tell([f"wrote {', '.join(FILES[:-1])} and {FILES[-1]} in {args.out}"])
 
 
 def _report_differences(cases: list[tuple[str, Any, Any]], args: Namespace, output: TextIO) -> int:

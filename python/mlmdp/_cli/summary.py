@@ -15,6 +15,10 @@ def _table(title: str, rows: list[tuple[str, str]]) -> str:
     return "\n".join([title, *(f"  {name:<22}{text}" for name, text in rows)])
 
 
+def _source(name: str) -> str:
+    return "standard input" if name == "-" else name
+
+
 def describe(args: Namespace, agent: Agent, env: Any, result: Result) -> str:
     uniform, measured = result.uniform_return, ""
     if uniform is None:
@@ -30,6 +34,9 @@ def describe(args: Namespace, agent: Agent, env: Any, result: Result) -> str:
         ),
         ("uniform play", number(uniform) + measured),
     ]
+    if args.label is not None:
+        label, share = env._majority()
+        rows.append(("majority label", f"{number(share)} (always {label})"))
     if result.regret is not None:
         each = number(result.regret / result.episodes)
         rows.append(("regret", f"{number(result.regret)} ({each} an episode)"))
@@ -37,7 +44,8 @@ def describe(args: Namespace, agent: Agent, env: Any, result: Result) -> str:
         ("stored", f"{result.stored:,} of {result.steps:,} transitions"),
         ("time", f"{result.seconds:.2f} s on the {result.kernel} kernel"),
     ]
-    title = f"{args.agent} on {args.env}: {result.episodes:,} episodes, horizon {agent.horizon}"
+    title = f"{args.agent} on {_source(args.env)}"
+    title += f": {result.episodes:,} episodes, horizon {agent.horizon}"
     tip = advice(agent, result, uniform)
     return _table(title, rows) + (
         "\n\n" + textwrap.fill(tip, 88, break_on_hyphens=False) if tip else ""
@@ -62,13 +70,19 @@ def describe_play(args: Namespace, result: Result) -> str:
 
 
 def describe_replay(args: Namespace, result: Any) -> str:
-    interval = " to ".join(map(number, result.interval)) if result.interval else "none from one row"
+    interval = "none from one row"
+    if result.interval:
+        interval = " to ".join(map(number, result.interval))
     return _table(
-        f"{args.agent} replayed on {args.file}",
+        f"{args.agent} replayed on {_source(args.file)}",
         [
             ("mean reward", number(result.mean_return)),
             ("95% interval", interval),
             ("rows used", f"{result.used:,} of {result.rows:,}"),
             ("the log's own mean", number(result.logged_return)),
         ],
+    ) + (
+        "\n\nThis agent was still learning, and the interval leaves out how much its runs differ,"
+        "\nso it holds less often than 95%. `mlmdp evaluate` estimates what the finished policy"
+        "\nwould earn, from every row."
     )

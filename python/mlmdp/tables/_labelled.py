@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+import weakref
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import gymnasium as gym
@@ -12,8 +15,13 @@ from mlmdp._support import checks
 from mlmdp._support.digest import fingerprint
 from mlmdp.envs._task import Task
 from mlmdp.features import Features
-from mlmdp.tables import _sheet
-from mlmdp.tables._encoding import CHUNK_ROWS, Problem, features_for
+from mlmdp.tables._earlier import as_saved
+from mlmdp.tables._encoding import CHUNK_ROWS, features_for
+from mlmdp.tables._notes import raise_warnings
+from mlmdp.tables._problem import Problem, Reading
+
+# What each table was read from. As an attribute, it would go into pickles and copies.
+_SOURCES = weakref.WeakKeyDictionary[Task, tuple[Any, Any, Reading]]()
 
 
 class LabelledTable(Task):
@@ -24,17 +32,25 @@ class LabelledTable(Task):
 
     Parameters
     ----------
-    data : path, DataFrame or array_like
+    data : path, data frame or array_like
+        docs/files.md lists the formats. A frame may be of pandas, polars or Arrow.
     label : str, int or array_like
         A column's name, "first", "last" or index; or a label for each row.
     drop : sequence of str
         Columns to leave out.
+    features : sequence of str, optional
+        The only columns to learn from.
+    types : mapping, optional
+        Overrules what columns are taken for: each is a "number" or a "category". Labels that
+        are a "category" stay apart where they differ in case.
     header : bool, optional
         Whether a file's first row holds names. By default this is worked out.
     encoding : str, optional
-        The code page of a file that is not Unicode.
+        The code page of a file that is not Unicode. By default it is guessed.
     decimal : {".", ","}, optional
         The decimal mark, where the file leaves it open.
+    sheet : str, optional
+        A workbook's sheet.
     linear : bool
         Keep `LadderUCB` linear in the columns. By default it also weighs waves over the numbers.
 
@@ -43,11 +59,15 @@ class LabelledTable(Task):
     labels : list
         The label of each action.
     notes : list of str
-        What was decided about the file and its columns.
+        What was decided about the file and its columns. Those that begin with "warning: " were
+        also raised as warnings.
+    columns : mapping
+        What became of each column.
     """
 
     horizon = 1
     reward_range = (0.0, 1.0)
+    columns: Mapping[str, str] = MappingProxyType({})  # for pickles that have none
     _linear = False
 
     def __init__(
@@ -56,20 +76,29 @@ class LabelledTable(Task):
         label: Any,
         *,
         drop: Sequence[str] = (),
+        features: Sequence[str] | None = None,
+        types: Mapping[str, str] | None = None,
         header: bool | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
         linear: bool = False,
     ) -> None:
         self._linear = checks.flag("linear", linear)
-        sheet = _sheet.read(data, [label], header, encoding, decimal)
-        problem = Problem(sheet, sheet.pick(label, "label"), [], drop)
+        reading = Reading(drop, features, types, header, encoding, decimal, sheet)
+        table = reading.read(data, [label])
+        problem = Problem(table, table.pick(label, "label"), {}, reading)
         if not problem.recipe["parts"]:
             raise ValueError(
                 f"no column is left to learn from ({'; '.join(problem.notes[1:])}): give a table "
                 "with numbers or categories beside the label"
             )
-        self.labels, self.notes = problem.labels, problem.notes
+        self._take(problem)
+        _SOURCES[self] = data, label, reading
+        raise_warnings(self.notes)
+
+    def _take(self, problem: Problem) -> None:
+        self.labels, self.notes, self.columns = problem.labels, problem.notes, problem.columns
         self._rows, self._answers = problem.rows, problem.actions
         self._features, self._extras = problem.features, {"table": problem.recipe}
         self._length, self._yardsticks = len(self._answers), (1.0, 1 / len(self.labels))
@@ -88,6 +117,19 @@ class LabelledTable(Task):
 
     def _choices(self) -> dict[str, Any]:
         return {"linear": True} if self._linear else {}
+
+    def _majority(self) -> tuple[Any, float]:
+        """The most common label, and its share of the rows."""
+        counts = np.bincount(self._answers)
+        return self.labels[counts.argmax()], float(counts.max() / self._length)
+
+    def _as_saved(self, extras: Any) -> Task | None:
+        source = _SOURCES.get(self)
+        if (problem := source and as_saved(extras, self._extras["table"], *source)) is None:
+            return None
+        earlier = copy.copy(self)
+        earlier._take(problem)
+        return earlier
 
     def _fingerprint(self) -> str:
         chunks = self._rows.chunks(np.arange(self._length))

@@ -2,91 +2,112 @@
 
 from __future__ import annotations
 
-import os
-import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp._agents import load
-from mlmdp._agents.base import Agent
-from mlmdp.tables import _sheet
+from mlmdp._agents.application import Bandit
+from mlmdp.tables import _models, _sheet
 from mlmdp.tables._cells import Column, is_missing, is_number
-from mlmdp.tables._encoding import Rows, listing
+from mlmdp.tables._encoding import in_chunks
+from mlmdp.tables._notes import WARNING, raise_warnings
+from mlmdp.tables._problem import Reading, named
 
 
-def _match(sheet: _sheet.Sheet, recipe: dict[str, Any]) -> list[Column]:
-    """The sheet's column for each part of the recipe: by name if both have names."""
-    needed = [part["name"] for part in recipe["parts"]]
-    if sheet.named and recipe["named"]:
-        present = {column.name.casefold(): column for column in sheet.columns}
-        present |= {column.name: column for column in sheet.columns}
-        if absent := [name for name in needed if not {name, name.casefold()} & set(present)]:
-            raise ValueError(
-                f"the table lacks {listing(absent)}, which the agent was trained on: give those "
-                "columns under the same names"
-            )
-        return [present.get(name) or present[name.casefold()] for name in needed]
-    contexts = [name for name in recipe["columns"] if name not in recipe["answers"]]
-    for names in (recipe["columns"], contexts, needed):
-        if len(names) == len(sheet.columns):
-            return [sheet.columns[names.index(name)] for name in needed]
-    raise ValueError(
-        f"the table has {len(sheet.columns)} columns and the agent was trained on "
-        f"{len(recipe['columns'])}: give the same columns in the same order, with or without "
-        f"{listing(recipe['answers'])}"
-    )
+@dataclass
+class Predictions:
+    """`labels` has one for each row, `kept` the columns to carry through, under their names."""
+
+    target: str
+    labels: list[Any]
+    kept: dict[str, list[Any]]
+    scores: dict[str, list[float]]
+    notes: list[str]
+
+    def columns(self) -> dict[str, list[Any]]:
+        """The kept ones keep their names, and the others make way."""
+        columns = dict(self.kept)
+        for name, cells in ((self.target, self.labels), *self.scores.items()):
+            while name in columns:
+                name = f"predicted_{name}"
+            columns[name] = cells
+        return columns
 
 
-def _read(data: Any, recipe: dict[str, Any], header: bool | None, *reading: Any) -> _sheet.Sheet:
+def _read(data: Any, recipe: dict[str, Any], reading: Reading) -> _sheet.Sheet:
     """A few new rows say little about their header, so the recipe settles it."""
-    needed = [part["name"] for part in recipe["parts"]]
-    if header is None and isinstance(data, (str, os.PathLike)) and os.path.isfile(data):
-        sheet = _sheet.read(data, needed, False, *reading)
-        top = [column.values[0] for column in sheet.columns]
-        known = {name for part in recipe["parts"] for name in part.get("categories", ())}
-        trained = {name.casefold() for name in recipe["columns"]}
-        names = [cell for cell in top if cell.casefold() in trained]
-        header = recipe["named"] and (
-            set(needed) <= set(top) or any(not is_number(n) and n not in known for n in names)
+    needed, held = [part["name"] for part in recipe["parts"]], _sheet.hold(data)
+
+    def read(header: bool | None) -> _sheet.Sheet:
+        options = reading.encoding, reading.decimal, reading.sheet
+        return _sheet.read(held, needed, header, *options, keep_empty=True)
+
+    if reading.header is not None or _sheet.has_own_names(held):
+        return read(reading.header)
+    sheet = read(False)
+    top = [str(next((c for c in column.values[:2] if c != ""), "")) for column in sheet.columns]
+    known = {name for part in recipe["parts"] for name in part.get("categories", ())}
+    trained = {name.casefold() for name in recipe["columns"]}
+    names = [cell for cell in top if cell.casefold() in trained]
+    if not needed:  # the policy is one action, so any table will do
+        return read(True if names else None)
+    if recipe["named"] and (
+        set(needed) <= set(top) or any(not is_number(n) and n not in known for n in names)
+    ):
+        return read(True)
+    misfits = [
+        cell not in part["categories"] if "categories" in part else not is_number(cell)
+        for part, column in zip(recipe["parts"], _models.match(sheet, recipe), strict=True)
+        if not is_missing(cell := column.values[0])
+    ]
+    return read(True) if misfits and all(misfits) else sheet
+
+
+def _cells(column: Column) -> list[Any]:
+    return list(map(list(column.values).__getitem__, column.codes.tolist()))
+
+
+def _offered(sheet: _sheet.Sheet, recipe: dict[str, Any], key: Any) -> Column | None:
+    if key is not None:
+        return sheet.find(key, "available")
+    if (name := recipe.get("available")) is None:
+        return None
+    if (column := _models.by_name(sheet, name)) is None:
+        sheet.notes.append(
+            f"{WARNING}the table lacks {name}, so every action counts as on offer: give that "
+            "column, or name another with --available"
         )
-        if not header:
-            misfits = [
-                cell not in part["categories"] if "categories" in part else not is_number(cell)
-                for part, column in zip(recipe["parts"], _match(sheet, recipe), strict=True)
-                if not is_missing(cell := column.values[0])
-            ]
-            if not (misfits and all(misfits)):
-                return sheet
-            header = True
-    return _sheet.read(data, needed, header, *reading)
+    return column
 
 
-def predict_with_notes(
-    agent: Any, data: Any, *reading: Any
-) -> tuple[str, list[Any], list[str], list[str]]:
-    """The name of the labels, the label for each row, notes on the file, and warnings."""
-    if not isinstance(agent, Agent):
-        agent = load(agent)
-    if (recipe := agent._extras.get("table")) is None:
+def predictions(
+    agent: Any,
+    data: Any,
+    reading: Reading,
+    available: Any = None,
+    keep: Any = (),
+    scores: bool = False,
+) -> Predictions:
+    if isinstance(agent := _models.opened(agent), Bandit):
         raise ValueError(
-            "this agent was not trained on a table: save one with `mlmdp run FILE --label ...` "
-            "or `mlmdp replay FILE ... --train`"
+            "a Bandit has no fixed actions to predict among: call its rank(row, offer) in Python"
         )
-    try:
-        sheet = _read(data, recipe, *reading)
-        columns = _match(sheet, recipe)
-        rows = Rows(recipe["parts"], columns, sheet.marks(columns), len(sheet))
-        greedy, labels = agent.frozen(), recipe["labels"]
-        chosen = [
-            labels[a] for _, x in rows.chunks(np.arange(len(sheet))) for a in greedy.act_batch(x)
-        ]
-    except (KeyError, IndexError) as error:
-        raise ValueError(f"the agent's column encoding is damaged ({error}): train again") from None
-    notes = [f"{name}: values such as {cell!r} are new to the agent, and were ignored"
-             for name, cell in rows.unknown.items()]  # fmt: skip
-    return recipe["target"], chosen, sheet.notes, notes
+    recipe = _models.recipe_of(agent)
+    with _models.checking_recipe():
+        sheet = _read(data, recipe, reading)
+        kept = {column.name: _cells(column) for column in named(sheet, keep, "kept")}
+        columns, offered = _models.match(sheet, recipe), _offered(sheet, recipe, available)
+        marks = sheet.marks(columns, sheet.notes, recipe.get("commas", False))
+        model = _models.Model(agent, columns, marks, offered, len(sheet))
+        chunks = list(in_chunks(np.arange(len(sheet))))
+        labels = [model.labels[action] for rows in chunks for action in model.choices(rows)]
+        found = {}
+        if scores:
+            table = np.concatenate([model.scores(rows) for rows in chunks]).T.tolist()
+            found = {f"score_{label}": table[i] for i, label in enumerate(model.labels)}
+        return Predictions(recipe["target"], labels, kept, found, sheet.notes + model.notes)
 
 
 def predict(
@@ -96,18 +117,24 @@ def predict(
     header: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
+    available: Any = None,
 ) -> NDArray[Any]:
     """The action that an agent rates best for each row, under the labels it was trained on.
 
+    An empty row gets an answer too. Values that were ignored or filled in are warned of.
+
     Parameters
     ----------
-    agent : Agent or path
+    agent : Agent, policy or path
         One that was trained on a table or a log.
-    data, header, encoding, decimal
+    data, header, encoding, decimal, sheet
         As for `LabelledTable`. Columns are matched by name, or without names by position.
+    available : str or int, optional
+        As for `evaluate`. By default, the column that had this role in training.
     """
-    _, labels, _, surprises = predict_with_notes(agent, data, header, encoding, decimal)
-    for surprise in surprises:
-        warnings.warn(surprise, stacklevel=2)
-    plain = len(set(map(type, labels))) == 1 and not isinstance(labels[0], str)
-    return np.array(labels, None if plain else object)
+    reading = Reading(header=header, encoding=encoding, decimal=decimal, sheet=sheet)
+    found = predictions(agent, data, reading, available)
+    raise_warnings(found.notes)
+    plain = len(set(map(type, found.labels))) == 1 and not isinstance(found.labels[0], str)
+    return np.array(found.labels, None if plain else object)

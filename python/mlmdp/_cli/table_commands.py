@@ -1,0 +1,137 @@
+"""The commands that read a table or a log."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import warnings
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TextIO
+
+from mlmdp._cli.streams import check_outputs, tell
+from mlmdp._cli.summary import describe_replay
+from mlmdp._support import csv_output, files
+from mlmdp.tables import LabelledTable
+from mlmdp.tables._evaluate import evaluate_log
+from mlmdp.tables._log import Log
+from mlmdp.tables._logs import Pupil
+from mlmdp.tables._notes import TableWarning
+from mlmdp.tables._predict import predictions
+from mlmdp.tables._problem import Commas, Reading
+
+_OTHER_FORMATS = {".json", ".jsonl", ".xlsx", ".xls", ".parquet", ".gz", ".zip"}
+
+
+def _reading(args: Namespace) -> Reading:
+    reading = Reading(
+        header=args.header, encoding=args.encoding, decimal=args.decimal, sheet=args.sheet
+    )
+    if "drop" not in args:
+        return reading
+    drop, features = ([Commas(names) for names in flag] for flag in (args.drop, args.features))
+    return dataclasses.replace(reading, drop=drop, features=features or None, types=dict(args.type))
+
+
+def _tell(args: Namespace, notes: list[str], columns: Mapping[str, str]) -> None:
+    tell([f"column {name}: {fate}" for name, fate in columns.items() if args.verbose] + notes)
+
+
+def _plain(value: Any) -> Any:
+    """For JSON, which has no NaN."""
+    if isinstance(value, dict):
+        return {key: _plain(part) for key, part in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_plain(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def labelled(args: Namespace) -> LabelledTable:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TableWarning)  # they are among the notes
+        table = LabelledTable(args.env, args.label, linear=args.linear, **vars(_reading(args)))
+    _tell(args, table.notes, table.columns)
+    return table
+
+
+def _log(args: Namespace, half_life: float | None) -> Log:
+    return Log(
+        args.file, args.action, args.reward, args.propensity, _reading(args), args.available,
+        args.blank_reward, args.blank_action, half_life,
+    )  # fmt: skip
+
+
+def evaluate(args: Namespace, output: TextIO) -> None:
+    if args.model and args.save:
+        raise ValueError("with --model no policy is learned: leave out --save, or --model")
+    check_outputs([args.file, args.model, args.action_features], [args.save, args.plot])
+    if args.plot:
+        from mlmdp._runs import plot
+
+        plot.check_path(args.plot)
+    report = evaluate_log(_log(args, args.half_life), args.seed, args.model, args.action_features)
+    _tell(args, report.notes, report.columns)
+    if args.save:
+        report.agent.save(args.save)
+        tell([f"saved the policy from all {report.rows:,} rows to {args.save}"])
+    if args.json:
+        names = "rows effective_rows value interval baselines intervals verdict notes columns"
+        figures = {name: getattr(report, name) for name in names.split()}
+        print(json.dumps(_plain(figures)), file=output)
+    else:
+        print(report, file=output)
+    if args.plot:
+        report.plot(args.plot)
+
+
+def replay(args: Namespace, output: TextIO) -> None:
+    if args.train and not args.save:
+        raise ValueError("--train would leave nothing behind: add --save FILE")
+    check_outputs([args.file], [args.save])
+    settings = dict(args.set) | ({} if args.half_life is None else {"half_life": args.half_life})
+    log = _log(args, settings.get("half_life"))
+    pupil = Pupil(log, args.agent, args.seed, args.linear, settings)
+    result, notes = None, log.notes
+    try:
+        if not args.train:
+            result = pupil.replay()
+            notes = result.notes
+    finally:  # they may say why no row could be used
+        _tell(args, notes, log.problem.columns)
+    if args.save:
+        agent = pupil.train()
+        agent.save(args.save)
+        tell([f"trained on all {log.n_rows:,} rows, and saved to {args.save}"])
+    if result is None:
+        figures = {"rows": log.n_rows, "stored": agent.stored}
+    else:
+        names = ("rows", "used", "mean_return", "interval", "logged_return")
+        figures = {name: getattr(result, name) for name in names}
+    if args.json:
+        print(json.dumps(figures), file=output)
+    elif result is not None:
+        print(describe_replay(args, result), file=output)
+
+
+def predict(args: Namespace, output: TextIO) -> None:
+    check_outputs([args.model, args.file], [args.out])
+    keep = [Commas(names) for names in args.keep]
+    found = predictions(args.model, args.file, _reading(args), args.available, keep, args.scores)
+    tell(found.notes)
+    columns = found.columns()
+    rows = zip(*columns.values(), strict=True)
+    if args.json:
+        records = (dict(zip(columns, _plain(row), strict=True)) for row in rows)
+        text = "[\n" + ",\n".join(map(json.dumps, records)) + "\n]\n"
+    else:
+        text = csv_output.csv_text(list(columns), rows)
+    if args.out:
+        suffix = Path(args.out).suffix.lower()
+        if suffix in _OTHER_FORMATS and not (args.json and suffix == ".json"):
+            tell([f"warning: {args.out} holds {'JSON' if args.json else 'CSV'} text, not {suffix}"])
+        with files.replacing(args.out) as file:
+            file.write(text.encode())
+    else:
+        output.write(text)

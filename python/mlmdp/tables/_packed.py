@@ -1,0 +1,242 @@
+"""Keeping a column's cells, without a Python object for each where most of them differ."""
+
+from __future__ import annotations
+
+import bisect
+import contextlib
+import functools
+import itertools
+import math
+import sys
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+BLOCK_ROWS = 4_096
+# Columns hold an object for each distinct value until they reach their share of this many.
+_MOST_OBJECTS = 500_000
+_SHARE_BOUNDS = 2_048, 32_768
+_HEAD = 256  # the first values, by which a column's kind is judged
+_SCATTERED_ROWS = 65_536
+_MOST_SPELLINGS = 2_000  # a column with more holds no labels
+
+SEPARATOR, NOTHING = "\x00", "\x01"
+# Written numbers need sixteen characters, so two fit in a byte.
+_DIGITS, _HEX = f"0123456789.,-+e{SEPARATOR}", "0123456789abcdef"
+_TO_HEX, _FROM_HEX = str.maketrans(_DIGITS, _HEX), str.maketrans(_HEX, _DIGITS)
+_NO_DIGITS = str.maketrans("", "", _DIGITS)
+
+# Numbers; texts joined by SEPARATOR, with NOTHING for None; or any cells.
+Block = NDArray[Any] | str | list[Any]
+
+
+def tidy(cell: Any) -> Any:
+    """The cell as text, a finite number, a truth value, None, or a tuple of those."""
+    if isinstance(cell, (np.generic, np.ndarray)):
+        cell = cell.tolist()
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="backslashreplace")
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell.strip().strip("\u200b"))
+    if isinstance(cell, float):
+        return cell if math.isfinite(cell) else None
+    if isinstance(cell, int):
+        return cell if abs(cell) < 1e300 else str(cell)
+    if isinstance(cell, (list, tuple, set, frozenset)):
+        items = map(tidy, cell if isinstance(cell, (list, tuple)) else sorted(cell, key=str))
+        return tuple(sys.intern(item) if type(item) is str else item for item in items)
+    return None if cell is None or pd.isna(cell) is True else str(cell)
+
+
+def _pack_texts(texts: list[str]) -> Block | bytes:
+    joined = SEPARATOR.join(texts)
+    if not joined.isascii() or joined.translate(_NO_DIGITS):
+        return joined
+    digits = joined.translate(_TO_HEX)
+    return bytes.fromhex(("1" if len(digits) % 2 else "00") + digits)  # marks its own padding
+
+
+def _pack(cells: Sequence[Any]) -> Block | bytes:
+    kinds = set(map(type, cells))
+    if kinds <= {float, type(None)}:
+        return np.array(cells, float)
+    if kinds == {int}:
+        with contextlib.suppress(OverflowError):
+            return np.array(cells, np.int64)
+    if kinds == {str} and all(map(str.isascii, cells)):
+        cells = list(map(str.strip, cells))
+    else:
+        cells = list(map(tidy, cells))
+        kinds = set(map(type, cells))
+    if kinds <= {str, type(None)}:
+        text = "".join(filter(None, cells))
+        if SEPARATOR not in text and NOTHING not in text:
+            return _pack_texts(
+                cells if kinds == {str} else [NOTHING if c is None else c for c in cells]
+            )
+    elif kinds <= {int, float, type(None)}:
+        numbers = np.array(cells, float)
+        if not (abs(numbers) >= 2**53).any():  # beyond this, whole numbers would be rounded
+            return numbers
+    return cells
+
+
+def _unpack(stored: Block | bytes) -> Block:
+    if not isinstance(stored, bytes):
+        return stored
+    return stored.hex()[1 if stored[0] else 2 :].translate(_FROM_HEX)
+
+
+def cells_of(block: Block) -> list[Any]:
+    if isinstance(block, str):
+        texts = block.split(SEPARATOR)
+        return [None if t == NOTHING else t for t in texts] if NOTHING in block else texts
+    if isinstance(block, np.ndarray):
+        if not (finite := np.isfinite(block)).all():
+            block = block.astype(object)
+            block[~finite] = None
+        return block.tolist()
+    return block
+
+
+@functools.lru_cache(maxsize=2)
+def counting(n: int) -> NDArray[np.intp]:
+    """The codes of a column with a value for each row. Columns of one length share them."""
+    codes = np.arange(n, dtype=np.intp)
+    codes.flags.writeable = False
+    return codes
+
+
+class Packed(Sequence[Any]):
+    """Tidy cells in compact blocks. Those at `places` are its items; they may repeat."""
+
+    def __init__(
+        self, stored: list[Block | bytes], starts: list[int], places: range | NDArray[np.int32]
+    ) -> None:
+        self._stored, self._starts, self._places = stored, starts, places
+        self._last: tuple[int, list[Any]] = -1, []
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice):
+            return list(Packed(self._stored, self._starts, self._places[key]))
+        place = int(self._places[key])
+        number = bisect.bisect_right(self._starts, place) - 1
+        if (last := self._last)[0] != number:
+            last = self._last = number, cells_of(_unpack(self._stored[number]))
+        return last[1][place - self._starts[number]]
+
+    def __iter__(self) -> Iterator[Any]:
+        starts = range(0, len(self), _SCATTERED_ROWS)
+        return itertools.chain.from_iterable(
+            self.take(slice(start, start + _SCATTERED_ROWS)).each(cells_of, object).tolist()
+            for start in starts
+        )
+
+    def _array(self) -> NDArray[np.int32]:
+        if isinstance(places := self._places, range):
+            return np.arange(places.start, places.stop, places.step, dtype=np.int32)
+        return places
+
+    def take(self, which: slice | NDArray[Any]) -> Packed:
+        places = self._places[which] if isinstance(which, slice) else self._array()[which]
+        return Packed(self._stored, self._starts, places)
+
+    def plus(self, cell: Any) -> Packed:
+        end = self._starts[-1]
+        places = np.append(self._array(), np.int32(end))
+        return Packed([*self._stored, [cell]], [*self._starts, end + 1], places)
+
+    def _parts(self) -> Iterator[tuple[NDArray[np.intp], Block]]:
+        """Blocks that hold just the items, each with where its cells stand among them."""
+        places = self._array()
+        order = np.argsort(places, kind="stable")
+        places = places[order]
+        edges = np.searchsorted(places, self._starts)
+        for number in np.flatnonzero(np.diff(edges)):
+            part, (start, stop) = slice(*edges[number : number + 2]), self._starts[number:][:2]
+            block, inside = _unpack(self._stored[number]), places[part] - start
+            if isinstance(block, np.ndarray):
+                block = block[inside]
+            elif not np.array_equal(inside, np.arange(stop - start)):
+                cells = block.split(SEPARATOR) if isinstance(block, str) else block
+                cells = list(map(cells.__getitem__, inside.tolist()))
+                block = SEPARATOR.join(cells) if isinstance(block, str) else cells
+            yield order[part], block
+
+    def blocks(self) -> Iterator[Block]:
+        return (block for _, block in self._parts())
+
+    def each(self, function: Callable[[Block], Any], dtype: Any) -> NDArray[Any]:
+        """A result for each item, from a function that gives one for each cell of a block."""
+        results = np.empty(len(self), dtype)
+        for where, block in self._parts():
+            found = function(block)
+            results[where] = np.fromiter(found, dtype) if isinstance(found, list) else found
+        return results
+
+
+class Builder:
+    """Takes the cells of one of `width` columns, a batch at a time."""
+
+    def __init__(self, width: int = 1) -> None:
+        self.n_rows = 0
+        self._share = int(np.clip(_MOST_OBJECTS // width, *_SHARE_BOUNDS))
+        self._index: dict[Any, int] = {}
+        self._spellings: dict[Any, None] = {}
+        self._codes: list[NDArray[np.int32]] = []
+        self._stored: list[Block | bytes] = []
+        self._starts = [0]
+
+    def add(self, cells: Sequence[Any]) -> None:
+        self.n_rows += len(cells)
+        if self._stored:
+            self._store(cells)
+            return
+        try:
+            distinct = dict.fromkeys(cells)
+        except TypeError:  # lists
+            distinct = dict.fromkeys(cells := list(map(tidy, cells)))
+        index = self._index
+        codes = {cell: index.setdefault(tidy(cell), len(index)) for cell in distinct}
+        self._codes.append(np.fromiter(map(codes.__getitem__, cells), np.int32, len(cells)))
+        if len(index) <= _MOST_SPELLINGS:
+            self._spellings |= distinct
+        if len(index) > self._share:
+            self._stop_indexing()
+
+    def _store(self, cells: Sequence[Any]) -> None:
+        for start in range(0, len(cells), BLOCK_ROWS):
+            self._stored.append(_pack(part := cells[start : start + BLOCK_ROWS]))
+            self._starts.append(self._starts[-1] + len(part))
+
+    def _stop_indexing(self) -> None:
+        """From here on every row gets a value of its own."""
+        values, codes = list(self._index), np.concatenate(self._codes)
+        self._index, self._codes = {}, [codes]
+        if codes[:_HEAD].max() >= _HEAD // 2:  # the first rows show as much as the first values
+            values, self._codes = [values[code] for code in codes.tolist()], []
+        self._store(values)
+
+    def padded(self) -> tuple[str, ...]:
+        """The padded cells whose text also came with other padding, or with none."""
+        texts = [cell for cell in self._spellings if isinstance(cell, str)]
+        ways = Counter(map(str.strip, texts))
+        return tuple(text for text in texts if text != text.strip() and ways[text.strip()] > 1)
+
+    def finish(self) -> tuple[Sequence[Any], NDArray[np.intp]]:
+        """The values, and each row's index into them."""
+        codes = np.concatenate([np.empty(0, np.intp), *self._codes])
+        if not self._stored:
+            return list(self._index), codes
+        values = Packed(self._stored, self._starts, range(self._starts[-1]))
+        if not len(codes):
+            return values, counting(self.n_rows)
+        return values, np.append(codes, np.arange(codes.max() + 1, len(values)))
