@@ -8,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import gymnasium
 import numpy as np
+import pandas as pd
 import pytest
 
 from mlmdp._cli import main
@@ -22,6 +23,22 @@ for new, old in {"Taxi-v4": "Taxi-v3", "CliffWalking-v1": "CliffWalking-v0"}.ite
 @pytest.fixture
 def random():
     return np.random.default_rng(7)
+
+
+@pytest.fixture
+def frame(random):
+    n = 120
+    size, colour = random.uniform(500, 3000, n).round(2), random.choice(["red", "grün", "a, b"], n)
+    return pd.DataFrame(
+        {
+            "id": np.arange(n) * 3 + 1000,
+            "when": pd.date_range("2024-01-01", periods=n).strftime("%Y-%m-%d"),
+            "size": size,
+            "tilt": np.where(np.arange(n) % 9 == 4, np.nan, random.normal(size=n).round(3)),
+            "colour": colour,
+            "kind": np.where(size > 1700, "größer", "=small"),
+        }
+    )
 
 
 @pytest.fixture

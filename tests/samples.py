@@ -11,6 +11,7 @@ import pickle
 import signal
 import sys
 import threading
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -23,7 +24,9 @@ from mlmdp.features import Fourier, Function, OneHot, PerAction, Table
 from mlmdp.features._boxes import Adaptive
 
 TABLE = Path(__file__).with_name("formats") / "shapes.csv"
+CUSTOMERS = TABLE.with_name("customers.csv")  # the first release took it otherwise
 COMMANDS = {
+    "customers": [str(CUSTOMERS), "--label", "stays"],
     "box": ["MountainCar-v0", "--horizon", "3", "--episodes", "300"],
     "table": [str(TABLE), "--label", "shape"],
     "lake": ["FrozenLake-v1", "--agent", "lsvi-ucb", "--horizon", "6", "--episodes", "900"],
@@ -90,6 +93,26 @@ def initials(model):
     return "".join(label[0] for label in mlmdp.tables.predict(model, TABLE))
 
 
+def drinks():
+    """A log whose best policy is not linear, and in which only members got milk."""
+    random = np.random.default_rng(0)
+    age, member = random.uniform(18, 80, 600).round(), random.random(600) < 0.5
+    drink = np.array(["tea", "cola", "milk"])[random.integers(2 + member)]
+    liked = np.where(member, "milk", np.where(abs(age - 50) < 15, "tea", "cola"))
+    return {"age": age, "member": member, "drink": drink, "liked": drink == liked}
+
+
+def learned_policy():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "milk was never tried")
+        return mlmdp.tables.evaluate(drinks(), "drink", "liked")
+
+
+def drinks_chosen(policy):
+    rows = {"age": [*range(20, 80, 5)] * 2, "member": [False] * 12 + [True] * 12}
+    return "".join(label[0] for label in mlmdp.tables.predict(policy, rows))
+
+
 def to_pickle():
     """One of each kind of object that a program can hold."""
     env, trap = mlmdp.envs.linear(3, 2, 2, 2), mlmdp.envs.trap(40)
@@ -145,6 +168,31 @@ def adapters():
     )
 
 
+def serve(bandit, rounds, seed=0):
+    """Play a `Bandit` on values of every kind, and give its choices."""
+    random, choices = np.random.default_rng(seed), []
+    for t in range(rounds):
+        age, device, tag, noise = (random.random(4) * [80, 2, 30, 1]).tolist()
+        context = {"age": age, "device": ["mobile", "desktop"][int(device)], "visitor": f"v{t}"}
+        context |= {"tags": [f"t{int(tag)}", "all"], "visits": t % 5} if t % 3 == 2 else {}
+        offer = {"tea": {"price": 2, "hot": True}, "cola": {"price": 3}, "milk": {"price": 1}}
+        choices.append(bandit.choose(context, offer))
+        liked = choices[-1].action == ("tea" if age > 40 else "cola")
+        bandit.learn(context, choices[-1].action, noise < 0.2 + 0.6 * liked)
+    return choices
+
+
+def served_bandit():
+    serve(bandit := mlmdp.Bandit(half_life=500, seed=0), 40)
+    return bandit
+
+
+def chances(bandit):
+    contexts = [{"age": age, "device": "mobile", "visits": 2, "tags": ["all"]} for age in (20, 60)]
+    offer = {"tea": None, "cola": None, "juice": {"price": 4}}
+    return [list(bandit.probabilities(context, offer).values()) for context in contexts]
+
+
 def interrupt(call, path):
     """Press Ctrl-C as soon as the run would save on it."""
     before = signal.getsignal(signal.SIGINT)
@@ -175,6 +223,13 @@ def write(folder):
     agent = bandit_ladder()
     agent.save(folder / "bandit.ladder")
     expected["bandit.ladder"] = {"stored": agent.stored, "estimates": estimates(agent)}
+    served_bandit().save(folder / "drinks.bandit")
+    (folder / "bandit.pickle").write_bytes(pickle.dumps(served_bandit()))
+    expected["drinks.bandit"] = chances(served_bandit())
+    (report := learned_policy()).agent.save(folder / "drinks.policy")
+    (folder / "evaluation.pickle").write_bytes(pickle.dumps(report))
+    expected["drinks.policy"] = drinks_chosen(report.agent)
+    expected["evaluation.pickle"] = str(report)
     main(["run", *COMMANDS["table"], "--linear", "--save", str(folder / "shapes.model")])
     expected["shapes.model"] = initials(folder / "shapes.model")
     for path in sorted(set(folder.glob("*.agent")) - {folder / "ladder.agent"}):

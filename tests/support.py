@@ -52,6 +52,10 @@ def figures(result):
     return {key: value for key, value in found.items() if key not in ("seconds", "kernel")}
 
 
+def lines(frame, **options):
+    return frame.to_csv(index=False, lineterminator="\n", **options)
+
+
 def spawn(*arguments, cwd=None, **variables):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)],

@@ -1,4 +1,4 @@
-"""The public surface, as plain data. `python tests/surface.py` prints that of a release.
+"""The public surface, as plain data. `python tests/surface.py` prints what a release adds.
 
 Run it where every extra is installed, or merge the outputs of several environments.
 """
@@ -37,7 +37,8 @@ def is_ours(cls):
 
 
 def members(name, cls):
-    found = {name: {} if cls is mlmdp.Agent else signature(cls)}  # a base, with no constructor
+    uncalled = cls in (mlmdp.Agent, mlmdp.tables.Evaluation)  # a base, and a result
+    found = {name: {} if uncalled else signature(cls)}
     for owner in filter(is_ours, cls.__mro__):
         for key in vars(owner):
             if not key.startswith("_"):
@@ -127,6 +128,7 @@ def outputs():
         replay = "replay", log, "--action", "a", "--reward", "r", "--json"
         for name, arguments in {
             "run": ("run", "linear", "--episodes", 2, "--json"),
+            "evaluate": ("evaluate", *replay[1:]),
             "replay": replay,
             "replay --train": (*replay, "--train", "--save", Path(folder, "model")),
         }.items():
@@ -184,4 +186,5 @@ def text(surface):
 
 
 if __name__ == "__main__":
-    print(text(describe()))
+    known = dict(recorded())
+    print(text({name: entry for name, entry in describe().items() if known.get(name) != entry}))

@@ -1,5 +1,6 @@
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from support import AGENTS, EPISODIC, make, play, snapshot
@@ -181,6 +182,24 @@ def test_who_is_not_told_about_steps():
 def test_a_flag_is_not_a_step():
     with pytest.raises(TypeError, match="next_obs=None at an end"):
         make(mlmdp.LadderUCB).learn(X, 0, 1.0, X, False)
+
+
+@pytest.mark.parametrize("name", ["FrozenLake-v1", "CartPole-v1"])  # with some info, and none
+def test_all_that_an_environment_returns_is_not_an_observation(name):
+    env = gym.make(name)
+    agent, first = mlmdp.make_agent("ladder", env), env.reset(seed=0)
+    with pytest.raises((ValueError, TypeError), match=r"^obs looks like the \(obs, info\) pair"):
+        agent.act(first)
+    with pytest.raises((ValueError, TypeError), match=r"^next_obs looks like the whole result"):
+        agent.learn(first[0], 0, 0.0, env.step(0), 0)
+    assert agent.stored == 0
+
+
+def test_an_observation_may_end_in_a_dictionary():
+    agent = mlmdp.LadderUCB(PerAction(2, 2))
+    agent.learn((1, {"x": 2}), 0, 1.0)
+    with pytest.raises(ValueError, match="has 'y', which is new"):
+        agent.act((1, {"y": 2}))
 
 
 def test_a_call_from_inside_a_call_is_an_error_not_a_deadlock():

@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import re
 import shlex
+import sys
 
 import pytest
 from support import ROOT
@@ -12,6 +13,7 @@ from support import ROOT
 import mlmdp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+HAS_RIVER = sys.version_info >= (3, 11)  # in the test extra
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -28,6 +30,8 @@ def test_examples(page, cli, tmp_path, monkeypatch):
     names = {}
     for language, code in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "python":
+            if "import river" in code and not HAS_RIVER:
+                continue
             exec(code, names)
             continue
         for command in re.findall(r"\bmlmdp (.*)", code):
@@ -37,8 +41,8 @@ def test_examples(page, cli, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
-        path = page.parent / target
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
         assert path.exists()
         assert not anchor or f"# {anchor}\n" in re.sub(
             r"(?<=\w):? ", "-", path.read_text("utf-8").lower()
@@ -47,6 +51,7 @@ def test_links(page):
 
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(mlmdp.__path__, "mlmdp.")]
-    results = [doctest.testmod(importlib.import_module(n)) for n in names if "rlberry" not in n]
+    names = [n for n in names if "rlberry" not in n and (HAS_RIVER or "_river" not in n)]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 10
     assert not any(result.failed for result in results)

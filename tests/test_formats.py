@@ -20,10 +20,10 @@ EXPECTED = json.loads((V1 / "expected.json").read_text())
 PUBLISHED = sorted(path.name for path in V1.glob("*.agent") if path.stem != "ladder")
 
 
-def unpickled(name):
+def unpickled(name, folder=V1):
     if np.__version__.startswith("1."):
         pytest.skip("the pickles hold arrays of NumPy 2")
-    return pickle.loads((V1 / name).read_bytes())
+    return pickle.loads((folder / name).read_bytes())
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
@@ -81,6 +81,17 @@ def test_an_interrupted_checkpoint_resumes_under_its_command(name, cli, tmp_path
     np.testing.assert_array_equal(archive.read(path)[1]["tally"][:done], before["tally"][:done])
     if name == "lake":  # a published agent
         assert figures(found) == pytest.approx(EXPECTED["lake.checkpoint"])
+
+
+def test_a_table_is_taken_as_it_was_for_its_old_checkpoint_alone(cli, tmp_path):
+    path = shutil.copy(V1 / "customers.checkpoint", tmp_path)
+    command = "run", *samples.COMMANDS["customers"], "--json"
+    for other in (["--drop", "size"], ["--seed", 1], ["--type", "size=category"]):
+        assert "another run" in cli(*command, "--checkpoint", path, *other).err
+    done = cli(*command, "--checkpoint", path, "--save", tmp_path / "model")
+    assert "as they were then" in done.err
+    assert len(mlmdp.tables.predict(tmp_path / "model", {"size": [0.5]})) == 1
+    assert (done.json()["episodes"], cli(*command).json()["episodes"]) == (40, 39)
 
 
 def test_a_frozen_agent_does_not_take_a_learners_checkpoint(tmp_path):
@@ -166,6 +177,29 @@ def test_the_ladders_on_boxes_of_format_two():
     assert agent.stored == expected["stored"]
     assert samples.frozen_return(agent) >= 0.95 * expected["frozen_return"] > 35
     assert cells.actions[cells.frozen().act([2.2], 1)].tolist() == [0, -1]
+
+
+@pytest.mark.parametrize("name", ["drinks.bandit", "bandit.pickle"])
+def test_a_bandit_gives_the_same_chances_and_learns_on(name):
+    bandit = unpickled(name, V2) if name.endswith("pickle") else mlmdp.load(V2 / name)
+    expected = json.loads((V2 / "expected.json").read_text())["drinks.bandit"]
+    np.testing.assert_allclose(samples.chances(bandit), expected, 1e-9)
+    samples.serve(bandit, 600, seed=1)
+    assert [bandit.rank({"age": age}, ["tea", "cola"], 1) for age in (20, 60)] == [
+        ["cola"],
+        ["tea"],
+    ]
+
+
+def test_a_learned_policy_and_its_evaluation():
+    expected = json.loads((V2 / "expected.json").read_text())
+    assert samples.drinks_chosen(V2 / "drinks.policy") == expected["drinks.policy"]
+    with pytest.warns(UserWarning, match="never tried|trained on rows") as caught:
+        mlmdp.tables.evaluate(samples.drinks(), "drink", "liked", model=V2 / "drinks.policy")
+    assert "trained on rows" in str(caught[-1].message)
+    report = unpickled("evaluation.pickle", V2)
+    assert str(report) == expected["evaluation.pickle"]
+    assert samples.drinks_chosen(report.agent) == expected["drinks.policy"]
 
 
 def test_a_checkpoint_of_format_two_outlasts_a_change_of_defaults(cli, tmp_path, monkeypatch):
