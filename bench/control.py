@@ -7,13 +7,12 @@ import json
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import joblib
 import numpy as np
 from families import boxes
-from report import number, table, verdict
+from report import median_and_extent, number, side_by_side, table, task_title, verdict
 
 import mlmdp
 
@@ -36,15 +35,6 @@ DQN = [
     ["torch==2.13.0", "stable-baselines3==2.9.2", "box2d", "pygame-ce", "pyyaml"],
     ["--no-deps", "rl_zoo3==2.9.2"],
 ]
-
-
-def side_by_side(function: Callable[..., Any], cases: list[tuple]) -> list[Any]:
-    with ThreadPoolExecutor(joblib.cpu_count()) as pool:
-        return list(pool.map(lambda case: function(*case), cases))
-
-
-def spread(values: Any) -> str:
-    return f"{number(np.median(values))} ({number(min(values))} to {number(max(values))})"
 
 
 def play(name: str, seed: int, times: int = 1) -> dict[str, Any]:
@@ -75,8 +65,8 @@ def targets() -> str:
         finals = [run["episodes"][-episodes // 5 :, 0].mean() for run in found]
         seconds = [run["episodes"][-1, 2] for run in found]
         rows.append([
-            name + (f", horizon {horizon}" if horizon else ""), episodes, spread(finals),
-            spread(seconds), np.median([run["greedy"] for run in found]),
+            task_title(name, horizon), episodes, median_and_extent(finals),
+            median_and_extent(seconds), np.median([run["greedy"] for run in found]),
             max(run["peak"] for run in found), verdict(np.median(finals) >= least, number(least)),
             verdict(max(seconds) <= most, f"{most} s"),
         ])  # fmt: skip
@@ -179,7 +169,7 @@ def other_tasks() -> str:
     for title, seen, make, episodes, rule in cases:
         results = joblib.Parallel(-1)(joblib.delayed(learn)(make, episodes, s) for s in SEEDS)
         rows.append([
-            title, seen, episodes, spread([result.final_return for result in results]),
+            title, seen, episodes, median_and_extent([result.final_return for result in results]),
             learn(make, 50, 0, "uniform").mean_return, rule,
             np.median([result.seconds for result in results]),
         ])  # fmt: skip

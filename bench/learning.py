@@ -6,7 +6,6 @@ Set MLMDP_TABLES to the folder of the UCI tables.
 import report  # isort: skip
 
 import itertools
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import gymnasium
 import joblib
 import numpy as np
-from report import number, table, verdict
+from report import median_and_extent, number, table, task_title, verdict
 
 import mlmdp
 
@@ -53,10 +52,6 @@ def play(name: str, horizon: Any, episodes: int, seed: int, scale: float = 1) ->
     return result, megabytes, mlmdp.run(agent.frozen(), env, max(episodes // 5, 30)).mean_return
 
 
-def title(name: str, horizon: Any) -> str:
-    return name + (f", horizon {horizon}" if horizon else "")
-
-
 def measure(
     axes: Any, name: str, horizon: Any, episodes: int, seeds: range, jobs: int
 ) -> tuple[float, list]:
@@ -65,11 +60,10 @@ def measure(
     calls = (joblib.delayed(report.alone)(play, name, horizon, episodes, seed) for seed in seeds)
     results, megabytes, frozen = zip(*joblib.Parallel(jobs, "threading")(calls), strict=True)
     plot.returns(axes, [result.curve for result in results], name, 0)
-    axes.set_title(title(name, horizon), fontsize=10)
+    axes.set_title(task_title(name, horizon), fontsize=10)
     finals = [result.final_return for result in results]
     return float(np.median(finals)), [
-        title(name, horizon), episodes,
-        f"{number(np.median(finals))} ({number(min(finals))} to {number(max(finals))})",
+        task_title(name, horizon), episodes, median_and_extent(finals),
         np.median(frozen), max(result.seconds for result in results), max(megabytes),
         results[0].optimal_return,
     ]  # fmt: skip
@@ -94,7 +88,7 @@ def targets() -> str:
 def scaled_rewards() -> str:
     rows = []
     for name, horizon, episodes, _ in TARGETS:
-        rows.append([title(name, horizon)])
+        rows.append([task_title(name, horizon)])
         for scale in (0.01, 100):
             calls = (
                 joblib.delayed(play)(name, horizon, episodes, seed, scale) for seed in FEW_SEEDS
@@ -147,8 +141,7 @@ def against_tuned() -> str:
 def tables() -> str:
     from sklearn import datasets
 
-    folder = Path(os.environ.get("MLMDP_TABLES", report.ROOT.parent / "shared" / "data"))
-    cases = [(name, folder / file, label, target) for name, file, label, target in TABLES]
+    cases = [(name, report.TABLES / file, label, target) for name, file, label, target in TABLES]
     cases += [
         (name, *getattr(datasets, "load_" + name.replace(" ", "_"))(return_X_y=True), target)
         for name, target in SMALL_TABLES

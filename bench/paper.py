@@ -22,11 +22,10 @@ TUNING_SEEDS = range(100, 103)
 
 def play(task: str, options: dict, name: str, settings: dict, episodes: int, seed: int) -> Any:
     env = mlmdp.envs.make(task, **options)
-    agent = mlmdp.make_agent(name, env, seed, **settings)
-    return mlmdp.run(agent, env, episodes, seed), agent.memory
+    return mlmdp.run(mlmdp.make_agent(name, env, seed, **settings), env, episodes, seed)
 
 
-def over(seeds: Iterable[int], *arguments: Any) -> list[Any]:
+def over(seeds: Iterable[int], *arguments: Any) -> list[mlmdp.Result]:
     return joblib.Parallel(-1)(joblib.delayed(play)(*arguments, seed) for seed in seeds)
 
 
@@ -47,7 +46,7 @@ def tuned(name: str) -> dict[str, float]:
 
     def regret(settings: dict[str, float]) -> float:
         runs = over(TUNING_SEEDS, "linear", {"eps_mis": 0.1}, name, settings, 10_000)
-        return sum(result.regret for result, _ in runs)
+        return sum(result.regret for result in runs)
 
     return min(grid, key=regret)
 
@@ -76,8 +75,7 @@ def table_one() -> str:
     figure, (axes,) = report.panels(1, 1, 4.2)
     rows, regrets, colours = [], {}, itertools.count()
     for label, constants, name, settings in cases:
-        runs = over(SEEDS, "linear", {"eps_mis": 0.1}, name, settings, episodes)
-        results = [result for result, _ in runs]
+        results = over(SEEDS, "linear", {"eps_mis": 0.1}, name, settings, episodes)
         regrets[label, constants] = np.mean([result.regret for result in results])
         rows.append([
             label, constants, spread([result.regret for result in results]),
@@ -110,7 +108,7 @@ def settling() -> str:
 
     def sweep(axes: Any, x: list[float], points: list[tuple], label: str, index: int) -> None:
         samples = [
-            [late_regret(result) for result, _ in over(
+            [late_regret(result) for result in over(
                 SEEDS, "linear", {"eps_mis": eps_mis, "horizon": 3}, "sup-lsvi-ucb",
                 settings | {"eps_tol": eps_tol}, 300_000)]
             for eps_mis, eps_tol, settings in points
@@ -153,7 +151,7 @@ def trap() -> str:
     rows = []
     for index, (label, name, settings) in enumerate(cases):
         samples = [
-            [result.regret for result, _ in over(
+            [result.regret for result in over(
                 SEEDS, "trap", {"rounds": k}, name, settings(k) | {"ties": "random"}, k)]
             for k in lengths
         ]  # fmt: skip
@@ -176,7 +174,7 @@ def two_ridges() -> str:
         ("ridge 1, alpha 1", {"alpha": 1}),
     ]):  # fmt: skip
         samples = [
-            [result.regret for result, _ in over(
+            [result.regret for result in over(
                 SEEDS, "linear-bandit", {"eps_mis": error}, "lin-ucb",
                 settings | {"eps_mis": error, "episodes": episodes}, episodes)]
             for error in errors

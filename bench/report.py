@@ -13,14 +13,18 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 
 import mlmdp
 
 ROOT = Path(__file__).resolve().parent.parent
+TABLES = Path(os.environ.get("MLMDP_TABLES", ROOT / "build" / "tables")).resolve()
+BANDIT_PEERS = ["vowpalwabbit==9.11.9", "mabwiser==2.7.4", "river==0.27.0", "coba==8.1.0"]
 TURNS = 7
 _INSTALLING = threading.Lock()
 
@@ -40,8 +44,25 @@ def turns(*measures: Callable[[], float], repeats: int = TURNS) -> Any:
     return np.transpose([[measure() for measure in measures] for _ in range(repeats)])
 
 
+def side_by_side(function: Callable[..., Any], cases: list[tuple]) -> list[Any]:
+    with ThreadPoolExecutor(joblib.cpu_count()) as pool:
+        return list(pool.map(lambda case: function(*case), cases))
+
+
 def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def extent(values: Any) -> str:
+    return f"{number(min(values))} to {number(max(values))}"
+
+
+def median_and_extent(values: Any) -> str:
+    return f"{number(np.median(values))} ({extent(values)})"
+
+
+def task_title(name: str, horizon: int | None) -> str:
+    return name + (f", horizon {horizon}" if horizon else "")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -51,30 +51,30 @@ def table_row(rows: int) -> tuple[float, int]:
 
 def growth() -> str:
     lin, ladder = mlmdp.LinUCB, mlmdp.LadderUCB
-    cases: list[tuple[str, int, int, int, Callable[[int], tuple[float, int]]]] = [
-        ("LinUCB round, by d", 48, 512, 114, lambda n: bandit_round(lin, n, 10, False)),
-        ("LadderUCB round, by d", 48, 512, 114, lambda n: bandit_round(ladder, n, 10, False)),
-        ("LinUCB round, by dense actions", 1000, 10_000, 10,
+    # The two sizes, how many times the job grows, and whether time is to grow at most 30% more.
+    cases: list[tuple[str, int, int, int, bool, Callable[[int], tuple[float, int]]]] = [
+        ("LinUCB round, by d", 48, 512, 114, True, lambda n: bandit_round(lin, n, 10, False)),
+        ("LadderUCB round, by d", 48, 512, 114, True, lambda n: bandit_round(ladder, n, 10, False)),
+        ("LinUCB round, by dense actions", 1000, 10_000, 10, False,
          lambda n: bandit_round(lin, 16, n, False)),
-        ("LinUCB round, by per-action blocks", 1000, 10_000, 10,
+        ("LinUCB round, by per-action blocks", 1000, 10_000, 10, False,
          lambda n: bandit_round(lin, 16, n, True)),
-        ("SupLSVIUCB episode, by H", 5, 50, 10, lambda n: finite_episode("sup-lsvi-ucb", n)),
-        ("LadderUCB episode, by H", 5, 50, 10, lambda n: finite_episode("ladder", n)),
-        ("SupLSVIUCB episode, by episodes stored", 2000, 20_000, 10,
+        ("SupLSVIUCB episode, by H", 5, 50, 10, True, lambda n: finite_episode("sup-lsvi-ucb", n)),
+        ("LadderUCB episode, by H", 5, 50, 10, True, lambda n: finite_episode("ladder", n)),
+        ("SupLSVIUCB episode, by episodes stored", 2000, 20_000, 10, False,
          lambda n: stored_episode(mlmdp.SupLSVIUCB, n)),
-        ("LSVIUCB episode, by episodes stored", 2000, 20_000, 10,
+        ("LSVIUCB episode, by episodes stored", 2000, 20_000, 10, False,
          lambda n: stored_episode(mlmdp.LSVIUCB, n)),
-        ("Reading and playing a table, by rows", 20_000, 200_000, 10,
+        ("Reading and playing a table, by rows", 20_000, 200_000, 10, False,
          lambda n: report.alone(table_row, n)),
     ]  # fmt: skip
     rows = []
-    for name, small, large, needed, measure in cases:
+    for name, small, large, needed, aimed, measure in cases:
         found = np.array(
             [[measure(small), measure(large)] for _ in range(3 if large > 10**5 else report.TURNS)]
         )
         (t0, m0), (t1, m1) = np.median(found, axis=0)
         growth = np.median(found[:, 1, 0] / found[:, 0, 0])
-        aimed = name.endswith(("by d", "by H"))
         rows.append([
             name, f"{small:,} → {large:,}", f"{needed}×",
             f"{number(t0 * 1e3)} → {number(t1 * 1e3)} ms ({number(growth)}×)",

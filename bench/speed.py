@@ -15,13 +15,13 @@ import numpy as np
 import scaling
 import workloads
 from peers import first
-from report import ROOT, number, table, turns, verdict
+from report import ROOT, extent, number, table, turns, verdict
 
 import mlmdp
 from mlmdp.features import PerAction
 
 PEERS = {
-    "bandits": ["vowpalwabbit==9.11.9", "mabwiser==2.7.4", "river==0.27.0", "coba==8.1.0"],
+    "bandits": report.BANDIT_PEERS,
     "lsvi": ["rlberry==0.7.2", "rlberry-scool==0.7.2", "numba"],
 }
 # The first release, from this project's own history.
@@ -69,7 +69,7 @@ def bandit_rows() -> list[tuple]:
     own = rates.pop("ours")
     fastest = max(set(rates) - {"plain NumPy"}, key=lambda name: np.median(rates[name]))
     for name, theirs in rates.items():
-        target = 20 if name == fastest else None
+        target = 20 if name == fastest else ""
         rows.append(("LinUCB, per-action, p = 16", name, own, theirs, "/s", target))
     return rows
 
@@ -93,7 +93,7 @@ def episodic_rows() -> list[tuple]:
     )
     return [
         ("LSVIUCB, finite MDP in the core", "rlberry", in_core, rlberry["repeating"], " s", 1000),
-        ("LSVIUCB, the same from Python", "rlberry", stepped, rlberry["repeating"], " s", None),
+        ("LSVIUCB, the same from Python", "rlberry", stepped, rlberry["repeating"], " s", ""),
         ("LSVIUCB, states never repeat", "rlberry", fresh, rlberry["never repeating"], " s", 25),
         ("SupLSVIUCB, states never repeat", "our reference", sup, reference, " s", 30),
     ]
@@ -103,14 +103,15 @@ HEADER = ["Work", "Peer", "Ours", "Peer's", "Ratio", "Least to most", "Target"]
 
 
 def beside(measured: list[tuple]) -> str:
+    """A row's target is the least ratio, or else the text of its cell."""
     rows = []
     for work, name, own, theirs, unit, target in measured:
         ratios = own / theirs if unit == "/s" else theirs / own
         ratio = np.median(ratios)
         rows.append([
             work, name, number(np.median(own)) + unit, number(np.median(theirs)) + unit,
-            f"{number(ratio)}×", f"{number(min(ratios))} to {number(max(ratios))}",
-            verdict(ratio >= target, f"{target:,}×") if target else "",
+            f"{number(ratio)}×", extent(ratios),
+            target if isinstance(target, str) else verdict(ratio >= target, f"{target:,}×"),
         ])  # fmt: skip
     return table(HEADER, rows)
 
@@ -151,8 +152,9 @@ def first_release() -> str:
     own, theirs = turns(
         *map(whole_process, [sys.executable, ROOT / "build/peers/first/bin/python"])
     )
-    rows.append(("`mlmdp run CartPole-v1 --episodes 1`", "0.1.0", own, theirs, " s", None))
-    return beside(rows).removesuffix(" |") + verdict(np.median(own) < 1, "under 1 s") + " |"
+    quick = verdict(np.median(own) < 1, "under 1 s")
+    rows.append(("`mlmdp run CartPole-v1 --episodes 1`", "0.1.0", own, theirs, " s", quick))
+    return beside(rows)
 
 
 def batches() -> str:

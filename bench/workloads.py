@@ -75,27 +75,27 @@ class NumpyPerAction:
         self.weights[action] += gain * (reward - self.estimates[action])
 
 
-def linear_mdp(d: int, n_states: int = 20, n_actions: int = 4) -> tuple[Any, Any, Any]:
+def linear_mdp(d: int) -> tuple[Any, Any, Any]:
     """Transitions, mean rewards and features that are the same at every step."""
-    random = np.random.default_rng(0)
+    random, n_states, n_actions = np.random.default_rng(0), 20, 4
     phi = random.dirichlet(np.full(d, 0.2), (n_states, n_actions))
     return phi @ random.dirichlet(np.full(n_states, 0.2), d), phi @ random.random(d), phi
 
 
-def feature_env(d: int, repeating: bool, seed: int = 0, n_actions: int = 4) -> Any:
+def feature_env(d: int, repeating: bool) -> Any:
     """`linear_mdp` as a Gymnasium environment whose observations are the features.
 
     Unless `repeating`, a tenth of each observation is fresh noise.
     """
     import gymnasium
 
-    transitions, rewards, phi = linear_mdp(d, n_actions=n_actions)
-    thresholds, random = transitions.cumsum(axis=2)[..., :-1], np.random.default_rng(seed)
+    transitions, rewards, phi = linear_mdp(d)
+    thresholds, random = transitions.cumsum(axis=2)[..., :-1], np.random.default_rng(0)
     kept = 0.9 * phi
 
     class FeatureEnv(gymnasium.Env):
         observation_space = gymnasium.spaces.Box(0, 1, phi.shape[1:], np.float64)
-        action_space = gymnasium.spaces.Discrete(n_actions)
+        action_space = gymnasium.spaces.Discrete(phi.shape[1])
         reward_range = (0.0, 1.0)
 
         def enter(self, state: int) -> Any:

@@ -1,0 +1,120 @@
+"""Bandit tasks as an application meets them: dictionaries, labels and offers that change.
+
+A task is plain data, so that every library is given the same. Each function takes a seed.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+# `contexts` and `offers` for each round; `means` and `paid` for each action on offer, in order;
+# and `batch`, the decisions between updates.
+Task = dict[str, Any]
+
+
+def task(contexts: list, offers: list, means: Any, paid: Any = None, batch: int = 1) -> Task:
+    means = np.asarray(means, float)
+    paid = means if paid is None else np.asarray(paid, float)
+    return {"contexts": contexts, "offers": offers, "means": means.tolist(),
+            "paid": paid.tolist(), "batch": batch}  # fmt: skip
+
+
+def labelled(frame: Any, label: Any, seed: int, rounds: int = 5000) -> Task:
+    """The right label pays 1."""
+    frame = frame.sample(min(rounds, len(frame)), random_state=seed)
+    answers = frame.pop(label).astype(str).to_numpy(str)
+    labels = sorted(set(answers.tolist()))
+    contexts = frame.rename(columns=str).to_dict("records")
+    return task(contexts, [labels] * len(frame), answers[:, None] == labels)
+
+
+def synthetic(kind: str, seed: int, action_features: int = 0, rounds: int = 3000) -> Task:
+    """One of coba's, with 5 actions and 5 numbers. Actions with features never come again."""
+    import coba
+
+    make = getattr(coba.Environments, f"from_{kind}_synthetic")
+    contexts, offers, means = [], [], []
+    for t, row in enumerate(make(rounds, n_action_features=action_features, seed=seed)[0].read()):
+        contexts.append({f"x{i}": x for i, x in enumerate(row["context"])})
+        means.append([row["rewards"](action) for action in row["actions"]])
+        offers.append(
+            {f"{t}.{a}": {f"z{i}": z for i, z in enumerate(action)}
+             for a, action in enumerate(row["actions"])}
+            if action_features else [f"a{a}" for a in range(len(row["actions"]))]
+        )  # fmt: skip
+    return task(contexts, offers, means)
+
+
+def visitors(random: np.random.Generator, n: int) -> tuple[list[dict[str, Any]], Any]:
+    """Ten keys in their own units, and the standardised numbers that rewards depend on."""
+    normal = random.normal(size=(n, 6))
+    device, region = random.choice(3, n, p=[0.6, 0.3, 0.1]), random.integers(5, size=n)
+    source, member = random.integers(4, size=n), random.random(n) < 0.3
+    columns = {
+        "age": (40 + 12 * normal[:, 0]).round(),
+        "income": (3e4 * np.exp(0.5 * normal[:, 1])).round(),
+        "visits": np.exp(1 + 0.7 * normal[:, 2]).round(),
+        "basket": (50 + 15 * normal[:, 3]).round(2),
+        "score": normal[:, 4].round(3),
+        "degrees": (15 + 8 * normal[:, 5]).round(1),
+        "device": np.array(["mobile", "desktop", "tablet"])[device],
+        "region": np.array(["north", "south", "east", "west", "abroad"])[region],
+        "source": np.array(["search", "mail", "direct", "social"])[source],
+        "member": member,
+    }
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    flags = np.c_[np.eye(3)[device], np.eye(5)[region], np.eye(4)[source], member]
+    x = np.c_[normal, 1.5 * (flags - flags.mean(axis=0))]
+    return [dict(zip(columns, row, strict=True)) for row in rows], x
+
+
+def tastes(random: np.random.Generator, x: Any, n: int) -> Any:
+    """n functions of the visitor, of about unit variance. Each rests on a third of the columns."""
+    weights = random.normal(size=(x.shape[1], n)) * (random.random((x.shape[1], 1)) < 1 / 3)
+    values = x @ weights
+    return values / (values.std() or 1)
+
+
+def clicks(seed: int, rate: float, rounds: int, batch: int = 1, arms: int = 10) -> Task:
+    """The log-odds are the sum of a visitor's own, an arm's own and a taste for the arm."""
+    random = np.random.default_rng(seed)
+    contexts, x = visitors(random, rounds)
+    odds = rate / (1 - rate) * np.exp(
+        0.5 * tastes(random, x, 1) + 0.4 * random.normal(size=arms) + 0.5 * tastes(random, x, arms)
+    )  # fmt: skip
+    means = odds / (1 + odds)
+    offers = [[f"a{a}" for a in range(arms)]] * rounds
+    return task(contexts, offers, means, random.random(means.shape) < means, batch)
+
+
+def turnover(seed: int, rounds: int = 5000, shown: int = 20, every: int = 50) -> Task:
+    """Items with a kind and a price. Every so often a new one replaces the oldest."""
+    random = np.random.default_rng(seed)
+    contexts, x = visitors(random, rounds)
+    n = shown + rounds // every
+    kind, dear = random.integers(4, size=n), random.normal(size=n)
+    items = [
+        (f"item{i}", {"kind": f"kind{kind[i]}", "price": round(20 * np.exp(0.4 * z).item(), 2)})
+        for i, z in enumerate(dear)
+    ]
+    logits = (
+        -1 + 0.6 * tastes(random, x, 4)[:, kind] + (0.4 * tastes(random, x, 1) - 0.3) * dear
+        + 0.4 * random.normal(size=4)[kind] + 0.4 * random.normal(size=n)
+    )  # fmt: skip
+    first = np.arange(rounds) // every
+    means = 1 / (1 + np.exp(-np.take_along_axis(logits, first[:, None] + np.arange(shown), 1)))
+    offers = [dict(items[i : i + shown]) for i in range(n)]
+    return task(contexts, [offers[i] for i in first], means, random.random(means.shape) < means)
+
+
+def regret(task: Task, choose: Callable[[range], list], learn: Callable[..., None]) -> float:
+    """`choose` gives a place in the offer for each of some rounds; `learn` hears what they paid."""
+    total, n = 0.0, len(task["means"])
+    for start in range(0, n, task["batch"]):
+        rounds = range(start, min(start + task["batch"], n))
+        places = choose(rounds)
+        learn(rounds, places, [task["paid"][t][a] for t, a in zip(rounds, places, strict=True)])
+        for t, place in zip(rounds, places, strict=True):
+            total += max(task["means"][t]) - task["means"][t][place]
+    return total
