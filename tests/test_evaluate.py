@@ -224,6 +224,26 @@ def test_the_policy_keeps_to_what_is_on_offer(write, random):
         evaluate(log.assign(stock="tea|cola"), "drink", "paid", available="stock")
 
 
+@pytest.mark.parametrize(
+    ("column", "cell"), [("stock", "soup"), ("stock", "milk"), ("chance", 7), ("bought", 900)]
+)
+def test_a_row_is_named_by_its_place_in_the_table_though_others_are_left_out(log, column, cell):
+    log = log.assign(stock="tea|cola|milk").astype({"bought": float})
+    log.loc[:9, "bought"] = np.nan
+    log.loc[49, ["drink", column]] = "tea", cell
+    with pytest.raises((ValueError, UserWarning), match=r"in row 50\b"):
+        evaluate(log, "drink", "bought", "chance", available="stock")
+
+
+def test_so_is_a_row_that_offers_none_of_a_model_s_actions(log):
+    model = evaluate(log[log["drink"] != "milk"], "drink", "bought", drop="chance").agent
+    log = log.assign(stock="tea|cola|milk").astype({"bought": float})
+    log.loc[:9, "bought"] = np.nan
+    log.loc[49, ["drink", "stock"]] = "milk"
+    with pytest.raises(ValueError, match="in row 50, which names none"):
+        evaluate(log, "drink", "bought", "chance", available="stock", model=model)
+
+
 def test_numbered_actions_on_offer(random):
     log = pd.DataFrame({"stock": "1,0", "item": random.integers(2, size=400)})
     assert evaluate(log, "item", log["item"] == 0, available="stock").value == pytest.approx(1)

@@ -12,6 +12,7 @@ from mlmdp._support import checks
 from mlmdp.tables import _doubts, _overlap
 from mlmdp.tables._cells import Column
 from mlmdp.tables._habits import Habits
+from mlmdp.tables._notes import row_number
 from mlmdp.tables._offers import Offers
 from mlmdp.tables._problem import Problem, Reading, fill
 
@@ -77,8 +78,7 @@ class Log:
         }
 
     def row_number(self, row: Any) -> str:
-        """As the user would count the rows of data."""
-        return f"row {np.flatnonzero(self.problem.usable)[row] + 1:,}"
+        return row_number(self.problem.usable, row)
 
     def _numbers(self, column: Column) -> NDArray[np.float64]:
         numbers, _ = column.numbers(self.problem.marks[column.name])
@@ -104,7 +104,7 @@ class Log:
         return chances
 
     def _offers(self, column: Column | None, control: Any) -> Offers:
-        offers = Offers(column, self.labels, self.n_rows, control)
+        offers = Offers(column, self.labels, self.problem.usable, control)
         if column and not (held := offers.hold(self.actions)).all():
             row = held.argmin()
             raise ValueError(

@@ -103,7 +103,7 @@ def match(sheet: Sheet, recipe: dict[str, Any]) -> list[Column]:
 
 
 class Model:
-    """`columns` are those of `match`, and `offered` lists each row's actions.
+    """`columns` are those of `match`, and `offered` lists actions, in a sheet's `usable` rows.
 
     Attributes
     ----------
@@ -117,15 +117,15 @@ class Model:
         columns: list[Column],
         marks: dict[str, str],
         offered: Column | None,
-        n_rows: int,
+        usable: NDArray[np.bool_],
     ) -> None:
-        recipe = recipe_of(agent)
+        recipe, n_rows = recipe_of(agent), int(np.count_nonzero(usable))
         self.labels, self._bans = recipe["labels"], recipe.get("bans", [])
         self._agent = agent if isinstance(agent, Policy) else agent.frozen()
         pairs = list(zip(recipe["parts"], columns, strict=True))
         parts = [_in_units_of(column, marks[column.name], part, recipe) for part, column in pairs]
         self.rows = Rows(parts, columns, marks, n_rows)
-        self._offers = Offers(offered, self.labels, n_rows, recipe.get("control"))
+        self._offers = Offers(offered, self.labels, usable, recipe.get("control"))
         self.notes = self._offers.notes + [
             f"{WARNING}{name}: values such as {cell!r} are new to the agent, and were ignored"
             for name, cell in self.rows.unknown.items()

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 WARNING = "warning: "
 
@@ -14,6 +18,11 @@ class TableWarning(UserWarning):
 
 def listing(names: Sequence[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
+def row_number(usable: NDArray[np.bool_], row: Any) -> str:
+    """One of the `usable` rows, as the user would count all the rows of data."""
+    return f"row {np.flatnonzero(usable)[row] + 1:,}"
 
 
 def raise_warnings(notes: Sequence[str]) -> None:

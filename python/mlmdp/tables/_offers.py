@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mlmdp.tables._cells import Column, is_missing
 from mlmdp.tables._labels import Finder
-from mlmdp.tables._notes import listing
+from mlmdp.tables._notes import listing, row_number
 
 
 def pieces(cell: str) -> list[str]:
@@ -35,15 +35,19 @@ def _listed(cell: Any, find: Finder) -> Sequence[Any]:
 class Offers:
     """Without a column, every action is on offer in every row; so it is where a cell is blank.
 
-    `control` labels an action that is always on offer.
+    `column` has the rows of a sheet that are `usable`, and `control` labels an action that is
+    always on offer.
     """
 
-    def __init__(self, column: Column | None, labels: list[Any], n_rows: int, control: Any) -> None:
+    def __init__(
+        self, column: Column | None, labels: list[Any], usable: NDArray[np.bool_], control: Any
+    ) -> None:
         self.notes: list[str] = []
         self.vary = column is not None
         self._codes: NDArray[np.signedinteger]
         if column is None:
-            self._sets, self._codes = np.ones((1, len(labels)), bool), np.zeros(n_rows, np.int8)
+            self._sets = np.ones((1, len(labels)), bool)
+            self._codes = np.zeros(np.count_nonzero(usable), np.int8)
             return
         find, strangers, blanks = Finder(labels), dict[str, None](), 0
         self._sets, self._codes = np.zeros((len(column.values), len(labels)), bool), column.codes
@@ -61,9 +65,10 @@ class Offers:
                     strangers[repr(name)] = None
             if not offer.any():
                 raise ValueError(
-                    f"column {column.name} holds {cell!r:.60} in row "
-                    f"{np.argmax(column.codes == code) + 1:,}, which names none of the actions "
-                    f"({listing([str(label) for label in labels])}): list them, as in A|B"
+                    f"column {column.name} holds {cell!r:.60} in "
+                    f"{row_number(usable, np.argmax(column.codes == code))}, which names none of "
+                    f"the actions ({listing([str(label) for label in labels])}): list them, as in "
+                    "A|B"
                 )
         if blanks:
             self.notes.append(f"{column.name}: {blanks:,} blank cells count as all actions")

@@ -33,7 +33,7 @@ def _of_model(agent: Any, log: Log) -> Play:
     with _models.checking_recipe():
         columns = [log.problem.kept(column) for column in _models.match(log.sheet, recipe)]
         marks = log.sheet.marks(columns, log.notes, recipe.get("commas", False))
-        model = _models.Model(agent, columns, marks, log.offered, log.n_rows)
+        model = _models.Model(agent, columns, marks, log.offered, log.problem.usable)
     actions = np.array(list(map(Finder(log.labels), model.labels)))
     _check_labels(model.labels, actions, log)
     log.notes += [note for note in model.notes if note not in log.notes]

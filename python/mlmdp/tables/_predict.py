@@ -100,7 +100,7 @@ def predictions(
         kept = {column.name: _cells(column) for column in named(sheet, keep, "kept")}
         columns, offered = _models.match(sheet, recipe), _offered(sheet, recipe, available)
         marks = sheet.marks(columns, sheet.notes, recipe.get("commas", False))
-        model = _models.Model(agent, columns, marks, offered, len(sheet))
+        model = _models.Model(agent, columns, marks, offered, np.ones(len(sheet), bool))
         chunks = list(in_chunks(np.arange(len(sheet))))
         labels = [model.labels[action] for rows in chunks for action in model.choices(rows)]
         found = {}
