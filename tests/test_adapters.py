@@ -1,6 +1,8 @@
 """Each adapter inside its package's own loop. rlberry's is in tests/rlberry_adapter/."""
 
 import pickle
+import subprocess
+import sys
 
 import coba
 import gymnasium
@@ -211,3 +213,16 @@ def test_bsuite(make, horizon, episodes, least):
     env.step = recording
     experiment.run(agent, env, 20)
     assert np.sum([timestep.reward for timestep in rewards]) / 20 >= least
+
+
+def test_importing_every_name_gives_the_adapters_whose_packages_are_installed():
+    program = """
+import sys
+sys.modules["river"] = sys.modules["rlberry"] = None
+from mlmdp.adapters import *
+print(*(name for name in dir() if name[0].isupper()))
+from mlmdp.adapters import RiverPolicy
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.split() == ["BsuiteAgent", "CobaLearner"]
+    assert "install mlmdp-fast with its [river] extra" in done.stderr

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -18,6 +18,8 @@ _EXTRAS = {
     "RiverPolicy": "river",
     "RlberryAgent": "rlberry",
 }
+# `import *` loads every name, so a new adapter would break it for all who lack its package.
+__all__[:] = [name for name in __all__ if importlib.util.find_spec(_EXTRAS[name])]
 
 
 def __getattr__(name: str) -> Any:
