@@ -22,6 +22,7 @@ cdef class Fence:
     cdef double take(self, const double *x, Py_ssize_t block, uint64_t levels, double reward,
                      double origin) noexcept nogil
     cdef void amend(self, Py_ssize_t side, double stored, double origin) noexcept nogil
+    cdef void narrow(self, double lowest, double highest) noexcept nogil
     cdef double spread(self) noexcept nogil
     cdef double lowest(self) noexcept nogil
     cdef void fade(self, double keep) noexcept nogil

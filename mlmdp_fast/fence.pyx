@@ -76,6 +76,15 @@ cdef class Fence:
                     held.weight, sign * held.stored - origin, sign * stored - origin)
         held.stored, self.amended = stored, True
 
+    cdef void narrow(self, double lowest, double highest) noexcept nogil:
+        """Forget rewards beyond these. The regression is not amended."""
+        cdef Extreme *held
+        cdef double most
+        for side in range(2):
+            held, most = &self.sides[side], -lowest if side else highest
+            held.reward, held.stored = min(held.reward, most), min(held.stored, most)
+            held.runner_up = min(held.runner_up, most)
+
     cdef double spread(self) noexcept nogil:
         """The highest reward minus the lowest, as stored."""
         return self.sides[0].stored + self.sides[1].stored

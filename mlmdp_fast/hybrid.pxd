@@ -29,6 +29,7 @@ cdef class Hybrid:
     cdef void erase_column(self, Py_ssize_t j) noexcept nogil
     cdef void erase_product(self, Py_ssize_t i) noexcept nogil
     cdef void fade(self, double keep) noexcept nogil
+    cdef void lower(self, double amount) noexcept nogil
     cdef void begin_solving(self) noexcept nogil
     cdef bint go_on_solving(self) noexcept nogil
     cdef void remove_seat(self, Py_ssize_t seat) noexcept nogil

@@ -229,6 +229,18 @@ cdef class Hybrid:
         scale(&self.cross[0, 0, 0], self.roster.seats * self.p * self.d, keep)
         self.weight, self.squares = keep * self.weight, keep * self.squares
 
+    cdef void lower(self, double amount) noexcept nogil:
+        """As if every reward had been so much lower. u[0] is the constant."""
+        cdef Py_ssize_t i, seat
+        self.squares += amount * (amount * self.gram[0] - 2 * self.moments[0])
+        for i in range(self.d):
+            self.moments[i] -= amount * self.gram[entry(i, 0)]
+        for i in range(self.roster.n):
+            self.paid[i] -= amount * self.sums[i, 0]
+        for seat in range(self.roster.seats):
+            for i in range(self.p):
+                self.own.reward_sum[seat, i] -= amount * self.cross[seat, i, 0]
+
     cdef void begin_solving(self) noexcept nogil:
         """Until the end the shared Gram matrix is negated, so that adding rows takes them out."""
         self.own.fill_prior()

@@ -19,7 +19,7 @@ cdef class Pupil(Learner):
     cdef Evidence evidence
     cdef Fence fence
     cdef list early
-    cdef double origin, newcomers, regulars
+    cdef double origin, newcomers, regulars, lowest, highest
     cdef int64_t faded_at, weighed_at
     cdef double[::1] x, z, u
 
@@ -31,6 +31,7 @@ cdef class Pupil(Learner):
     cdef int open_product(self, Py_ssize_t j, Py_ssize_t k) except -1
     cdef int start_again(self, double origin) except -1
     cdef int keep_house(self) except -1
+    cdef void forget_range(self) noexcept
     cdef int reseat(self) except -1
     cdef double noise(self) noexcept
     cdef bint is_in_doubt(self, Py_ssize_t record) noexcept

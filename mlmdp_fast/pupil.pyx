@@ -1,12 +1,13 @@
 """What learns for a `Bandit`: each lesson, and the housekeeping that falls due between them."""
 
 cimport cython
-from libc.math cimport exp2, sqrt
+from libc.math cimport exp2, floor, sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
 from mlmdp_fast.evidence cimport LEVELS, least_penalty
 from mlmdp_fast.facts cimport reread
+from mlmdp_fast.kernels cimport LARGEST
 from mlmdp_fast.learner cimport end_plan
 from mlmdp_fast.products cimport MOST_ACTION_COLUMNS, MOST_PRODUCTS, UNUSED
 from mlmdp_fast.ridge cimport RESIDUAL, Ridge
@@ -22,6 +23,7 @@ cdef enum:
     EARLY = 64
     SWEEP = 512  # lessons between looks at what is out of use
     FADES = 4  # in a half-life
+    RANGE_LIVES = 8  # half-lives, after which the range of the rewards narrows to theirs
     # If the range of the rewards falls by this factor, a wild one had been taken whole.
     WILD = 2
 
@@ -35,7 +37,8 @@ cdef double ROUNDING = 1e-9  # of the range
 @cython.final
 cdef class Pupil(Learner):
     """Rewards are stored less the `origin`. `regulars` and `newcomers` count recent lessons, on
-    actions that had a record and on those that had none.
+    actions that had a record and on those that had none. `lowest` and `highest` are of the rewards
+    since their range last narrowed.
     """
 
     def __cinit__(self, **settings):
@@ -45,6 +48,7 @@ cdef class Pupil(Learner):
         self.evidence = Evidence(self.contexts, self.actions, self.products)
         # It guards no regression, so what it has cut off a reward is not put back.
         self.fence = Fence(Ridge(1, 1, 1, 1, 1.0), zeros(memory_size(1)))
+        self.lowest, self.highest = LARGEST, -LARGEST
         self.x, self.z, self.u = zeros(UNUSED + 1), zeros(MOST_ACTION_COLUMNS), zeros(MOST_PRODUCTS)
         self.hybrid = Hybrid(self.roster)
         self.hybrid.own.open_column(0, self.evidence.penalty(LEVELS))
@@ -59,6 +63,7 @@ cdef class Pupil(Learner):
             self.actions.observe(features, self.stored)
             self.stored += 1
         self.follow_columns()
+        self.lowest, self.highest = min(self.lowest, reward), max(self.highest, reward)
         reward = self.fence.take(&one, record, 0, reward, 0)
         self.seen += 1
         if self.seen <= min(EARLY, self.half_life):
@@ -174,6 +179,7 @@ cdef class Pupil(Learner):
             self.weighed_at = self.seen
         if fading:
             self.hybrid.fade(exp2((self.faded_at - self.seen) / self.half_life))
+            self.forget_range()
             self.faded_at = self.seen
         if sweeping:
             self.contexts.sweep()
@@ -191,6 +197,16 @@ cdef class Pupil(Learner):
                 self.hybrid.begin_solving()
                 self.busy = True
         return 0
+
+    cdef void forget_range(self) noexcept:
+        """The noise grows with the range, and with the rewards' distance from the origin."""
+        cdef double origin = min(max(self.origin, self.lowest), self.highest)
+        cdef double span = max(RANGE_LIVES * self.half_life, <double>EARLY)
+        if floor(self.seen / span) > floor(self.faded_at / span) and self.lowest < self.highest:
+            self.fence.narrow(self.lowest, self.highest)
+            self.hybrid.lower(origin - self.origin)
+            self.origin = origin
+            self.lowest, self.highest = LARGEST, -LARGEST
 
     cdef void work(self) noexcept nogil:
         if not self.hybrid.go_on_solving():
@@ -233,6 +249,7 @@ cdef class Pupil(Learner):
         """Plain data, and named arrays."""
         saved = Learner.export(self)
         saved["pupil"] = np.array([self.origin, self.newcomers, self.regulars])
+        saved["pupil.range"] = np.array([self.lowest, self.highest])
         saved["pupil.times"] = np.array([self.faded_at, self.weighed_at], np.int64)
         export_arrays(saved, "", {"fence": self.fence.memory})
         for part in (self.products, self.hybrid, self.evidence):
@@ -246,6 +263,7 @@ cdef class Pupil(Learner):
     def restore(self, saved, words):
         Learner.restore(self, saved, False)
         self.origin, self.newcomers, self.regulars = take(saved, "pupil", (3,))
+        self.lowest, self.highest = take(saved, "pupil.range", (2,))
         self.faded_at, self.weighed_at = take(saved, "pupil.times", (2,), self.seen + 1)
         restore_arrays(saved, "", {"fence": self.fence.memory})
         self.contexts.restore(saved, "contexts", words["contexts"])

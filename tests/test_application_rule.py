@@ -114,6 +114,20 @@ def test_a_lesson_halves_in_a_half_life(random):
     np.testing.assert_allclose(estimates(bandit, context, offer), expected, atol=1e-8)
 
 
+def test_the_origin_follows_the_rewards_and_loses_no_lesson(random):
+    bandit, lessons = taught(random, 400, 4, traits, half_life=100)
+    for t in range(1220):
+        lessons.append((visitor(random), t % 4, traits(t % 4), 2 + t % 4 / 4 * random.random()))
+        bandit.learn(lessons[-1][0], lessons[-1][1], lessons[-1][3], lessons[-1][2])
+    joint = Joint(bandit, lessons)
+    assert joint.saved["pupil"][0] == 2
+    faded_at = np.repeat([0, *range(65, 1620, 25)], [65, *[25] * 62, 5])
+    weights = 0.5 ** ((1615 - faded_at) / 100)
+    context, offer = visitor(random), {a: traits(a) for a in range(5)}
+    expected = joint.solve(weights).estimates(context, offer)
+    np.testing.assert_allclose(estimates(bandit, context, offer), expected, atol=1e-8)
+
+
 def test_the_chances_follow_the_stated_rule(random):
     bandit, lessons = taught(random, 200, 4)
     joint, context, offer = Joint(bandit, lessons).solve(), visitor(random), dict.fromkeys(range(5))
@@ -346,6 +360,18 @@ def test_a_half_life_follows_a_change(random):
     assert late(half_life=100) > 0.9 > 0.6 > late()
 
 
+@pytest.mark.parametrize("past", [[1e6, 0, 1, 1e6], [-1e3, 0, 1, -1e3], [0, 1e4] * 50, [1e5] * 99])
+def test_a_half_life_forgets_the_range_of_the_rewards(past, random):
+    bandit = Bandit(half_life=50, seed=0)
+    for reward in past:
+        bandit.learn({}, "a", reward)
+    _, paid = play(
+        bandit, 4000, lambda t: {}, lambda t: ["a", "b"],
+        lambda x, a: random.random() < (0.8 if a == "b" else 0.2),
+    )  # fmt: skip
+    assert paid[-1000:].mean() > 0.72
+
+
 def test_a_busy_action_takes_an_idle_ones_seat(random):
     bandit = Bandit(seed=0)
     for label in range(200):
@@ -370,6 +396,17 @@ def test_a_key_finds_room_after_a_flood_of_others(random):
             bandit.learn({f"key{i}": "text" for i in range(first, first + 100)}, "a", 0)
     assert bandit._export()[0]["words"]["contexts"]["crowded"]
     _, paid = play(bandit, 2200, lambda t: {"x": random.normal()}, lambda t: ["a", "b"], sign)
+    assert paid[-300:].mean() > 0.9
+
+
+def test_a_text_out_of_use_gives_its_column_to_another(random):
+    bandit = Bandit(seed=0)
+    for i in range(1200):
+        bandit.learn({"page": f"old{i // 4}"}, "a", i % 2)
+    _, paid = play(
+        bandit, 3500, lambda t: {"page": ["up", "down"][t % 2]}, lambda t: ["a", "b"],
+        lambda x, a: (x["page"] == "up") == (a == "a"),
+    )  # fmt: skip
     assert paid[-300:].mean() > 0.9
 
 
