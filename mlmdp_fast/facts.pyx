@@ -10,6 +10,7 @@ from libc.string cimport memcpy
 
 from mlmdp_fast.kernels cimport LARGEST
 
+import ast
 import dataclasses
 import datetime
 import enum
@@ -99,6 +100,8 @@ cdef object as_number(object value):
         return float(value)
     except OverflowError:
         return float("inf")
+    except ValueError:  # Decimal's signalling NaN
+        return float("nan")
 
 
 cdef object named_parts(object value, str name):
@@ -230,6 +233,18 @@ cdef object unusual_key(object label, int depth):
     if not number.is_integer():
         return number
     return unusual_key(int(label if isinstance(label, numbers.Number) else number), depth)
+
+
+def label_of(key):
+    """The label that a key stands for, as far as the key tells."""
+    if not (isinstance(key, str) and key.startswith("\0") and len(key) <= LONGEST):
+        return key
+    try:
+        if key.startswith("\0["):
+            return tuple([label_of(part) for part in ast.literal_eval(key[1:])])
+        return int(key[1:], 16) if key[1:] else None
+    except (ValueError, TypeError, SyntaxError):  # a user's own text may start so
+        return key
 
 
 cdef uint64_t text_bits(str text) noexcept:

@@ -1,5 +1,7 @@
 """The figures of `evaluate`, on logs in which every policy's worth is known."""
 
+import datetime
+import enum
 import json
 import pickle
 import warnings
@@ -183,6 +185,60 @@ def test_a_bandit_reads_a_files_cells_as_it_had_them(log, random, tmp_path):
         evaluate(log.drop(columns="member"), "drink", "bought", "chance", model=bandit)
 
 
+Size = enum.Enum("Size", "small large")
+Colour = enum.Enum("Colour", {"RED": "red", "BLUE": "blue"}, type=str)
+
+
+def matching_game(random, values, labels):
+    """A bandit that has learned to answer each value with its label, and a uniform log."""
+    bandit, (x, a) = mlmdp.Bandit(seed=0), random.integers(2, size=(2, 600))
+    for i, j in zip(x[:200], a[:200], strict=True):
+        bandit.learn({"x": values[i]}, labels[j], i == j)
+    rows = [
+        {"x": values[i], "a": labels[j], "r": int(i == j)}
+        for i, j in zip(x[200:], a[200:], strict=True)
+    ]
+    return bandit, pd.DataFrame(rows)
+
+
+@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize(
+    ("values", "labels"),
+    [
+        (list(Size), "ab"),
+        (list(Colour), "ab"),
+        ([datetime.timedelta(hours=1), datetime.timedelta(days=2)], "ab"),
+        ([datetime.time(1), datetime.time(12, 30)], "ab"),
+        ([datetime.date(2020, 1, 1), datetime.date(2021, 1, 1)], "ab"),
+        ("uv", list(Size)),
+        ("uv", list(Colour)),
+        ("uv", [(1, "a"), (2.5, ("b", None))]),
+        ("uv", [2**70, 1]),
+        ("uv", [None, "b"]),
+    ],
+)
+def test_a_bandit_knows_its_values_and_labels_in_a_log(values, labels, saved, random, tmp_path):
+    bandit, log = matching_game(random, values, labels)
+    if saved:
+        log.to_csv(log := tmp_path / "log.csv", index=False)
+    elif isinstance(labels[0], tuple):
+        with pytest.raises(TypeError, match="a tuple that is one label as its text"):
+            evaluate(log, "a", "r", model=bandit)
+        log["a"] = log["a"].astype(str)
+    assert evaluate(log, "a", "r", model=bandit, blank_action="control").value > 0.95
+
+
+@pytest.mark.parametrize(
+    ("values", "written"), [("uv", str.upper), ([1, 2], "{} kg".format), (["u", "v"], ord)]
+)
+def test_values_that_a_bandit_does_not_know_are_warned_of(values, written, random):
+    bandit, log = matching_game(random, values, "ab")
+    with pytest.warns(UserWarning, match="x: most values, such as '.+', are new to the bandit"):
+        evaluate(log.assign(x=log["x"].map(written)), "a", "r", model=bandit)
+    if values == "uv":  # ids are expected to be new
+        evaluate(log.assign(x=[f"visitor{i}" for i in log.index]), "a", "r", model=bandit)
+
+
 def test_a_model_finds_its_actions_as_another_format_writes_them(log, random):
     cuts = {"tea": 0.1, "cola": 0.2, "milk": 0.35}
     other = make_log(random).assign(drink=lambda f: f["drink"].map(cuts))
@@ -217,6 +273,14 @@ def test_the_policy_keeps_to_what_is_on_offer(write, random):
     report = evaluate(log, "drink", "paid", available="stock")
     assert holds(report.interval, 2)
     assert holds(report.intervals["uniform play"], (1 / 2 + 4 / 3) / 2)
+    assert (
+        "where their action is not on offer, these play uniformly: 'always green tea'"
+        in report.notes
+    )
+    later = log.assign(x=log["x"] + 1e-3, paid=log["paid"] + 1e-3)
+    assert holds(evaluate(later, "drink", "paid", model=report.agent).interval, 2)
+    with pytest.warns(UserWarning, match="lacks stock"):
+        evaluate(later.drop(columns="stock"), "drink", "paid", model=report.agent)
     assert predict(report.agent, log).tolist() == np.where(stocked, "green tea", "cola").tolist()
     with pytest.warns(UserWarning, match="lacks stock"):
         assert set(predict(report.agent, log[["x"]])) == {"green tea"}
@@ -225,10 +289,11 @@ def test_the_policy_keeps_to_what_is_on_offer(write, random):
 
 
 @pytest.mark.parametrize(
-    ("column", "cell"), [("stock", "soup"), ("stock", "milk"), ("chance", 7), ("bought", 900)]
+    ("column", "cell"),
+    [("stock", "soup"), ("stock", "milk"), ("chance", 7), ("bought", 900), ("bought", "x")],
 )
 def test_a_row_is_named_by_its_place_in_the_table_though_others_are_left_out(log, column, cell):
-    log = log.assign(stock="tea|cola|milk").astype({"bought": float})
+    log = log.assign(stock="tea|cola|milk").astype({"bought": object})
     log.loc[:9, "bought"] = np.nan
     log.loc[49, ["drink", column]] = "tea", cell
     with pytest.raises((ValueError, UserWarning), match=r"in row 50\b"):
@@ -242,6 +307,44 @@ def test_so_is_a_row_that_offers_none_of_a_model_s_actions(log):
     log.loc[49, ["drink", "stock"]] = "milk"
     with pytest.raises(ValueError, match="in row 50, which names none"):
         evaluate(log, "drink", "bought", "chance", available="stock", model=model)
+
+
+def test_a_half_life_counts_the_rows_that_are_left_out(random):
+    log = pd.DataFrame({"x": random.normal(size=20_000), "a": random.choice(["u", "v"], 20_000)})
+    log["r"] = 1.0 * (log["a"] == np.where(log.index < 16_000, "u", "v"))
+    kept = log[::10]
+    with pytest.warns(UserWarning, match="18,000 rows with no r"):
+        report = evaluate(log.assign(r=kept["r"]), "a", "r", half_life=1000)
+    assert report.value == pytest.approx(evaluate(kept, "a", "r", half_life=100).value)
+    assert predict(report.agent, {"x": [0.0]}).tolist() == ["v"]
+
+
+@pytest.mark.parametrize(
+    ("column", "remedy"),
+    [("drink", "--blank-action"), ("bought", "--blank-reward"), ("chance", "fill")],
+)
+def test_blanks_that_leave_one_action_are_named_as_the_cause(log, column, remedy):
+    log[column] = log[column].where(log["drink"] == "tea")
+    with pytest.raises(
+        ValueError, match=f"fewer than two .* with no {column} were left .*{remedy}"
+    ):
+        evaluate(log, "drink", "bought", "chance")
+
+
+def test_the_actions_features_may_be_a_sheet_of_the_logs_workbook(log, tmp_path):
+    log, menu = log[:600], pd.DataFrame({"drink": ["tea", "cola", "milk"], "price": [2.5, 3, 1]})
+    for name, actions in {"book.xlsx": menu, "twice.xlsx": pd.concat([menu, menu])}.items():
+        with pd.ExcelWriter(tmp_path / name) as book:
+            for title, frame in {"log": log, "best": menu[:1], "menu": actions}.items():
+                if name == "book.xlsx" or title != "best":
+                    frame.to_excel(book, sheet_name=title, index=False)
+    path = tmp_path / "book.xlsx"
+    report = evaluate(path, "drink", "bought", "chance", action_features=path)
+    expected = evaluate(log, "drink", "bought", "chance", action_features=menu)
+    assert report.interval == pytest.approx(expected.interval)
+    assert "the actions' features: the sheet 'menu' was read" in report.notes
+    with pytest.raises(ValueError, match="In 'menu', the actions' features have 2 rows"):
+        evaluate(path, "drink", "bought", "chance", action_features=tmp_path / "twice.xlsx")
 
 
 def test_numbered_actions_on_offer(random):

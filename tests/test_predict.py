@@ -2,6 +2,7 @@
 
 import csv
 import io
+import sys
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,52 @@ def test_only_what_is_on_offer_is_predicted(ask):
     assert [row["offer"] for row in found] == ["none", "-10%"]
     assert found[0]["score_-10%"] is None
     assert "in row 3" in ask(f"{text}20,Bern,tea\n", "--available", "stock").err
+
+
+@pytest.mark.parametrize(
+    ("text", "column"),
+    [
+        ("75,Bern,{}", "last"),
+        ("{},75,Bern", "first"),
+        ("75,Bern,none,{}", "column4"),
+        ("75,{},Bern,none", "column2"),
+    ],
+)
+@pytest.mark.parametrize("flags", [(), ("--no-header",)])
+def test_without_names_the_offer_is_taken_for_no_feature(ask, text, column, flags):
+    rows = "".join(text.format(offer) + "\n" for offer in ("none|-10%", "none|none|none"))
+    found = ask(rows, "--available", column, "--json", *flags)
+    assert [row["offer"] for row in found.json()] == ["-10%", "none"]
+    assert "warning" not in found.err
+
+
+@pytest.mark.parametrize(
+    "values", [pd.to_datetime(["2024-01-01", "2024-02-01"]), np.float32([0.2, 0.7])]
+)
+@pytest.mark.filterwarnings("error::mlmdp.tables._notes.TableWarning")
+def test_a_category_is_the_same_in_a_frame_and_in_its_text(values, random, tmp_path):
+    x, a = random.integers(2, size=(2, 400))
+    frame = pd.DataFrame({"x": values[x], "a": values[a], "r": x == a})
+    frame.to_csv(path := tmp_path / "log.csv", index=False)
+    for one, other in [(frame, path), (path, frame)]:
+        policy = evaluate(one, "a", "r", types={"x": "category"}).agent
+        assert predict(policy, other).tolist() == predict(policy, one).tolist()
+        with pytest.warns(UserWarning, match="trained on rows of this log"):
+            assert evaluate(other, "a", "r", model=policy).value > 0.95
+
+
+def test_a_file_on_standard_input_is_not_overwritten(model, cli, monkeypatch, tmp_path):
+    path = tmp_path / "old.csv"
+    before = path.read_bytes()
+    for arguments in [
+        ("predict", model, "-", "--out"),
+        ("run", "-", "--label", "offer", "--save"),
+        ("evaluate", "-", "--action", "offer", "--reward", "age", "--save"),
+    ]:
+        with open(path) as file:
+            monkeypatch.setattr(sys, "stdin", file)
+            assert "is standard input, and would be overwritten" in cli(*arguments, path).err
+    assert path.read_bytes() == before
 
 
 def test_a_control_arm_is_always_on_offer(random):

@@ -56,10 +56,10 @@ def labelled(args: Namespace) -> LabelledTable:
     return table
 
 
-def _log(args: Namespace, half_life: float | None) -> Log:
+def _log(args: Namespace, half_life: float | None, model: str | None = None) -> Log:
     return Log(
         args.file, args.action, args.reward, args.propensity, _reading(args), args.available,
-        args.blank_reward, args.blank_action, half_life,
+        args.blank_reward, args.blank_action, half_life, model,
     )  # fmt: skip
 
 
@@ -71,7 +71,7 @@ def evaluate(args: Namespace, output: TextIO) -> None:
         from mlmdp._runs import plot
 
         plot.check_path(args.plot)
-    report = evaluate_log(_log(args, args.half_life), args.seed, args.model, args.action_features)
+    report = evaluate_log(_log(args, args.half_life, args.model), args.seed, args.action_features)
     _tell(args, report.notes, report.columns)
     if args.save:
         report.agent.save(args.save)

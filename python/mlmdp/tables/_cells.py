@@ -52,6 +52,8 @@ _DATE = re.compile(
     r"|\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?",
     re.IGNORECASE,
 )
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.0+)?", re.ASCII)
+_LONG_DECIMAL = re.compile(r"-?\d{1,7}\.\d{8,}", re.ASCII)
 
 
 def is_missing(cell: Any) -> bool:
@@ -94,6 +96,16 @@ def category(cell: Any) -> str:
     if whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text):
         return whole[1]
     return text.replace(",", ".") if re.fullmatch(r"-?\d+,\d+", text) else text
+
+
+def respelled(name: str) -> str:
+    """A category as a text file would have it: a day without its midnight, and 0.2 for the
+    0.20000000298023224 of single precision."""
+    if moment := _MOMENT.fullmatch(name):
+        return moment[1] if moment[2] == "00:00:00" else f"{moment[1]} {moment[2]}"
+    if _LONG_DECIMAL.fullmatch(name) and float(single := np.float32(name)) == float(name):
+        return str(single)
+    return name
 
 
 def _missing_in(block: Block) -> Any:

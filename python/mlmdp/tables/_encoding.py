@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mlmdp._support import checks
 from mlmdp.features import Features, _waves
 from mlmdp.features._kinds import Waves
-from mlmdp.tables._cells import Column
+from mlmdp.tables._cells import Column, respelled
 from mlmdp.tables._columns import Part, width
 
 CHUNK_ROWS = 1_024
@@ -54,7 +54,10 @@ class Rows:
             if "categories" in part:
                 column = column.categories()
                 index = {name: i for i, name in enumerate(part["categories"])}
-                offsets = np.array([index.get(name, -1) for name in column.values])
+                alike = {respelled(name): i for name, i in index.items()}
+                offsets = np.array(
+                    [index[x] if x in index else alike.get(respelled(x), -1) for x in column.values]
+                )
                 absent, strange = column.missing(), offsets < 0
                 offsets, numbers = offsets.clip(0), 1.0 - strange
                 strange &= ~absent

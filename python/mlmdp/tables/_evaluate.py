@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._support import checks
-from mlmdp.tables import _caveats, _doubts, _habits, _models, _report
+from mlmdp.tables import _caveats, _doubts, _habits, _report
 from mlmdp.tables._encoding import in_chunks
 from mlmdp.tables._estimate import Estimator
 from mlmdp.tables._learning import Fits
@@ -80,16 +80,16 @@ def _score(
     return estimator, errors, apart / say.sum(), cut
 
 
-def evaluate_log(log: Log, seed: int | None, model: Any, action_features: Any) -> Evaluation:
+def evaluate_log(log: Log, seed: int | None, action_features: Any) -> Evaluation:
     if log.n_rows < _LEAST_ROWS:
         raise ValueError(f"the log has {log.n_rows} usable rows: give at least {_LEAST_ROWS}")
     random = np.random.default_rng(checks.stream(seed, "rows"))
     say = np.ones(log.n_rows)
     if log.half_life is not None:
-        say = np.exp2(-np.minimum(np.arange(log.n_rows)[::-1] / log.half_life, 200))
+        places = np.flatnonzero(log.problem.usable)  # rows that were left out take time too
+        say = np.exp2(-np.minimum((places[-1] - places) / log.half_life, 200))
     traits = None if action_features is None else Traits(action_features, log)
-    agent = None if model is None else _models.opened(model)
-    play = None if model is None else play_of(agent, log, traits)
+    play = None if log.model is None else play_of(log, traits)
     chances = _chances(log, random)
     fits = Fits(log, say, traits.matrix if traits else np.ones((len(log.labels), 1)), random)
     estimator, errors, apart, cut = _score(log, fits, play, chances, say)
@@ -99,8 +99,10 @@ def evaluate_log(log: Log, seed: int | None, model: Any, action_features: Any) -
 
     subject = "the model" if play else "the learned policy"
     names = [subject, _report.LOGGED, _report.UNIFORM, *(f"always {a}" for a in log.labels)]
-    if log.offers.vary:
-        log.notes.append(f"in rows that do not offer its action, {names[3]!r} plays uniformly")
+    if absent := [repr(names[3 + action]) for action in log.offers.ever_absent()]:
+        log.notes.append(
+            f"where their action is not on offer, these play uniformly: {listing(absent)}"
+        )
     log.notes += _caveats.repeats(log, chances)
     log.notes += _caveats.hidden_causes(log, chances, errors) if log.chances is None else []
     log.notes += _caveats.of_weights(log, names, found, chances, estimator.n_rows, cut)
@@ -109,7 +111,7 @@ def evaluate_log(log: Log, seed: int | None, model: Any, action_features: Any) -
     enough = found.rows >= _doubts.FEW_ROWS
     verdict = _report.verdict(subject, names, estimator.leads(unsure), apart, enough)
     return Evaluation(
-        float(found.values[0]), intervals[0], agent or fits.policy,
+        float(found.values[0]), intervals[0], log.model or fits.policy,
         dict(zip(names[1:], values[1:], strict=True)),
         dict(zip(names[1:], intervals[1:], strict=True)),
         verdict + _report.caution(log.notes),
@@ -154,7 +156,8 @@ def evaluate(
     model : Agent, Bandit, policy or path, optional
         Evaluate this one as it stands, in place of a learned policy.
     available : str or int, optional
-        A column of the actions on offer in each row: lists, or text such as "tea|cola".
+        A column of the actions on offer in each row: lists, or text such as "tea|cola". By
+        default, the column that had this role when the `model` was trained.
     action_features : path or data frame, optional
         A row for each action, under a column that is named as the log's actions are.
     half_life : float, optional
@@ -179,8 +182,8 @@ def evaluate(
     read = Log(
         log, action, reward, propensity,
         Reading(drop, features, types, header, encoding, decimal, sheet),
-        available, blank_reward, blank_action, half_life,
+        available, blank_reward, blank_action, half_life, model,
     )  # fmt: skip
-    report = evaluate_log(read, seed, model, action_features)
+    report = evaluate_log(read, seed, action_features)
     raise_warnings(report.notes)
     return report

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp.tables._cells import Column, category, is_missing, is_number, to_number
+from mlmdp.tables._cells import Column, category, is_missing, is_number, respelled, to_number
 from mlmdp.tables._columns import ID_NAME
 from mlmdp.tables._notes import WARNING, listing
 
@@ -19,7 +19,8 @@ _ANSWERS = {"yes", "no", "y", "n", "true", "false"}
 
 
 def meaning(label: Any) -> str:
-    return " ".join(category(label.strip() if isinstance(label, str) else label).split()).casefold()
+    text = respelled(category(label.strip() if isinstance(label, str) else label))
+    return " ".join(text.split()).casefold()
 
 
 def _amount(label: Any) -> float:
@@ -59,7 +60,10 @@ def blank(column: Column, literal: bool, first_rules: bool) -> NDArray[np.bool_]
     if (count := column.n_distinct()) > 20 * MOST_ACTIONS:
         check_count(column.name, count)
     if any(isinstance(cell, tuple) for cell in column.values):
-        raise TypeError(f"column {column.name} holds lists: give one label in each cell")
+        raise TypeError(
+            f"column {column.name} holds lists: give one label in each cell, and a tuple that is "
+            "one label as its text"
+        )
     others = [cell for cell in column.values if not is_missing(cell)]
     answers = {meaning(cell) for cell in others}
     numbers = bool(others) and all(isinstance(cell, str) and is_number(cell) for cell in others)

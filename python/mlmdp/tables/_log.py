@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp._agents.application import Bandit
 from mlmdp._support import checks
-from mlmdp.tables import _doubts, _overlap
+from mlmdp.tables import _doubts, _models, _overlap
 from mlmdp.tables._cells import Column
 from mlmdp.tables._habits import Habits
 from mlmdp.tables._notes import row_number
@@ -28,6 +29,7 @@ class Log:
         The propensities, if the log has them.
     offered : Column or None
         The one that lists the actions on offer.
+    model : Agent, Bandit, policy or None
     """
 
     def __init__(
@@ -41,16 +43,19 @@ class Log:
         blank_reward: float | None = None,
         blank_action: Any = None,
         half_life: float | None = None,
+        model: Any = None,
     ) -> None:
+        self.model = model = None if model is None else _models.opened(model)
+        trained = {} if model is None or isinstance(model, Bandit) else _models.recipe_of(model)
         self.half_life = None if half_life is None else checks.half_life(half_life)
         self.in_order = half_life is not None
         self.sheet = sheet = reading.read(data, [action, reward])
         target, others = sheet.pick(action, "action"), {"reward": sheet.pick(reward, "reward")}
         if propensity is not None:
             others["propensity"] = sheet.pick(propensity, "propensity")
-        aside = (
-            {} if available is None else {"available actions": sheet.find(available, "available")}
-        )
+        with _models.checking_recipe():
+            offers = _models.offer_column(sheet, trained, available)
+        aside = {"available actions": offers} if offers else {}
         if blank_reward is not None:
             value = checks.real("blank_reward", blank_reward, -1e99, 1e99)
             fill(others["reward"], others["reward"].missing(), value, sheet.notes)
@@ -88,9 +93,10 @@ class Log:
             elif isinstance(cell, str) and cell.endswith("%"):
                 numbers[i] /= 100
             if not abs(numbers[i]) <= 1e99:
+                row = self.row_number(np.argmax(column.codes == i))
                 raise ValueError(
-                    f"column {column.name} holds {cell!r:.60}: give a number in every row, of at "
-                    "most 1e99"
+                    f"column {column.name} holds {cell!r:.60} in {row}: give a number in every "
+                    "row, of at most 1e99"
                 )
         return numbers[column.codes]
 

@@ -60,6 +60,20 @@ def by_name(sheet: Sheet, name: str) -> Column | None:
     return next((column for column in alike if column.name == name), alike[-1] if alike else None)
 
 
+def offer_column(sheet: Sheet, recipe: dict[str, Any], key: Any) -> Column | None:
+    """The one that `key` names, or else the one that listed the actions on offer in training."""
+    if key is not None:
+        return sheet.find(key, "available")
+    if (name := recipe.get("available")) is None:
+        return None
+    if (column := by_name(sheet, name)) is None:
+        sheet.notes.append(
+            f"{WARNING}the table lacks {name}, so every action counts as on offer: give that "
+            "column, or name another with --available"
+        )
+    return column
+
+
 def _knows_blanks(part: Part) -> bool:
     return "" in part["categories"] if "categories" in part else bool(part["gaps"])
 
@@ -76,8 +90,11 @@ def _in_units_of(column: Column, point: str, part: Part, recipe: dict[str, Any])
     return part | {"mean": part["mean"] * size, "scale": part["scale"] * size}
 
 
-def match(sheet: Sheet, recipe: dict[str, Any]) -> list[Column]:
-    """The sheet's column for each part of the recipe: by name if both have names."""
+def match(sheet: Sheet, recipe: dict[str, Any], offered: Column | None = None) -> list[Column]:
+    """The sheet's column for each part of the recipe: by name if both have names.
+
+    `offered` lists the actions on offer, and so is none of them.
+    """
     needed = [part["name"] for part in recipe["parts"]]
     if sheet.named and recipe["named"]:
         found = {name: by_name(sheet, name) for name in needed}
@@ -92,13 +109,16 @@ def match(sheet: Sheet, recipe: dict[str, Any]) -> list[Column]:
             )
         return [column for column in found.values() if column]
     contexts = [name for name in recipe["columns"] if name not in recipe["answers"]]
-    for names in (recipe["columns"], contexts, needed):
-        if len(names) == len(sheet.columns):
-            return [sheet.columns[names.index(name)] for name in needed]
+    every = [name for name in recipe["columns"] if not offered or name != recipe.get("available")]
+    given = [column for column in sheet.columns if column is not offered]
+    for names in (every, contexts, needed):
+        if len(names) == len(given):
+            return [given[names.index(name)] for name in needed]
+    how = " beside the offer" * bool(offered)
+    how += f" (separated by {sheet.delimiter!r})" * (sheet.delimiter != ",")
     raise ValueError(
-        f"the table has {len(sheet.columns)} columns and the agent was trained on "
-        f"{len(recipe['columns'])}: give the same columns in the same order, with or without "
-        f"{listing(recipe['answers'])}"
+        f"the table has {len(given)} columns{how} and the agent was trained on {len(every)}: give "
+        f"the same columns in the same order, with or without {listing(recipe['answers'])}"
     )
 
 

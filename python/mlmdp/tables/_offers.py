@@ -85,5 +85,9 @@ class Offers:
         """For each row: whether its action was on offer."""
         return self._sets[self._codes, actions]
 
+    def ever_absent(self) -> list[int]:
+        """The actions that some row does not offer."""
+        return np.flatnonzero(~self._sets.all(axis=0)).tolist()
+
     def sizes(self) -> NDArray[np.intp]:
         return np.asarray(self._sets.sum(axis=1)[self._codes])

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import copy
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from mlmdp._agents.application import Bandit
 from mlmdp.tables import _models, _overlap
-from mlmdp.tables._cells import Column, category, is_date, is_missing, to_number
+from mlmdp.tables._as_given import Key, actions_of, facts
+from mlmdp.tables._cells import Column
 from mlmdp.tables._labels import Finder
 from mlmdp.tables._log import Log
 from mlmdp.tables._notes import WARNING, listing
-from mlmdp.tables._offers import pieces
 from mlmdp.tables._traits import Traits
+from mlmdp_fast.facts import label_of
 
 # For some rows, the chance of each of the log's actions. The rest goes to actions that it lacks.
 Play = Callable[[NDArray[np.intp]], NDArray[np.float64]]
@@ -55,56 +54,40 @@ def _check_labels(known: list[Any], actions: NDArray[np.intp], log: Log) -> None
         )
 
 
-def _as_given(cell: Any, point: str, texts: dict[str, str], numeric: bool) -> Any:
-    """A file has lost its cells' types, so the bandit's own words for a key tell them."""
-    if isinstance(cell, tuple) or cell in texts.values():
-        return cell
-    if category(cell) in texts:
-        return texts[category(cell)]
-    if is_missing(cell):
-        return None
-    if numeric and not math.isnan(number := to_number(cell, point)):
-        return number
-    if numeric and is_date(cell):
-        return pd.to_datetime(cell, errors="coerce")
-    tags = pieces(cell) if isinstance(cell, str) else []
-    return tags if cell == "[]" or any(tag in texts for tag in tags) else str(cell)
-
-
-def _facts(
-    columns: dict[str, Column], marks: dict[str, str], known: dict[str, Any], rows: NDArray[np.intp]
-) -> Iterator[dict[str, Any]]:
-    cells = []
-    for key, column in columns.items():
-        part = column.rows(rows)
-        values = [_as_given(cell, marks[column.name], *known[key]) for cell in part.values]
-        cells.append([values[code] for code in part.codes.tolist()])
-    return (dict(zip(columns, row, strict=False)) for *row, _ in zip(*cells, rows, strict=True))
+def _warn_of_strangers(
+    columns: dict[str, Column], marks: dict[str, str], keys: dict[str, Key], log: Log
+) -> None:
+    for name, column in columns.items():
+        if (value := keys[name].stranger(column, marks[column.name])) is not None:
+            log.notes.append(
+                f"{WARNING}{column.name}: most values, such as {value!r:.60}, are new to the "
+                "bandit, so it plays as if they were missing: write them as it was given them"
+            )
 
 
 def _of_bandit(bandit: Bandit, log: Log, traits: Traits | None) -> Play:
     bandit = copy.copy(bandit)  # an offer refreshes what it remembers of actions
-    labels, *keys = bandit._words()
-    actions = np.array(list(map(Finder(log.labels), labels)), int)
+    roster, *keys = bandit._words()
+    labels = list(map(label_of, roster))
+    actions = actions_of(labels, log.labels, log.problem.recipe["control"])
     _check_labels(labels, actions, log)
-    own = dict(enumerate(log.labels)) | dict(zip(actions.tolist(), labels, strict=True))
-    contexts, features = (
-        {key: ({category(text): text for text in texts}, numeric) for key, (texts, numeric) in part}
-        for part in map(dict.items, keys)
-    )
+    own = dict(enumerate(log.labels)) | dict(zip(actions.tolist(), roster, strict=True))
+    contexts, features = ({key: Key(*known) for key, known in part.items()} for part in keys)
     found = {key: _models.by_name(log.sheet, key) for key in contexts}
     columns = {key: log.problem.kept(column) for key, column in found.items() if column}
     marks, described = log.sheet.marks(list(columns.values()), log.notes), {}
+    _warn_of_strangers(columns, marks, contexts, log)
     if traits:
         given = {column.name: column for column in traits.columns if column.name in features}
-        each = _facts(given, traits.marks, features, np.arange(len(traits.listed)))
+        _warn_of_strangers(given, traits.marks, features, log)
+        each = facts(given, traits.marks, features, np.arange(len(traits.listed)))
         described = dict(zip(traits.listed.tolist(), each, strict=True)) if given else {}
     # A column of lists holds the keys that are its name and a position.
     lists = {key.rpartition(".")[0] for key in contexts if key.rpartition(".")[2].isdigit()}
     for name in lists - set(columns):
         if (column := _models.by_name(log.sheet, name)) and isinstance(column.values[0], tuple):
             columns[name], marks[column.name] = log.problem.kept(column), "."
-            contexts[name] = {}, True
+            contexts[name] = Key((), True)
     if absent := [k for k in contexts if not {k, k.rpartition(".")[0]} & set(columns)]:
         log.notes.append(
             f"{WARNING}the log lacks {listing(absent)}, which the bandit has learned from, so it "
@@ -126,7 +109,7 @@ def _of_bandit(bandit: Bandit, log: Log, traits: Traits | None) -> Play:
 
     def play(rows: NDArray[np.intp]) -> NDArray[np.float64]:
         chances, offered = np.zeros((len(rows), len(log.labels))), log.offers.of(rows)
-        for i, context in enumerate(_facts(columns, marks, contexts, rows)):
+        for i, context in enumerate(facts(columns, marks, contexts, rows)):
             offer = {own[a]: described.get(a) for a in np.flatnonzero(offered[i]).tolist()}
             chances[i, offered[i]] = list(bandit.probabilities(context, offer).values())
         return chances
@@ -134,5 +117,6 @@ def _of_bandit(bandit: Bandit, log: Log, traits: Traits | None) -> Play:
     return play
 
 
-def play_of(agent: Any, log: Log, traits: Traits | None) -> Play:
+def play_of(log: Log, traits: Traits | None) -> Play:
+    agent = log.model
     return _of_bandit(agent, log, traits) if isinstance(agent, Bandit) else _of_model(agent, log)

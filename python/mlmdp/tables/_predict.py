@@ -12,7 +12,7 @@ from mlmdp._agents.application import Bandit
 from mlmdp.tables import _models, _sheet
 from mlmdp.tables._cells import Column, is_missing, is_number
 from mlmdp.tables._encoding import in_chunks
-from mlmdp.tables._notes import WARNING, raise_warnings
+from mlmdp.tables._notes import raise_warnings
 from mlmdp.tables._problem import Reading, named
 
 
@@ -36,7 +36,7 @@ class Predictions:
         return columns
 
 
-def _read(data: Any, recipe: dict[str, Any], reading: Reading) -> _sheet.Sheet:
+def _read(data: Any, recipe: dict[str, Any], reading: Reading, available: Any) -> _sheet.Sheet:
     """A few new rows say little about their header, so the recipe settles it."""
     needed, held = [part["name"] for part in recipe["parts"]], _sheet.hold(data)
 
@@ -57,9 +57,12 @@ def _read(data: Any, recipe: dict[str, Any], reading: Reading) -> _sheet.Sheet:
         set(needed) <= set(top) or any(not is_number(n) and n not in known for n in names)
     ):
         return read(True)
+    if isinstance(available, str) and available.casefold() in map(str.casefold, top):
+        return read(True)
+    offered = None if available is None else sheet.find(available, "available")
     misfits = [
         cell not in part["categories"] if "categories" in part else not is_number(cell)
-        for part, column in zip(recipe["parts"], _models.match(sheet, recipe), strict=True)
+        for part, column in zip(recipe["parts"], _models.match(sheet, recipe, offered), strict=True)
         if not is_missing(cell := column.values[0])
     ]
     return read(True) if misfits and all(misfits) else sheet
@@ -67,19 +70,6 @@ def _read(data: Any, recipe: dict[str, Any], reading: Reading) -> _sheet.Sheet:
 
 def _cells(column: Column) -> list[Any]:
     return list(map(list(column.values).__getitem__, column.codes.tolist()))
-
-
-def _offered(sheet: _sheet.Sheet, recipe: dict[str, Any], key: Any) -> Column | None:
-    if key is not None:
-        return sheet.find(key, "available")
-    if (name := recipe.get("available")) is None:
-        return None
-    if (column := _models.by_name(sheet, name)) is None:
-        sheet.notes.append(
-            f"{WARNING}the table lacks {name}, so every action counts as on offer: give that "
-            "column, or name another with --available"
-        )
-    return column
 
 
 def predictions(
@@ -96,9 +86,10 @@ def predictions(
         )
     recipe = _models.recipe_of(agent)
     with _models.checking_recipe():
-        sheet = _read(data, recipe, reading)
+        sheet = _read(data, recipe, reading, available)
         kept = {column.name: _cells(column) for column in named(sheet, keep, "kept")}
-        columns, offered = _models.match(sheet, recipe), _offered(sheet, recipe, available)
+        offered = _models.offer_column(sheet, recipe, available)
+        columns = _models.match(sheet, recipe, offered)
         marks = sheet.marks(columns, sheet.notes, recipe.get("commas", False))
         model = _models.Model(agent, columns, marks, offered, np.ones(len(sheet), bool))
         chunks = list(in_chunks(np.arange(len(sheet))))

@@ -162,18 +162,25 @@ class Problem:
         remedies = {
             "action": "if a blank means a control arm, name it with --blank-action NAME",
             "reward": "if a blank means that nothing was earned, give --blank-reward 0",
-            "propensity": "the figures hold only for rows like the rest",
+            "propensity": "fill them in, or the figures hold only for rows like the rest",
         }
+        causes = []
         for (role, rows), column in zip(lacking.items(), (target, *others.values()), strict=True):
             note = f"{rows.sum():,} rows with no {column.name} were left out"
             if rows.sum() == 1:
                 note = f"1 row with no {column.name} was left out"
+            causes += [f"{note} ({remedies[role]})" if others else note] * bool(rows.any())
             if others and rows.mean() > _MANY_BLANKS:
                 note = f"{WARNING}{note}, of {len(rows):,}: {remedies[role]}"
             if rows.all():
                 raise ValueError(f"column {column.name} is empty: name another")
             self.notes += [note] * bool(rows.any())
         self.usable = ~np.logical_or.reduce(list(lacking.values()))
+        if causes and len(np.unique(target.codes[self.usable])) < 2:
+            raise ValueError(
+                f"fewer than two actions remain in column {target.name}, as "
+                f"{' and '.join(causes)}: give rows of at least two"
+            )
 
     def kept(self, column: Column) -> Column:
         return column if self.usable.all() else column.rows(self.usable)

@@ -137,7 +137,7 @@ def read(
     """
     decimal = None if decimal is None else checks.choice("decimal mark", decimal, ".,")
     data = hold(data)
-    if sheet is not None and not (isinstance(data, Held) and data.kind in ("xlsx", "xls")):
+    if sheet is not None and not (isinstance(data, Held) and data.kind in _workbooks.KINDS):
         name = data.name if isinstance(data, Held) else "the table"
         raise ValueError(f"{name} is not a workbook, and has no sheets: leave --sheet out")
     if isinstance(data, Held):

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlmdp.tables import _models, _sheet
+from mlmdp.tables import _models, _sheet, _workbooks
+from mlmdp.tables._cells import Column
 from mlmdp.tables._columns import is_counter, learn_parts
 from mlmdp.tables._encoding import Rows
 from mlmdp.tables._labels import Finder
@@ -24,6 +25,44 @@ def _with_key(data: Any, name: str) -> Any:
     return data.reset_index(names=name) if labelled else data
 
 
+def _join(data: Any, title: str | None, log: Log) -> tuple[_sheet.Sheet, Column, NDArray[np.intp]]:
+    """The table, its key, and for each row one of the log's actions or -1."""
+    target = log.problem.recipe["target"]
+    sheet = _sheet.read(data, [target], decimal=log.sheet.decimal, sheet=title)
+    key = _models.by_name(sheet, target) or sheet.columns[0]
+    actions = np.array(list(map(Finder(log.labels), key.values)))[key.codes]
+    counts = np.bincount(actions + 1, minlength=2)[1:]
+    if not counts.any():
+        raise ValueError(
+            f"the actions' features name none of the log's actions in their column {key.name}: "
+            f"give a column {target}, with a row for each action"
+        )
+    if counts.max() > 1:
+        raise ValueError(
+            f"the actions' features have {counts.max()} rows for "
+            f"{log.labels[counts.argmax()]!r}: give one row for each action"
+        )
+    return sheet, key, actions
+
+
+def _fitting(data: Any, log: Log) -> tuple[_sheet.Sheet, Column, NDArray[np.intp]]:
+    """Of a workbook, which may hold the log too, the first sheet that lists the most actions."""
+    held = _sheet.hold(_with_key(data, log.problem.recipe["target"]))
+    if len(titles := _workbooks.visible_sheets(held)) < 2:
+        return _join(held, None, log)
+    fitting, refusals = {}, []
+    for title in titles:
+        try:
+            fitting[title] = _join(held, title, log)
+        except ValueError as error:
+            refusals.append(f"In {title!r}, {error}")
+    if not fitting:
+        raise ValueError(f"no sheet of {held.name} fits. {'. '.join(refusals[:3])}")
+    title = max(fitting, key=lambda title: np.count_nonzero(fitting[title][2] >= 0))
+    fitting[title][0].notes.append(f"the sheet {title!r} was read")
+    return fitting[title]
+
+
 class Traits:
     """The key is the column that is named as the log's actions are, or else the first.
 
@@ -36,21 +75,8 @@ class Traits:
     """
 
     def __init__(self, data: Any, log: Log) -> None:
-        target = log.problem.recipe["target"]
-        sheet = _sheet.read(_with_key(data, target), [target], decimal=log.sheet.decimal)
-        key = _models.by_name(sheet, target) or sheet.columns[0]
-        actions = np.array(list(map(Finder(log.labels), key.values)))[key.codes]
-        self.listed, counts = actions[actions >= 0], np.bincount(actions + 1, minlength=2)[1:]
-        if not len(self.listed):
-            raise ValueError(
-                f"the actions' features name none of the log's actions in their column {key.name}: "
-                f"give a column {target}, with a row for each action"
-            )
-        if counts.max() > 1:
-            raise ValueError(
-                f"the actions' features have {counts.max()} rows for "
-                f"{log.labels[counts.argmax()]!r}: give one row for each action"
-            )
+        sheet, key, actions = _fitting(data, log)
+        self.listed = actions[actions >= 0]
         self.columns = [c.rows(actions >= 0) for c in sheet.columns if c is not key]
         self.marks, notes = sheet.marks(self.columns, sheet.notes), sheet.notes
         # Among a few actions, a price or a size may well run from 1 upwards.

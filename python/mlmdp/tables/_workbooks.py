@@ -17,6 +17,7 @@ from mlmdp.tables._grid import HEAD_ROWS, place_of_names
 from mlmdp.tables._source import Held, damage, library
 from mlmdp.tables._text import Records
 
+KINDS = "xlsx", "xls"
 _WHAT = "an Excel workbook"
 _LAST_ROW = 2**20
 _LAST_DAY = 2_957_000  # in the year 9999
@@ -171,11 +172,23 @@ def _lacks(book: _Xlsx | _Xls, title: str, wanted: Sequence[str]) -> bool:
     return place_of_names(list(itertools.islice(book.rows(title), HEAD_ROWS)), wanted) is None
 
 
+def _opened(held: Held, file: IO[bytes]) -> _Xlsx | _Xls:
+    with damage(held.name, _WHAT):
+        return (_Xlsx if held.kind == "xlsx" else _Xls)(held.name, file)
+
+
+def visible_sheets(data: Any) -> list[str]:
+    """Anything but a workbook has none."""
+    if not (isinstance(data, Held) and data.kind in KINDS):
+        return []
+    with data.open() as file:
+        return [title for title, visible in _opened(data, file).visible.items() if visible]
+
+
 def records(held: Held, sheet: Any, wanted: Sequence[str], notes: list[str]) -> Records:
     """Those of the named sheet; else of the first visible one with the names, or with anything."""
     with held.open() as file:
-        with damage(held.name, _WHAT):
-            book = (_Xlsx if held.kind == "xlsx" else _Xls)(held.name, file)
+        book = _opened(held, file)
         if sheet is None:
             titles = [title for title, visible in book.visible.items() if visible]
             with damage(held.name, _WHAT):
