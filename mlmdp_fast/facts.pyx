@@ -216,7 +216,7 @@ cpdef object key_of(object label):
 cdef object unusual_key(object label, int depth):
     if label is None:
         return "\0"
-    if (text := as_text(label)) is not None:
+    if not isinstance(label, bytearray) and (text := as_text(label)) is not None:
         return text
     if isinstance(label, tuple) and depth < DEEPEST:
         return short(f"\0{[unusual_key(part, depth + 1) for part in label]!a}")
@@ -232,7 +232,8 @@ cdef object unusual_key(object label, int depth):
         raise ValueError(f"an action is {label}: name each by text or a finite number")
     if not number.is_integer():
         return number
-    return unusual_key(int(label if isinstance(label, numbers.Number) else number), depth)
+    exact = isinstance(label, numbers.Number) and not isinstance(label, np.timedelta64)
+    return unusual_key(int(label if exact else number), depth)
 
 
 def label_of(key):

@@ -109,7 +109,10 @@ cdef double read_reward(object value) except? -1:
         return PyFloat_AS_DOUBLE(value)
     if (type(value) is int and -2**53 < value < 2**53
             or isinstance(value, (bool, np.floating, np.integer, np.bool_))):
-        return float(value)
+        try:
+            return float(value)
+        except TypeError:  # a duration, which NumPy counts among the integers
+            pass
     array = as_numbers(value, "reward")
     if array.size != 1:
         raise ValueError(f"reward has shape {array.shape}: give one number")

@@ -155,7 +155,8 @@ def test_an_offer_in_any_form(bandit):
     [
         (1, np.int8(1)), (1, 1.0), (True, 1), (2**70, 2**70), (0.5, np.float32(0.5)), ("", ""),
         (None, None), ((1, "a"), (1.0, np.str_("a"))), ("x" * 999, "x" * 999),
-        (Device.mobile, Device.mobile),
+        (Device.mobile, Device.mobile), (np.timedelta64(3, "s"), datetime.timedelta(seconds=3)),
+        (np.timedelta64(3 * 10**9, "ns"), pd.Timedelta("3s")),
     ],
 )  # fmt: skip
 def test_equal_labels_are_one_action(offered, learned, tmp_path):
@@ -215,10 +216,13 @@ LOOP["again"] = LOOP
         (lambda b: b.learn({"new": 1}, "a", np.nan, {"x": 1}), ValueError, "reward is nan"),
         (lambda b: b.learn({"new": 1}, "a", None), TypeError, "reward"),
         (lambda b: b.learn({"new": 1}, "a", "1"), TypeError, "reward"),
+        (lambda b: b.learn({"new": 1}, "a", np.timedelta64(3, "s")), TypeError, "reward"),
         (lambda b: b.learn({}, ["a"], 1), TypeError, "action is a list"),
+        (lambda b: b.probabilities({}, [bytearray(b"a")]), TypeError, "action is a bytearray"),
         (lambda b: b.learn({}, copy.copy(b).choose({}, OFFER), 1), TypeError, "choice.action"),
         (lambda b: b.learn({"new": 1}, "a", 1, {"x": -np.inf}), ValueError, "features"),
         (lambda b: Bandit(half_life=0), ValueError, "half_life"),
+        (lambda b: Bandit(half_life=np.timedelta64(7, "D")), TypeError, "half_life must be a"),
         (lambda b: Bandit(seed="a"), TypeError, "seed"),
     ],
 )

@@ -29,16 +29,21 @@ def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     return number
 
 
+def _is_real(value: Any) -> bool:
+    """NumPy counts its durations among the integers."""
+    return isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64)
+
+
 def real(name: str, value: Any, least: float = 0.0, most: float = 1e100) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not _is_real(value):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not (least <= value and value <= most):  # type: ignore[operator]
+    if not (least <= value and value <= most):
         raise ValueError(f"{name} is {value}: give a number from {least:g} to {most:g}")
     return float(value)
 
 
 def fraction(name: str, value: Any) -> float:
-    if isinstance(value, numbers.Real) and not 0 < value < 1:  # type: ignore[operator]
+    if _is_real(value) and not 0 < value < 1:
         raise ValueError(f"{name} is {value}: give a number above 0 and below 1")
     return real(name, value, 1e-300, 1)
 
