@@ -214,15 +214,16 @@ cpdef object key_of(object label):
 
 
 cdef object unusual_key(object label, int depth):
+    # No f-strings here: Cython 3.1 leaves their octal escapes as written, and keys are saved.
     if label is None:
         return "\0"
     if not isinstance(label, bytearray) and (text := as_text(label)) is not None:
         return text
     if isinstance(label, tuple) and depth < DEEPEST:
-        return short(f"\0{[unusual_key(part, depth + 1) for part in label]!a}")
+        return short("\0" + ascii([unusual_key(part, depth + 1) for part in label]))
     if isinstance(label, (int, np.integer)) and not isinstance(label, np.timedelta64):
         label = int(label)
-        return label if is_plain(label) else short(f"\0{label:x}")
+        return label if is_plain(label) else short("\0" + format(label, "x"))
     number = float("nan") if is_missing(label) else as_number(label)
     if number is None:
         raise TypeError(

@@ -24,7 +24,7 @@ import mlmdp
 from mlmdp import Bandit
 from mlmdp._support import archive
 from mlmdp_fast import kernels
-from mlmdp_fast.facts import flatten
+from mlmdp_fast.facts import flatten, key_of, label_of
 
 OFFER = ["tea", "cola", "milk"]
 
@@ -165,6 +165,16 @@ def test_equal_labels_are_one_action(offered, learned, tmp_path):
         bandit.learn({}, learned, 1), bandit.learn({}, "1", 0)
     bandit.save(tmp_path / "saved")
     assert mlmdp.load(tmp_path / "saved").rank({}, ["1", "new", offered])[0] is offered
+
+
+@pytest.mark.parametrize(
+    ("label", "key"),
+    [(None, "\0"), ((1, "é"), "\0[1, '\\xe9']"), (-(2**70), "\0-400000000000000000")],
+    ids=["none", "tuple", "huge"],
+)
+def test_a_label_is_saved_under_the_same_key_by_every_build(label, key):
+    assert key_of(label) == key
+    assert label_of(key) == label
 
 
 def test_features_are_remembered_as_they_were_offered(bandit):
