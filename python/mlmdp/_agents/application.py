@@ -25,6 +25,16 @@ class Choice(NamedTuple):
     probability: float
 
 
+class Knowledge(NamedTuple):
+    """What a `Bandit` has learned from."""
+
+    roster: list[Any]  # the key of each label
+    lessons: list[float]  # the weight of each action's
+    contexts: Keys
+    features: Keys
+    samples: dict[str, list[float]]  # of the numbers under each key of the contexts
+
+
 class Bandit:
     """A contextual bandit on named features, with actions that come and go, and no tuning.
 
@@ -124,9 +134,9 @@ class Bandit:
         # With `features`, a release that has no Bandit asks for an upgrade.
         return {"agent": NAME, "settings": self._settings, "features": {}, "words": words}, arrays
 
-    def _words(self) -> tuple[list[Any], Keys, Keys]:
-        """The labels that it has learned from, its contexts' keys, and its actions' keys."""
-        words = self._export()[0]["words"]
+    def _knowledge(self) -> Knowledge:
+        header, arrays = self._export()
+        words = header["words"]
         contexts, features = (
             {
                 key: ([text for text, _ in texts], bool(flag or line or not texts))
@@ -134,14 +144,10 @@ class Bandit:
             }
             for part in ("contexts", "actions")
         )
-        return words["roster"], contexts, features
-
-    def _traces(self) -> tuple[list[float], dict[str, list[float]]]:
-        """The weight of each action's lessons, and a sample of each key's numbers."""
-        header, arrays = self._export()
-        fields = header["words"]["contexts"]["fields"]
+        fields = words["contexts"]["fields"]
         samples = {key: values[:sampled] for key, _, (_, sampled, *_, values), *_ in fields}
-        return arrays["hybrid.sums"][:, 0].tolist(), samples
+        lessons = arrays["hybrid.sums"][:, 0].tolist()
+        return Knowledge(words["roster"], lessons, contexts, features, samples)
 
     def _import(self, header: dict[str, Any], arrays: archive.Arrays) -> None:
         self._start(**header["settings"])

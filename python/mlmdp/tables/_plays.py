@@ -67,7 +67,7 @@ def _warn_of_strangers(
 
 def _of_bandit(bandit: Bandit, log: Log, traits: Traits | None) -> Play:
     bandit = copy.copy(bandit)  # an offer refreshes what it remembers of actions
-    roster, *keys = bandit._words()
+    roster, lessons, *keys, samples = bandit._knowledge()
     labels = list(map(label_of, roster))
     actions = actions_of(labels, log.labels, log.problem.recipe["control"])
     _check_labels(labels, actions, log)
@@ -98,7 +98,6 @@ def _of_bandit(bandit: Bandit, log: Log, traits: Traits | None) -> Play:
     )
     if unlogged := [str(label) for label, a in zip(labels, actions, strict=True) if a < 0]:
         log.notes.append(f"it is not offered {listing(unlogged)}, which it knows but the log lacks")
-    lessons, samples = bandit._traces()
     pairs = [
         (samples[key], c.numbers(marks[c.name])[0][c.codes])
         for key, c in columns.items()
