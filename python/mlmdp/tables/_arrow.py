@@ -8,12 +8,11 @@ from typing import Any
 
 from mlmdp.tables import _limits
 from mlmdp.tables._cells import Column
-from mlmdp.tables._gather import Batch, gather, named
+from mlmdp.tables._gather import Batch, batch_rows, gather, named
 from mlmdp.tables._packed import BLOCK_ROWS
 from mlmdp.tables._source import Held, damage, library
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # pandas stores its row labels so
-_BATCH_CELLS = 500_000
 _VALUE_BYTES = 8
 
 
@@ -111,7 +110,7 @@ def read_parquet(held: Held) -> list[Column]:
         reader = parquet.ParquetFile(
             file, metadata=about, read_dictionary=repeated, buffer_size=2**16, pre_buffer=False
         )
-        size = min(BLOCK_ROWS, _BATCH_CELLS // max(about.num_columns, 1) + 1)
+        size = batch_rows(about.num_columns)
         batches = (
             batch
             for group in range(about.num_row_groups)

@@ -23,6 +23,10 @@ _SAMPLE_BYTES = 65_536
 _MOST_BY_CHANCE = 0.1
 
 
+def _marked(head: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if head.startswith(mark)), None)
+
+
 def _unmarked_utf16(head: bytes) -> str | None:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 > 4 * min(even, odd):
@@ -53,8 +57,7 @@ def _utf8_or_code_page(held: Held) -> str:
 def encoding_of(held: Held, given: str | None, notes: list[str]) -> str:
     with held.open() as file:
         head = file.read(_HEAD_BYTES)
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if name := marked or given or _unmarked_utf16(head):
+    if name := _marked(head) or given or _unmarked_utf16(head):
         try:
             "".encode(name)
         except LookupError:
@@ -78,8 +81,7 @@ def start(held: Held) -> str:
     """Enough of the text to tell its format, whatever the code page."""
     with held.open() as file:
         head = file.read(_SAMPLE_BYTES)
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    text = head.decode(marked or _unmarked_utf16(head[:_HEAD_BYTES]) or "utf-8", "replace")
+    text = head.decode(_marked(head) or _unmarked_utf16(head[:_HEAD_BYTES]) or "utf-8", "replace")
     return text.replace("\ufeff", "").replace("\r", "\n")
 
 
@@ -87,7 +89,7 @@ def pieces(held: Held, encoding: str) -> Iterator[str]:
     """The text, with every line ended by a line feed."""
     if codecs.lookup(encoding).name in ("utf-16", "utf-32"):
         with held.open() as file:  # only the decoder for whole texts does without a mark
-            encoding += "" if file.read(4).startswith(tuple(m for m, _ in _MARKS)) else "-le"
+            encoding += "" if _marked(file.read(4)) else "-le"
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
     line, padding = 1, ""
     for piece in itertools.chain(held.pieces(), [b""]):

@@ -11,8 +11,14 @@ from mlmdp.tables import _limits
 from mlmdp.tables._cells import Column
 from mlmdp.tables._packed import BLOCK_ROWS, Builder, tidy
 
+_BATCH_CELLS = 500_000
+
 Path = tuple[Any, ...]  # a column's key, then the keys of the objects nested in it
 Batch = tuple[int, Iterable[tuple[Any, Sequence[Any]]]]  # how many rows; each key with its cells
+
+
+def batch_rows(width: int) -> int:
+    return min(BLOCK_ROWS, _BATCH_CELLS // max(width, 1) + 1)
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:

@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from mlmdp.tables import _limits
 from mlmdp.tables._cells import Column, is_date, is_missing, is_number, to_number
-from mlmdp.tables._gather import Batch, distinct_names, gather
-from mlmdp.tables._packed import BLOCK_ROWS, Packed
+from mlmdp.tables._gather import Batch, batch_rows, distinct_names, gather
+from mlmdp.tables._packed import Packed
 from mlmdp.tables._text import Records
 
 HEAD_ROWS = 30
 _HEADER_ROWS = 3
-_BATCH_CELLS = 500_000
 
 
 def _is_title(record: list[str], width: int, following: list[list[str]]) -> bool:
@@ -82,8 +81,7 @@ def _even(name: str, head: list[tuple[int, list[str]]], rest: Records, width: in
 
 
 def _batches(body: Records, width: int) -> Iterator[Batch]:
-    size = min(BLOCK_ROWS, _BATCH_CELLS // width + 1)
-    while rows := [record for _, record in itertools.islice(body, size)]:
+    while rows := [record for _, record in itertools.islice(body, batch_rows(width))]:
         yield len(rows), enumerate(itertools.zip_longest(*rows, fillvalue=""))
 
 
