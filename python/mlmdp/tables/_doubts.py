@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 FEW_ROWS = 100  # effective ones
 SURE = 5.0  # standard errors
-FEW_EXTREMES = 20
+_FEW_EXTREMES = 20
 _CHANCE_WORDS = {"p", "pscore", "prob", "proba", "probability", "propensity", "chance"}
 _OUTCOME_WORDS = {
     "open", "opened", "click", "clicked", "visited", "converted", "conversion", "purchase",
@@ -167,21 +167,29 @@ def _outcomes(log: Log, sound_chances: bool) -> Iterator[str]:
         )
 
 
+def of_rare_rewards(log: Log, rewards: Array, rows: str, remedy: str) -> list[str]:
+    """A warning, if nearly all of these rewards are equal. `rows` says which they are."""
+    middle = np.quantile(rewards, 0.5, method="lower")
+    if (others := np.count_nonzero(rewards != middle)) >= _FEW_EXTREMES:
+        return []
+    return [
+        f"{WARNING}{log.reward_name} differs from {middle:g} in only {others} of the {rows}, too "
+        f"few for the interval to be trusted: {remedy}"
+    ]
+
+
 def _tails(log: Log) -> Iterator[str]:
-    rewards, middle = log.rewards, np.quantile(log.rewards, 0.5, method="lower")
+    rewards = log.rewards
     if np.ptp(rewards) == 0:
-        yield f"{WARNING}{log.reward_name} is {middle:g} in every row, so no action is better"
+        yield f"{WARNING}{log.reward_name} is {rewards[0]:g} in every row, so no action is better"
         return
     squares = ((rewards - rewards.mean()) / np.ptp(rewards)) ** 2
     # The number of rows that the variance rests on: a third of them, for normal rewards.
     carriers = squares.sum() ** 2 / (squares**2).sum()
-    if carriers >= min(FEW_EXTREMES, log.n_rows / 10):
+    if carriers >= min(_FEW_EXTREMES, log.n_rows / 10):
         return
-    if (others := np.count_nonzero(rewards != middle)) < FEW_EXTREMES:
-        yield (
-            f"{WARNING}{log.reward_name} differs from {middle:g} in only {others} of the rows, too "
-            "few for the interval to be trusted: give a longer log"
-        )
+    if rare := of_rare_rewards(log, rewards, "rows", "give a longer log"):
+        yield from rare
         return
     row = squares.argmax()
     yield (

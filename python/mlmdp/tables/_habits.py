@@ -45,6 +45,12 @@ def permitted(bans: list[dict[str, Any]], x: Array, offered: NDArray[np.bool_]) 
     return np.where(left.any(axis=1, keepdims=True), left, offered)
 
 
+def allowed(bans: list[dict[str, Any]], rows: Rows, offers: Offers, which: Index) -> NDArray[Any]:
+    """`permitted` for some of the rows, whose features are made only if a ban needs them."""
+    offered = offers.of(which)
+    return permitted(bans, rows.plain(which), offered) if bans else offered
+
+
 def in_words(tests: Tests, parts: list[Part], pairs: dict[str, list[Any]]) -> str:
     """`pairs` has the lower and the higher value of each column of just two numbers."""
     found, origin = {}, origins(parts)

@@ -18,9 +18,8 @@ from mlmdp._runs.make import build
 from mlmdp._support import checks
 from mlmdp._support.intervals import half_width
 from mlmdp.features import Features
-from mlmdp.tables import _doubts
+from mlmdp.tables import _doubts, _habits
 from mlmdp.tables._encoding import features_for, in_chunks
-from mlmdp.tables._habits import permitted
 from mlmdp.tables._log import Log
 from mlmdp.tables._notes import WARNING, listing, raise_warnings
 from mlmdp.tables._problem import Reading
@@ -150,8 +149,7 @@ class Pupil:
 
 def _allowed(log: Log, rows: Index) -> NDArray[np.bool_]:
     """Were the agent to choose what the log never did, the rows used would be a biased few."""
-    bans, offered = log.habits.bans(log.habits.never), log.offers.of(rows)
-    return permitted(bans, log.problem.rows.plain(rows), offered) if bans else offered
+    return _habits.allowed(log.habits.bans(log.habits.never), log.problem.rows, log.offers, rows)
 
 
 def _even_chances(log: Log) -> Array:
@@ -180,14 +178,9 @@ def _of_uniform_play(log: Log) -> str:
 
 def _of_rare_rewards(log: Log, used: Array) -> list[str]:
     """Student's interval fails where nearly all rewards are equal. Wilson's does not."""
-    middle = np.quantile(used, 0.5, method="lower")
-    others = np.count_nonzero(used != middle)
-    if others >= _doubts.FEW_EXTREMES or np.isin(log.rewards, (0, 1)).all():
+    if np.isin(log.rewards, (0, 1)).all():
         return []
-    return [
-        f"{WARNING}{log.reward_name} differs from {middle:g} in only {others} of the rows used, "
-        "too few for the interval to be trusted: `evaluate` uses every row"
-    ]
+    return _doubts.of_rare_rewards(log, used, "rows used", "`evaluate` uses every row")
 
 
 def _interval(used: Array, logged: Array) -> tuple[float, float] | None:

@@ -14,10 +14,10 @@ from mlmdp._agents import load
 from mlmdp._agents.application import Bandit
 from mlmdp._agents.base import Agent
 from mlmdp._agents.policy import Policy
+from mlmdp.tables import _habits
 from mlmdp.tables._cells import Column
 from mlmdp.tables._columns import Part
 from mlmdp.tables._encoding import Rows
-from mlmdp.tables._habits import permitted
 from mlmdp.tables._notes import WARNING, listing
 from mlmdp.tables._offers import Offers
 from mlmdp.tables._sheet import Sheet
@@ -164,8 +164,7 @@ class Model:
                 )
 
     def _allowed(self, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
-        offered = self._offers.of(rows)
-        return permitted(self._bans, self.rows.plain(rows), offered) if self._bans else offered
+        return _habits.allowed(self._bans, self.rows, self._offers, rows)
 
     def scores(self, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         """Each action's estimated reward; NaN where it may not be chosen."""
