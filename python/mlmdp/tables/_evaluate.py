@@ -65,7 +65,9 @@ def _score(
         estimates, taken = fits.held_out(rows, x), log.actions[rows, None] == every
         if play is None:
             best = np.where(fits.allowed(rows, x), estimates, -np.inf).argmax(axis=1)
-        mix = np.asarray(best[:, None] == every, float) if play is None else play(rows)
+            mix = np.asarray(best[:, None] == every, float)
+        else:
+            mix = play(rows)
         estimates, elsewhere = estimates.clip(*bounds), (1 - mix.sum(axis=1)).clip(0)
         never, ones = log.habits.never[log.habits.segment_of[rows]], np.ones(len(rows))
         expected = _for_each_policy(estimates, estimates[taken], mix, offered)

@@ -48,7 +48,6 @@ class Log:
         self.model = model = None if model is None else _models.opened(model)
         trained = {} if model is None or isinstance(model, Bandit) else _models.recipe_of(model)
         self.half_life = None if half_life is None else checks.half_life(half_life)
-        self.in_order = half_life is not None
         self.sheet = sheet = reading.read(data, [action, reward])
         target, others = sheet.pick(action, "action"), {"reward": sheet.pick(reward, "reward")}
         if propensity is not None:
@@ -66,7 +65,7 @@ class Log:
         self.n_rows, self.reward_name = len(self.actions), others["reward"].name
         self.rewards = self._numbers(problem.others["reward"])
         self.chances = None if propensity is None else self._chances(problem.others["propensity"])
-        self.offered = offered = next(map(problem.kept, aside.values()), None)
+        self.offered = offered = problem.kept(offers) if offers else None
         self.offers = self._offers(offered, blank_action)
         # The log is looked over in one way, whatever the seed.
         random = np.random.default_rng(0)
@@ -81,6 +80,10 @@ class Log:
             "control": blank_action,
             "log": _overlap.traces(problem.rows, self.actions, self.rewards),
         }
+
+    @property
+    def in_order(self) -> bool:
+        return self.half_life is not None
 
     def row_number(self, row: Any) -> str:
         return row_number(self.problem.usable, row)
