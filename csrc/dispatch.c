@@ -6,7 +6,7 @@
 extern const mlmdp_kernels mlmdp_scalar, mlmdp_avx2, mlmdp_avx512, mlmdp_neon;
 
 #ifdef MLMDP_X86
-#ifdef _MSC_VER
+#ifdef MLMDP_MSVC
 #include <immintrin.h>
 #include <intrin.h>
 static void read_cpuid(unsigned leaf, unsigned r[4]) { __cpuidex((int *)r, (int)leaf, 0); }

@@ -2,7 +2,7 @@
 #include "platform.h"
 
 #ifdef MLMDP_X86
-#include <immintrin.h>
+#include "intrinsics_x86.h"
 
 #define KERNEL_NAME "avx2"
 #define KERNEL_TABLE mlmdp_avx2

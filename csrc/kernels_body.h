@@ -9,7 +9,7 @@
 
 #include "kernels.h"
 
-#if defined(_MSC_VER)
+#ifdef MLMDP_MSVC
 #define INLINE static __forceinline
 #else
 #define INLINE static inline __attribute__((always_inline)) TARGET

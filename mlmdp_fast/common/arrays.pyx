@@ -7,6 +7,7 @@ The compiled loops do not check bounds, so every array from a saved file first g
 import math
 import mmap
 import os
+import struct
 
 import numpy as np
 
@@ -15,8 +16,20 @@ MOST_ITEMS = 2**31 - 2
 _MAPPED_FROM = 2**20  # bytes, from which an array gets pages of its own
 
 
+def _windows_memory():
+    import ctypes
+
+    layout = struct.Struct("=II7Q")  # MEMORYSTATUSEX: its own size, the load, the total, and more
+    status = ctypes.create_string_buffer(layout.pack(layout.size, *[0] * 8), layout.size)
+    if not ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+        raise ctypes.WinError()
+    return layout.unpack(status)[2]
+
+
 def _memory_limit():
     """The bytes of physical memory, or the container's limit if that is lower."""
+    if os.name == "nt":
+        return _windows_memory()
     try:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, OSError, ValueError):
@@ -71,8 +84,9 @@ def zeros(*shape, dtype=np.float64):
     require_memory(size, "the agent", remedy)
     if shape[0] > MOST_ITEMS:
         raise MemoryError(f"the agent would need {shape[0]:,} items in one array: {remedy}")
-    if size >= _MAPPED_FROM:
-        # NumPy asks for huge pages, which would make one written number cost 2 MB.
+    if size >= _MAPPED_FROM and os.name != "nt":
+        # NumPy asks for huge pages, which would make one written number cost 2 MB. On Windows it
+        # does not, and a copy-on-write mapping would count twice against the commit limit.
         try:
             pages = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
         except OSError as error:
