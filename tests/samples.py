@@ -6,13 +6,12 @@ each file, and test_formats.py holds later ones to it.
 
 import contextlib
 import json
-import os
 import pickle
 import signal
 import sys
-import threading
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -20,6 +19,7 @@ from helpers import figures, play
 
 import mlmdp
 from mlmdp._cli import main
+from mlmdp._runs.checkpoint import Checkpoint
 from mlmdp.features import Fourier, Function, OneHot, PerAction, Table
 from mlmdp.features._boxes import Adaptive
 
@@ -193,25 +193,23 @@ def probabilities(bandit):
     return [list(bandit.probabilities(context, offer).values()) for context in contexts]
 
 
-def interrupt(call, path):
-    """Press Ctrl-C as soon as the run would save on it."""
-    before = signal.getsignal(signal.SIGINT)
+@contextlib.contextmanager
+def interrupted():
+    """Press Ctrl-C after the first slice of a run that has a checkpoint."""
+    update = Checkpoint.update
 
-    def press():
-        while signal.getsignal(signal.SIGINT) is before:
-            pass
-        os.kill(os.getpid(), signal.SIGINT)
+    def press(self, seconds):
+        signal.raise_signal(signal.SIGINT)
+        update(self, seconds)
 
-    threading.Thread(target=press).start()
-    with contextlib.suppress(KeyboardInterrupt):
-        assert call(path) == 130
+    with mock.patch.object(Checkpoint, "update", press), contextlib.suppress(KeyboardInterrupt):
+        yield
 
 
 def write(folder):
     from mlmdp._runs import rollouts
 
     rollouts.SLICE_SECONDS = 0.0003
-    sys.setswitchinterval(1e-4)
     expected = {}
     agent = box_ladder()
     agent.save(folder / "box.ladder")
@@ -237,11 +235,10 @@ def write(folder):
         expected[path.name] = {"stored": agent.stored, "actions": play(agent, 40, seed=1)}
 
     for name, command in COMMANDS.items():
-        interrupt(
-            lambda path, command=command: main(["run", *command, "--checkpoint", str(path)]),
-            folder / f"{name}.checkpoint",
-        )
-    interrupt(lambda path: wrapped_run(checkpoint=path), folder / "wrapped.checkpoint")
+        with interrupted():
+            main(["run", *command, "--checkpoint", str(folder / f"{name}.checkpoint")])
+    with interrupted():
+        wrapped_run(checkpoint=folder / "wrapped.checkpoint")
     env = mlmdp.envs.make("FrozenLake-v1", 6)
     whole = mlmdp.run(mlmdp.make_agent("lsvi-ucb", env, 0), env, 900, 0)
     expected["lake.checkpoint"] = figures(whole)

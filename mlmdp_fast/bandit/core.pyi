@@ -6,7 +6,9 @@ from numpy.typing import NDArray
 from mlmdp_fast.common.locking import Lockable
 
 class BanditCore(Lockable):
-    def __init__(self, seed: np.random.SeedSequence, half_life: float | None) -> None: ...
+    def __init__(
+        self, seed: np.random.SeedSequence, half_life: float | None, seeded: bool
+    ) -> None: ...
     def choose(self, context: Any, offer: Any) -> tuple[Any, float]: ...
     def score(
         self, context: Any, offer: Any, as_probabilities: bool

@@ -34,6 +34,14 @@ from mlmdp_fast.inputs.readers cimport read_reward
 import numpy as np
 
 
+cdef extern from "forks.h":
+    unsigned mlmdp_forks
+    int mlmdp_count_forks()
+
+if mlmdp_count_forks():
+    raise MemoryError()
+
+
 @cython.final
 cdef class BanditCore(Lockable):
     """A trainer, a scorer and the remembered features of actions, behind one lock.
@@ -44,14 +52,20 @@ cdef class BanditCore(Lockable):
     each choice, by label and context, because they may change before the reward comes. `ambiguous`
     becomes true once two choices with the same label and context, but different features, have
     waited together.
+
+    Copies that shared a generator's state would repeat each other's draws, which would make the
+    stated probabilities false. So a bandit that is not `seeded` takes fresh entropy when it is
+    restored, and when the count of `forks` shows that it is in a new process.
     """
 
     cdef Trainer trainer
     cdef Scorer scorer
     cdef PendingFeatures last_offered, awaiting_feedback
-    cdef bint ambiguous
+    cdef bint ambiguous, seeded
+    cdef unsigned forks
 
-    def __cinit__(self, seed, half_life):
+    def __cinit__(self, seed, half_life, bint seeded):
+        self.seeded, self.forks = seeded, mlmdp_forks
         self.trainer = Trainer(horizon=1, seed=seed, random_ties=True, half_life=half_life)
         self._engine, self.scorer = self.trainer, Scorer(self.trainer)
         self.last_offered, self.awaiting_feedback = PendingFeatures(), PendingFeatures()
@@ -74,6 +88,9 @@ cdef class BanditCore(Lockable):
         cdef dict context_values = flatten(context, "context")
         cdef Offer parsed = Offer(offer)
         cdef Py_ssize_t slot
+        if self.forks != mlmdp_forks and not self.seeded:
+            self._reseed(None)
+            self.forks = mlmdp_forks
         self.lock()
         try:
             self.estimate(context_values, parsed)
@@ -147,3 +164,5 @@ cdef class BanditCore(Lockable):
         self.trainer.restore(arrays, metadata)
         self.last_offered.restore(metadata["offered"])
         self.awaiting_feedback.restore(metadata["chosen"])
+        if not self.seeded:
+            self._reseed(None)

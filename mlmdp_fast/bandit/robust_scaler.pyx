@@ -1,6 +1,7 @@
 """Estimates the centre and scale of a numeric key from a reservoir sample of its values.
 
-`FeatureIndex` keeps one scaler for each key, so that users can give numbers in any unit.
+`FeatureIndex` keeps one scaler for each key, so that users can give numbers in any unit. Tables
+apply the same estimate to a whole column, through `centre_and_scale`.
 """
 
 cimport cython
@@ -18,12 +19,40 @@ cdef enum:
     MIN_DIFFERING = 8
     MIN_DIFFERING_DISTINCT = 3
 
+CLIPPED_AT = CLIP
+
 
 cdef void insert_sorted(double *ordered, Py_ssize_t n, double value) noexcept nogil:
     while n and ordered[n - 1] > value:
         ordered[n] = ordered[n - 1]
         n -= 1
     ordered[n] = value
+
+
+cdef ScaleEstimate estimate_scale(const double *ordered, Py_ssize_t n) noexcept nogil:
+    """Return sorted values' median, and the upper quartile of the nonzero distances from it."""
+    cdef ScaleEstimate estimate = ScaleEstimate(ordered[(n - 1) // 2] if n else 0, 0, 0, 0)
+    cdef Py_ssize_t i, low = 0, high = n - 1
+    cdef double below, above
+    for i in range(n):
+        estimate.distinct += i == 0 or ordered[i] != ordered[i - 1]
+        estimate.differing += ordered[i] != estimate.centre
+    # The largest distance is always at one end, so walk inwards until the quartile is reached.
+    for _ in range(estimate.differing - 3 * max(estimate.differing - 1, 0) // 4):
+        below, above = estimate.centre - ordered[low], ordered[high] - estimate.centre
+        estimate.scale = max(below, above)
+        if below > above:
+            low += 1
+        else:
+            high -= 1
+    return estimate
+
+
+def centre_and_scale(const double[::1] ordered not None):
+    """Return the centre and scale of sorted, finite values. The scale is 0 if all are equal."""
+    cdef Py_ssize_t n = len(ordered)
+    cdef ScaleEstimate estimate = estimate_scale(&ordered[0] if n else NULL, n)
+    return estimate.centre, estimate.scale
 
 
 @cython.final
@@ -59,22 +88,12 @@ cdef class RobustScaler:
             self.reservoir[position] = value
 
     cdef ScaleEstimate fit(self) noexcept:
-        """Return the values' median, and the upper quartile of the nonzero distances from it."""
+        """Return the estimate from the reservoir."""
         cdef double values[RESERVOIR_SIZE]
-        cdef double distances[RESERVOIR_SIZE]
         cdef Py_ssize_t i, n = min(self.sampled, <int64_t>RESERVOIR_SIZE)
-        cdef ScaleEstimate estimate = ScaleEstimate(0, 0, 0, 0)
         for i in range(n):
             insert_sorted(values, i, self.reservoir[i])
-        for i in range(n):
-            estimate.centre = values[(n - 1) // 2]
-            estimate.distinct += i == 0 or values[i] != values[i - 1]
-            if values[i] != estimate.centre:
-                insert_sorted(distances, estimate.differing, fabs(values[i] - estimate.centre))
-                estimate.differing += 1
-        if estimate.differing:
-            estimate.scale = distances[3 * (estimate.differing - 1) // 4]
-        return estimate
+        return estimate_scale(values, n)
 
     cdef void adopt(self, ScaleEstimate estimate, bint relearning) noexcept:
         """Start to use an estimate.

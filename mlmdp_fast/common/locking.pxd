@@ -9,13 +9,15 @@ cdef class Lockable:
     cdef PyThread_type_lock gate
     cdef int users, nested
     cdef long owner
-    cdef bint paused
+    cdef bint paused, abandoned
     cdef Py_ssize_t effort
     cdef clock_t last_checked
+    cdef object __weakref__
 
+    cdef int make_gate(self) except -1
     cdef int ready(self) except -1
     cdef int lock(self) except -1
-    cdef int wait(self) except -1
+    cdef int wait(self, double deadline) except -1
     cdef void unlock(self) noexcept
     cdef int check_signals(self) except -1 nogil
     cdef int finish(self) except -1 nogil

@@ -1,6 +1,7 @@
 """Lets threads share an agent safely, and lets Ctrl-C interrupt long work.
 
-The core releases the GIL while it computes, so each agent needs a lock of its own.
+The core releases the GIL while it computes, so each agent needs a lock of its own. A fork takes
+all these locks first, so that the child gets no agent that another thread has half updated.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -8,11 +9,25 @@ from cpython.pythread cimport (
     NOWAIT_LOCK, PyThread_acquire_lock, PyThread_allocate_lock, PyThread_free_lock,
     PyThread_get_thread_ident, PyThread_release_lock,
 )
+from libc.math cimport INFINITY
 from libc.time cimport CLOCKS_PER_SEC, clock
+
+import os
+import sys
+import time
+import weakref
+
+import numpy as np
 
 
 cdef extern from "pythread.h" nogil:
     int PyThread_acquire_lock_timed(PyThread_type_lock lock, long long microseconds, int signals)
+
+# A fork waits this long for other threads' calls. It goes ahead without the agents still in use.
+FORK_WAIT_SECONDS = 5.0
+
+cdef object live_agents = weakref.WeakValueDictionary()  # by id, as a subclass may be unhashable
+cdef dict held_for_fork = {}  # by the forking thread, the agents that it has locked
 
 
 cdef class Lockable:
@@ -25,14 +40,22 @@ cdef class Lockable:
     While a call is `paused` to run signal handlers, those handlers may use the agent; `nested`
     counts such calls. If an exception interrupts long work, the next call finishes that work first,
     so an interruption changes no result. `effort` counts the multiplications since the last check
-    for signals.
+    for signals. An agent is `abandoned` in a forked child if a thread of the parent was using it.
     """
 
     def __cinit__(self):
+        if not getattr(sys, "_is_gil_enabled", lambda: True)():
+            raise RuntimeError(
+                "mlmdp's agents need the GIL: run Python without PYTHON_GIL=0 and -X gil=0")
+        self.make_gate()
+        live_agents[id(self)] = self
+
+    cdef int make_gate(self) except -1:
         self.gate = PyThread_allocate_lock()
         if self.gate == NULL:
             raise MemoryError()
         PyThread_acquire_lock(self.gate, NOWAIT_LOCK)
+        return 0
 
     def __dealloc__(self):
         if self.gate != NULL:
@@ -55,7 +78,7 @@ cdef class Lockable:
         else:
             self.users += 1
             if self.users > 1:
-                self.wait()
+                self.wait(INFINITY)
             self.owner = thread
         self.effort = 0
         if self._engine.busy:
@@ -67,22 +90,31 @@ cdef class Lockable:
                 raise
         return 0
 
-    cdef int wait(self) except -1:
-        """Wait for the lock, and check for signals ten times a second meanwhile."""
+    cdef int wait(self, double deadline) except -1:
+        """Wait for the lock until a `time.monotonic()`, and check for signals ten times a second.
+
+        The caller has counted itself among the `users`. On an error it is no longer counted.
+        """
         cdef bint acquired
-        while True:
-            with nogil:
-                acquired = PyThread_acquire_lock_timed(self.gate, 100_000, False)
-            if acquired:
-                return 0
-            try:
+        try:
+            if self.abandoned:
+                raise RuntimeError(
+                    "this process was forked while another thread was in a long call of the "
+                    "agent, so its copy is incomplete: load the agent after the fork")
+            while True:
+                with nogil:
+                    acquired = PyThread_acquire_lock_timed(self.gate, 100_000, False)
+                if acquired:
+                    return 0
                 PyErr_CheckSignals()
-            except BaseException:
-                if PyThread_acquire_lock(self.gate, NOWAIT_LOCK):  # it was just released for us
-                    self.unlock()
-                else:
-                    self.users -= 1
-                raise
+                if time.monotonic() > deadline:
+                    raise TimeoutError()
+        except BaseException:
+            if PyThread_acquire_lock(self.gate, NOWAIT_LOCK):  # it was just released for us
+                self.unlock()
+            else:
+                self.users -= 1
+            raise
 
     cdef void unlock(self) noexcept:
         if self.nested:
@@ -98,8 +130,8 @@ cdef class Lockable:
         """Run signal handlers, at most ten times a second, since taking the GIL can cost 5 ms."""
         cdef clock_t now = clock()
         self.effort = 0
-        if self.last_checked and (
-                self.last_checked <= now < self.last_checked + CLOCKS_PER_SEC // 10):
+        # On Windows the clock overflows after 25 days, and is -1 from then on.
+        if 0 < self.last_checked <= now and now - self.last_checked < CLOCKS_PER_SEC // 10:
             return 0
         self.last_checked = now
         with gil:
@@ -131,3 +163,59 @@ cdef class Lockable:
             return function()
         finally:
             self.unlock()
+
+    def _reseed(self, seed):
+        """Restart the engine's generator from a `SeedSequence`, or with None from fresh entropy."""
+        state = np.random.PCG64(seed).state
+        self._locked(lambda: setattr(self._engine.generator, "state", state))
+
+
+cdef list all_agents():
+    return [agent for reference in live_agents.valuerefs() if (agent := reference()) is not None]
+
+
+def _lock_before_fork():
+    cdef Lockable agent
+    cdef long thread = PyThread_get_thread_ident()
+    cdef double deadline = time.monotonic() + FORK_WAIT_SECONDS
+    held = held_for_fork[thread] = []
+    for agent in all_agents():
+        # A signal handler can fork in the middle of this thread's own call.
+        if agent.abandoned or (agent.users and agent.owner == thread):
+            continue
+        agent.users += 1
+        try:
+            if agent.users > 1:
+                agent.wait(deadline)
+        except TimeoutError:
+            continue
+        agent.owner, agent.paused = thread, True  # other fork hooks may use the agent
+        held.append(agent)
+
+
+def _unlock_after_fork():
+    cdef Lockable agent
+    for agent in held_for_fork.pop(PyThread_get_thread_ident(), ()):
+        agent.paused = False
+        agent.unlock()
+
+
+def _unlock_in_child():
+    """Forget the threads that held or awaited each lock, since only this one is in the child."""
+    cdef Lockable agent
+    cdef long thread = PyThread_get_thread_ident()
+    for agent in all_agents():
+        if agent.users:
+            if agent.owner != thread:
+                agent.abandoned, agent.owner = True, 0
+            if agent.users > 1 or agent.abandoned:
+                agent.make_gate()  # the old one may be in any state, and so is not even freed
+            agent.users = 1
+    _unlock_after_fork()
+    held_for_fork.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock_before_fork, after_in_parent=_unlock_after_fork,
+        after_in_child=_unlock_in_child)

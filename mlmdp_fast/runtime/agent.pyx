@@ -129,9 +129,17 @@ cdef class AgentCore(Lockable):
             except (TypeError, ValueError) as error:
                 explain_gym_tuple(error, obs, name)
                 raise
-        if mask is not None:
+        if mask is None:
+            return owner
+        try:
             return owner, read_mask(mask, f"the mask of {name}", seen)
-        return owner
+        except ValueError:
+            pass  # only now is it worth a call to Python
+        return owner, read_mask(self._joint_masks([mask])[0], f"the mask of {name}", seen)
+
+    def _joint_masks(self, masks):
+        """The masks, with an entry for each action. `Agent` converts those of other forms."""
+        return masks
 
     cdef int keep_names(self, Reader reader) except -1:
         """Remember a named observation's layout, which later observations must follow.
@@ -324,7 +332,7 @@ cdef class AgentCore(Lockable):
         cdef BatchPruner pruner
         self.ready()
         cdef Reader reader = Reader(self._encoder, self.function, self._names)
-        cdef Batch seen = Batch(reader, obs, mask, "obs", False)
+        cdef Batch seen = Batch(reader, obs, self._joint_masks(mask), "obs", False)
         cdef const int64_t[::1] steps = self._read_steps(step, seen.n)
         cdef int64_t[::1] actions = np.full(seen.n, UNDECIDED, np.int64)
         self.note_choice(step, np.max(steps, initial=0))
@@ -405,10 +413,10 @@ cdef class AgentCore(Lockable):
         cdef Py_ssize_t i
         self.ready()
         cdef Reader reader = Reader(self._encoder, self.function, self._names)
-        cdef Batch seen = Batch(reader, obs, mask, "obs", False)
+        cdef Batch seen = Batch(reader, obs, self._joint_masks(mask), "obs", False)
         cdef Batch after = None
         if next_obs is not None:
-            after = Batch(reader, next_obs, next_mask, "next_obs", True)
+            after = Batch(reader, next_obs, self._joint_masks(next_mask), "next_obs", True)
             if after.n != seen.n:
                 raise ValueError(f"next_obs has {after.n} items: give one for each of {seen.n}")
         cdef const int64_t[::1] actions = read_column(action, seen.n, "action", True)

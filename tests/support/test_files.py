@@ -52,7 +52,7 @@ def test_every_legal_name(name, cli, tmp_path):
 
 def test_leftovers_of_a_name_that_begins_alike_are_kept(tmp_path):
     with files.replacing(tmp_path / ("a" * 200)) as file:
-        files.remove_leftovers(tmp_path / ("a" * 201))
+        files.write_text(tmp_path / ("a" * 201), [])
         assert os.path.exists(file.name)
 
 

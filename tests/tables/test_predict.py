@@ -10,7 +10,7 @@ import pytest
 from helpers import lines, spawn
 
 import mlmdp
-from mlmdp._support.csv_output import csv_text
+from mlmdp._support.csv_output import csv_lines
 from mlmdp.tables import evaluate, predict
 
 
@@ -196,7 +196,7 @@ def test_predict_uses_the_saved_encoding_and_the_users_labels(frame, cli, tmp_pa
 
 def test_text_never_becomes_a_formula():
     cells = ["=1+1", "+A1", "-A1", "@x", " =1", "\t=1", "a;=1", "-3", -3, "plain"]
-    text = csv_text(["=name"], [[cell] for cell in cells])
+    text = "".join(csv_lines(["=name"], [[cell] for cell in cells]))
     assert [row[0] for row in csv.reader(io.StringIO(text))] == [
         "'=name", "'=1+1", "'+A1", "'-A1", "'@x", "' =1", "'\t=1", "a;=1", "-3", "-3", "plain",
     ]  # fmt: skip

@@ -47,7 +47,9 @@ def verifiable() -> list[str]:
     return [*with_reference(), bandit.NAME]
 
 
-def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent | Any:
+def load(
+    path: FilePath, function: Callable[[Any], Any] | None = None, *, seed: int | None = None
+) -> Agent | Any:
     """Read an agent, a `Bandit` or a log's policy that `save`, `--save` or `--checkpoint` wrote.
 
     No code in the file is run.
@@ -58,13 +60,20 @@ def load(path: FilePath, function: Callable[[Any], Any] | None = None) -> Agent 
         The file.
     function : callable, optional
         For an agent with `Function` features: the function, which a file cannot hold.
+    seed : int, optional
+        Restarts the random draws from this seed, and keeps all that was learned. By default they
+        go on from where they were, except that a `Bandit` without a seed draws afresh.
     """
+    seed = checks.seed(seed)
     header, arrays = archive.read(path)
     if header.get("agent") == bandit.NAME:
-        return bandit.restore(path, header, arrays)
-    if header.get("agent") == learned_policy.NAME:
+        return bandit.restore(path, header, arrays, seed)
+    if header.get("agent") == learned_policy.NAME:  # it draws nothing
         return learned_policy.restore(path, header, arrays)
-    return restore(path, header, arrays, function)
+    agent = restore(path, header, arrays, function)
+    if seed is not None:
+        agent._reseed(checks.stream(seed, "agent"))
+    return agent
 
 
 def _unknown(header: dict[str, Any]) -> str | None:

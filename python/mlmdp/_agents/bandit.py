@@ -63,7 +63,9 @@ class Bandit:
         The number of calls of `learn` after which an observed reward has half of its weight. By
         default nothing is forgotten.
     seed : int, optional
-        The same seed and the same calls give the same choices, in any process.
+        The same seed and the same calls give the same choices, in any process and in any copy.
+        Without a seed, every copy draws independently, whether it was loaded, unpickled or forked.
+        A service with several workers needs that, or its probabilities are false.
 
     Examples
     --------
@@ -81,7 +83,7 @@ class Bandit:
     def _start(self, half_life: float | None, seed: int | None) -> None:
         half_life = None if half_life is None else checks.half_life(half_life)
         self._settings = {"half_life": half_life, "seed": checks.seed(seed)}
-        self._core = BanditCore(checks.stream(seed, "agent"), half_life)
+        self._core = BanditCore(checks.stream(seed, "agent"), half_life, seed is not None)
 
     def choose(self, context: Any, offer: Iterable[Hashable]) -> Choice:
         """Draw one of the offered actions at random, favouring those that may be the best.
@@ -200,14 +202,20 @@ class Bandit:
         return f"{type(self).__name__}({shown})"
 
 
-def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays) -> Bandit:
+def restore(
+    path: FilePath, header: dict[str, Any], arrays: archive.Arrays, seed: int | None
+) -> Bandit:
     """Build a `Bandit` from the contents of a file, for `mlmdp.load`."""
     settings = header.get("settings")
     if isinstance(settings, dict) and (extra := sorted(set(settings) - set(SETTINGS))):
         raise archive.newer(path, f"setting {extra[0]!r:.40}")
     bandit = Bandit.__new__(Bandit)
     try:
+        if seed is not None:
+            header["settings"]["seed"] = seed
         bandit._import(header, arrays)
     except archive.CONTENT_ERRORS as error:
         raise archive.damaged(path, error) from None
+    if seed is not None:
+        bandit._core._reseed(checks.stream(seed, "agent"))
     return bandit

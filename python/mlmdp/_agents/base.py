@@ -18,6 +18,7 @@ from mlmdp._support import archive, checks
 from mlmdp._support.explanation import Explanation
 from mlmdp._support.files import FilePath
 from mlmdp.features._kinds import Features, Function, _base, _resolve
+from mlmdp.features._masks import JointMasks
 from mlmdp_fast.common.learner import Learner
 from mlmdp_fast.inputs.encoder import Encoder
 from mlmdp_fast.lsvi.engine import Engine
@@ -119,6 +120,13 @@ class Agent(AgentCore):
         if np.dtype(listed["type"]).kind not in "biuf":
             raise ValueError("the actions are not numbers")
         return np.array(listed["values"], listed["type"])
+
+    def _joint_masks(self, masks: Any) -> Any:
+        if not np.iterable(masks) or (actions := self.actions) is None:
+            return masks
+        if isinstance(masks, np.ndarray) and masks.shape[1:] == (len(actions),):
+            return masks
+        return list(map(JointMasks(actions), masks))
 
     @property
     def horizon(self) -> int:
@@ -223,10 +231,6 @@ class Agent(AgentCore):
             self.__class__ = type(loaded)
         self._features, self._settings = loaded._features, loaded._settings
         self._levels, self._thresholds = loaded._levels, loaded._thresholds
-
-    def _reseed(self, seed: int) -> None:
-        state = np.random.PCG64(checks.stream(seed, "agent")).state
-        self._locked(lambda: setattr(self._engine.generator, "state", state))
 
     def _export(self) -> tuple[dict[str, Any], archive.Arrays]:
         arrays = self._locked(self._engine.export)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from mlmdp._agents import bandit, load
 from mlmdp._cli.arguments import TABLE_OPTIONS
-from mlmdp._cli.streams import check_outputs, tell
+from mlmdp._cli.streams import GIF, MODEL, PICTURE, check_outputs, tell
 from mlmdp._support.version import VERSION
 from mlmdp.envs._registry import BUILT_IN
 from mlmdp_fast.common import kernels
@@ -67,7 +67,7 @@ def _agent(name: str, env: Any, args: Namespace) -> Any:
 def run(args: Namespace, output: TextIO) -> None:
     from mlmdp._runs.run import run as learn
 
-    check_outputs([args.env], [args.save, args.checkpoint, args.plot])
+    check_outputs([args.env], [(args.save, MODEL), (args.checkpoint, MODEL), (args.plot, PICTURE)])
     if args.plot:
         from mlmdp._runs import plot
 
@@ -97,7 +97,7 @@ def play(args: Namespace, output: TextIO) -> None:
     from mlmdp._cli.summary import describe_play
     from mlmdp._runs.playback import play_back
 
-    check_outputs([args.agent], [args.gif])
+    check_outputs([args.agent], [(args.gif, GIF)])
     if os.path.isfile(args.env) and args.env not in BUILT_IN:
         raise ValueError(f"{args.env} is a file: give AGENT first, and use predict for a table")
     settings = dict(args.env_set)

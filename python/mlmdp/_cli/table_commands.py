@@ -10,11 +10,11 @@ import json
 import math
 import warnings
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from mlmdp._cli.streams import check_outputs, tell
+from mlmdp._cli.streams import MODEL, PICTURE, TEXT, check_outputs, tell
 from mlmdp._cli.summary import describe_replay
 from mlmdp._support import csv_output, files
 from mlmdp.tables import LabelledTable
@@ -75,7 +75,9 @@ def _read_log(args: Namespace, half_life: float | None, model: str | None = None
 def evaluate(args: Namespace, output: TextIO) -> None:
     if args.model and args.save:
         raise ValueError("with --model no policy is learned: leave out --save, or --model")
-    check_outputs([args.file, args.model, args.action_features], [args.save, args.plot])
+    check_outputs(
+        [args.file, args.model, args.action_features], [(args.save, MODEL), (args.plot, PICTURE)]
+    )
     if args.plot:
         from mlmdp._runs import plot
 
@@ -100,7 +102,7 @@ def evaluate(args: Namespace, output: TextIO) -> None:
 def replay(args: Namespace, output: TextIO) -> None:
     if args.train and not args.save:
         raise ValueError("--train would leave nothing behind: add --save FILE")
-    check_outputs([args.file], [args.save])
+    check_outputs([args.file], [(args.save, MODEL)])
     settings = dict(args.set) | ({} if args.half_life is None else {"half_life": args.half_life})
     log = _read_log(args, settings.get("half_life"))
     trainer = LogTrainer(log, args.agent, args.seed, args.linear, settings)
@@ -126,25 +128,25 @@ def replay(args: Namespace, output: TextIO) -> None:
         print(describe_replay(args, result), file=output)
 
 
+def _json_lines(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
+    """A JSON array of objects, with one object on each line."""
+    for i, row in enumerate(rows):
+        record = dict(zip(header, _without_nan(row), strict=True))
+        yield (",\n" if i else "[\n") + json.dumps(record)
+    yield "\n]\n"
+
+
 def predict(args: Namespace, output: TextIO) -> None:
-    check_outputs([args.model, args.file], [args.out])
+    check_outputs([args.model, args.file], [(args.out, TEXT)])
     keep = [CommaSeparated(names) for names in args.keep]
-    found = predictions(
-        args.model, args.file, _read_options(args), args.available, keep, args.scores
-    )
+    found = predictions(args.model, args.file, _read_options(args), args.available, keep)
     tell(found.notes)
-    columns = found.columns()
-    rows = zip(*columns.values(), strict=True)
-    if args.json:
-        records = (dict(zip(columns, _without_nan(row), strict=True)) for row in rows)
-        text = "[\n" + ",\n".join(map(json.dumps, records)) + "\n]\n"
-    else:
-        text = csv_output.csv_text(list(columns), rows)
+    write = _json_lines if args.json else csv_output.csv_lines
+    lines = write(found.names(args.scores), found.rows(args.scores))
     if args.out:
         suffix = Path(args.out).suffix.lower()
         if suffix in _OTHER_FORMATS and not (args.json and suffix == ".json"):
             tell([f"warning: {args.out} holds {'JSON' if args.json else 'CSV'} text, not {suffix}"])
-        with files.replacing(args.out) as file:
-            file.write(text.encode())
+        files.write_text(args.out, lines)
     else:
-        output.write(text)
+        output.writelines(lines)

@@ -74,7 +74,6 @@ class Checkpoint:
             self._agent._become(loaded)
         except archive.CONTENT_ERRORS as error:
             raise archive.damaged(path, error) from None
-        files.remove_leftovers(path)
         return seconds
 
     def _is_due(self) -> bool:

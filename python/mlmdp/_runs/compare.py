@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -70,12 +71,14 @@ def _known_as(task: Identity, env: Any, agent: Agent, entry: Entry, episodes: in
 
 
 def _as_finished(calls: list[Any], jobs: int | None) -> Iterator[tuple[str, RunRecord]]:
+    # By default joblib passes large arrays as read-only maps, which an environment may not expect.
+    pool = functools.partial(joblib.Parallel, jobs, max_nbytes=None)
     try:
-        parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)
+        parallel = pool(return_as="generator_unordered", batch_size=1)
     except ValueError:  # a back end that only returns whole lists gets short ones
         size = joblib.effective_n_jobs(jobs)
         for start in range(0, len(calls), size):
-            yield from joblib.Parallel(jobs)(calls[start : start + size])
+            yield from pool()(calls[start : start + size])
     else:
         yield from parallel(calls)
 

@@ -17,7 +17,7 @@ from mlmdp.envs._probing import random_play
 from mlmdp.envs._space_summary import describe_spaces
 from mlmdp.envs._task import task_of
 from mlmdp.envs._vector import is_vector, member
-from mlmdp.envs._wrappers import before_flattening, time_limit
+from mlmdp.envs._wrappers import action_space, before_flattening, time_limit
 from mlmdp.features import Features, Function, _discrete, _spaces
 from mlmdp.features._actions import count_actions, list_actions
 from mlmdp.features._boxes import Adaptive
@@ -130,7 +130,7 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
     check_env(env)
     points = settings.pop("action_points", None)
     points = None if points is None else checks.whole("action_points", points)
-    actions = list_actions(env.action_space, points)
+    actions = list_actions(action_space(env), points)
     n_actions = count_actions(env) if actions is None else len(actions)
     if (horizon := settings.pop("horizon", None)) is None:
         horizon = _horizon(env)

@@ -12,8 +12,10 @@ import numpy as np
 from mlmdp._agents.base import Agent
 from mlmdp.envs import FiniteMDP
 from mlmdp.envs._solving import Solution
+from mlmdp.envs._wrappers import action_space, layers
 from mlmdp.features import Dense, OneHot, Table
 from mlmdp.features._actions import actions_for
+from mlmdp.features._masks import JointMasks
 from mlmdp_fast.runtime.episode_loop import EpisodeLoop, RunStatistics
 
 # `play` returns about this often, so that signals, progress and checkpoints get their turn.
@@ -60,10 +62,14 @@ def view(obs: Any, table: Table | None = None) -> Any:
     return obs if isinstance(obs, (int, np.generic)) else copy.deepcopy(obs)
 
 
-def mask_in(info: dict[str, Any]) -> Any:
-    if "action_mask" not in info:
-        raise ValueError('the environment gives no info["action_mask"]: run without masks')
-    return np.array(info["action_mask"])
+def mask_in(info: dict[str, Any], env: Any = None) -> Any:
+    """Gymnasium's mask, or else that of the method by which sb3-contrib asks `env` for one."""
+    if "action_mask" in info:
+        return info["action_mask"]
+    for layer in () if env is None else layers(env):
+        if "action_masks" in dir(layer):  # hasattr would make Gymnasium 0.29 warn
+            return layer.action_masks()
+    raise ValueError('the environment gives no info["action_mask"]: add one, or run without masks')
 
 
 def move_for(action: int, actions: Any) -> Any:
@@ -113,7 +119,8 @@ class GymRollout:
         self._seed, self._masks = seed, masks
         self._gaps = None if solution is None else solution.gaps
         self._table = feature_table(agent, env)
-        self._actions = actions_for(agent, env.action_space)
+        self._actions = actions_for(agent, action_space(env))
+        self._joint = JointMasks(self._actions)
         self._first_state = int(getattr(env.observation_space, "start", 0)) if solution else 0
 
     def play(self) -> None:
@@ -127,17 +134,17 @@ class GymRollout:
         agent, env, gaps, masks = self._agent, self._env, self._gaps, self._masks
         state, info = env.reset(seed=self._seed)
         self._seed = None
-        obs, mask = view(state, self._table), mask_in(info) if masks else None
+        obs, mask = view(state, self._table), self._joint(mask_in(info, env)) if masks else None
         total_reward = regret = 0.0
         stored = agent.stored
         for step in range(agent.horizon):
             action = agent.act(obs, step, mask)
             move = move_for(action, self._actions)
             if gaps is not None:
-                regret += gaps[step, state - self._first_state, action]
+                regret += gaps[step, int(state) - self._first_state, action]
             state, reward, terminated, truncated, info = env.step(move)
             following = None if terminated else view(state, self._table)
-            next_mask = mask_in(info) if masks and not terminated else None
+            next_mask = self._joint(mask_in(info, env)) if masks and not terminated else None
             agent.learn(obs, action, reward, following, step, mask, next_mask)
             total_reward += float(reward.item() if isinstance(reward, np.ndarray) else reward)
             if terminated or truncated:

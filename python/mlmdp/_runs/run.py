@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mlmdp._compat.format1_checkpoints import follow_earlier_release
+from mlmdp._compat.earlier_checkpoints import follow_earlier_release
 from mlmdp._runs.checkpoint import Checkpoint
 from mlmdp._runs.make import check_env
 from mlmdp._runs.result import Result, summarise
@@ -20,6 +20,7 @@ from mlmdp._support.files import FilePath
 from mlmdp.envs import FiniteMDP, _solving
 from mlmdp.envs._task import Task, task_of
 from mlmdp.envs._vector import is_vector
+from mlmdp.envs._wrappers import action_space
 from mlmdp.features._actions import actions_for
 from mlmdp_fast.runtime.episode_loop import RunStatistics
 
@@ -30,7 +31,7 @@ def _check_fit(agent: Any, env: gym.Env) -> None:
     if is_vector(env):
         return
     check_env(env)
-    actions_for(agent, env.action_space)
+    actions_for(agent, action_space(env))
     if isinstance(bare := env.unwrapped, FiniteMDP) and agent.horizon > bare.horizon:
         raise ValueError(
             f"the agent's horizon is {agent.horizon} and the environment's {bare.horizon}: "
@@ -84,7 +85,7 @@ def run(
         Seeds the first reset. Without it the environment goes on from where it is, so that
         two short runs equal one long run.
     masks : bool
-        Allow only the actions in `info["action_mask"]`.
+        Allow only the actions in `info["action_mask"]`, or else in `env.action_masks()`.
     progress : bool
         Show a progress bar if standard error is a terminal.
     checkpoint : str or path, optional

@@ -10,11 +10,14 @@ import numpy as np
 from gymnasium.vector.utils import iterate
 
 from mlmdp._runs.rollouts import SLICE_SECONDS, mask_in, move_for, view
-from mlmdp.envs._vector import DISABLED, NEXT_STEP, SAME_STEP, autoreset_mode, keeps_pending_resets
+from mlmdp.envs import _vector
+from mlmdp.envs._vector import DISABLED, NEXT_STEP, SAME_STEP, member_info
 from mlmdp.features._actions import actions_for
+from mlmdp.features._masks import JointMasks
 from mlmdp_fast.runtime.episode_loop import RunStatistics
 
 _MOST_IDLE_STEPS = 100
+_MASK = "action_mask"
 
 
 @dataclass
@@ -38,12 +41,14 @@ class VectorRollout:
         self, agent: Any, env: Any, statistics: RunStatistics, seed: int | None, masks: bool
     ) -> None:
         self._agent, self._env, self._statistics, self._masks = agent, env, statistics, masks
-        self._actions, self._mode = actions_for(agent, env.single_action_space), autoreset_mode(env)
+        self._space, self._mode = _vector.single_action_space(env), _vector.autoreset_mode(env)
+        self._actions = actions_for(agent, self._space)
+        self._joint, self._size = JointMasks(self._actions), env.unwrapped.num_envs
         self._seed, self._begun = seed, 0
         self._playing: dict[int, _Episode] = {}  # by member
         self._over: dict[int, _Episode] = {}  # by number, until all before them are over too
-        self._resetting = np.zeros(env.num_envs, bool)
-        self._allowed: Any = None
+        self._resetting = np.zeros(self._size, bool)
+        self._idle = [0] * self._size  # each member's first allowed action
 
     def play(self) -> None:
         until = time.perf_counter() + SLICE_SECONDS
@@ -55,11 +60,11 @@ class VectorRollout:
                 self._statistics.add(episode.total_reward, 0.0, episode.steps, episode.stored)
 
     def _reset(self) -> None:
-        env, everyone = self._env, np.ones(self._env.num_envs, bool)
-        if keeps_pending_resets(env):
+        env, everyone = self._env, np.ones(self._size, bool)
+        if _vector.keeps_pending_resets(env):
             self._note_masks(everyone, env.reset(seed=self._seed)[1])
             for _ in range(_MOST_IDLE_STEPS):
-                *_, terminated, truncated, info = self._move(self._idle_actions())
+                *_, terminated, truncated, info = self._move(self._idle)
                 self._note_masks(everyone, info)
                 if not np.any(terminated | truncated):
                     break
@@ -68,39 +73,38 @@ class VectorRollout:
         self._begin(everyone, *env.reset(seed=self._seed))
         self._seed, self._resetting[:] = None, False
 
-    def _idle_actions(self) -> list[int]:
-        return [0] * self._env.num_envs if self._allowed is None else self._allowed.tolist()
-
     def _move(self, chosen: list[int]) -> Any:
         moves = [move_for(action, self._actions) for action in chosen]
-        return self._env.step(np.array(moves, self._env.single_action_space.dtype))
+        return self._env.step(np.array(moves, self._space.dtype))
 
-    def _begin(self, members: Any, batch: Any, info: dict[str, Any]) -> None:
+    def _begin(self, members: Any, batch: Any, info: Any) -> None:
         if not members.any():
             return
         seen = list(iterate(self._env.observation_space, batch))
         for i in np.flatnonzero(members)[: self._statistics.episodes - self._begun].tolist():
-            mask = np.array(mask_in(info)[i]) if self._masks else None
-            self._playing[i] = _Episode(self._begun, view(seen[i]), mask)
+            self._playing[i] = _Episode(self._begun, view(seen[i]), self._mask(info, i))
             self._begun += 1
         self._note_masks(members, info)
 
-    def _note_masks(self, members: Any, info: dict[str, Any]) -> None:
-        if self._masks and "action_mask" in info:
-            firsts = [0 if mask is None else int(np.argmax(mask)) for mask in mask_in(info)]
-            self._allowed = np.where(members, firsts, 0 if self._allowed is None else self._allowed)
+    def _mask(self, info: Any, i: int) -> Any:
+        return self._joint(mask_in(member_info(info, _MASK, i))) if self._masks else None
 
-    def _last(self, info: dict[str, Any], i: int) -> tuple[Any, Any]:
+    def _note_masks(self, members: Any, info: Any) -> None:
+        for i in np.flatnonzero(members).tolist() if self._masks else ():
+            mask = member_info(info, _MASK, i).get(_MASK)
+            self._idle[i] = 0 if mask is None else int(np.argmax(self._joint(mask)))
+
+    def _last(self, info: Any, i: int) -> tuple[Any, Any]:
         """The observation and mask that a reset in the same step has put aside."""
-        obs = info["final_obs" if "final_obs" in info else "final_observation"][i]
+        final = member_info(info, "final_obs", i) | member_info(info, "final_observation", i)
+        obs = final["final_obs" if "final_obs" in final else "final_observation"]
         if not self._masks:
             return obs, None
-        final = info["final_info"]
-        return obs, mask_in(final)[i] if isinstance(final, dict) else mask_in(final[i])
+        return obs, self._joint(mask_in(member_info(info, "final_info", i)["final_info"]))
 
     def _step(self) -> None:
         agent, env = self._agent, self._env
-        chosen = self._idle_actions()
+        chosen = list(self._idle)
         for i, episode in self._playing.items():
             chosen[i] = agent.act(episode.obs, episode.steps, episode.mask)
         batch, rewards, terminated, truncated, info = self._move(chosen)
@@ -112,7 +116,7 @@ class VectorRollout:
             elif truncated[i] and self._mode == SAME_STEP:
                 obs, mask = self._last(info, i)
             else:
-                obs, mask = view(seen[i]), np.array(mask_in(info)[i]) if self._masks else None
+                obs, mask = view(seen[i]), self._mask(info, i)
             stored = agent.stored
             agent.learn(episode.obs, chosen[i], rewards[i], obs, episode.steps, episode.mask, mask)
             episode.obs, episode.mask = obs, mask
@@ -121,7 +125,7 @@ class VectorRollout:
             episode.stored += agent.stored - stored
             if done[i] or episode.steps == agent.horizon:
                 self._over[episode.number] = self._playing.pop(i)
-        self._note_masks(True, info)
+        self._note_masks(np.ones(self._size, bool), info)
         if self._mode == NEXT_STEP:
             done, self._resetting = self._resetting, done
         elif self._mode == DISABLED and done.any():

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from mlmdp._support.files import FilePath, replacing
+from mlmdp._support.files import FilePath, write_text
 
 
 def _cell(value: Any) -> Any:
@@ -22,18 +23,20 @@ def _cell(value: Any) -> Any:
     return "'" + value if risky else value
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def csv_lines(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
+    """The text of each row. A row is taken from `rows` only when its text is asked for."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     # Where a semicolon or tab separates cells, unquoted text could start a cell midway.
     quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    for row in (header, *rows):
+    for row in itertools.chain([header], rows):
         cells = [_cell(value) for value in row]
         splits = any(isinstance(cell, str) and re.search("[;\t\r]", cell) for cell in cells)
         (quoting if splits else writer).writerow(cells)
-    return text.getvalue()
+        yield text.getvalue()
+        text.seek(0)
+        text.truncate()
 
 
 def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with replacing(path) as file:
-        file.write(csv_text(header, rows).encode())
+    write_text(path, csv_lines(header, rows))

@@ -5,12 +5,18 @@ from __future__ import annotations
 import contextlib
 import errno
 import hashlib
+import itertools
 import os
 import re
 import stat
-from collections.abc import Iterator
+import sys
+import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+if sys.platform != "win32":
+    import fcntl
 
 FilePath = str | os.PathLike[str]
 
@@ -22,6 +28,10 @@ _REMEDIES = {
     errno.ELOOP: "its links go round in a circle: name another",
     errno.ENAMETOOLONG: "the name is too long: shorten it",
 }
+_DESCRIPTOR = re.compile(r"(/dev|/proc/(?P<process>\d+)(/task/\d+)?)/fd/(?P<number>\d+)")
+_MOST_LINKS = 40
+_MOST_LISTED = 10_000  # files of a folder that a save looks through, so that it stays quick
+_WINDOWS_SECONDS = 2.0
 
 
 def _status(path: FilePath) -> os.stat_result | None:
@@ -37,14 +47,73 @@ def _partial_prefix(target: Path) -> str:
     return f".{target.name if len(name) <= 100 else hashlib.sha256(name).hexdigest()}."
 
 
+def descriptor_of(path: FilePath) -> int | None:
+    """The open descriptor that a name such as /dev/stdout or /dev/fd/3 stands for, if any."""
+    name = os.fspath(path)
+    for _ in range(_MOST_LINKS):
+        folder = os.path.realpath(os.path.dirname(name))
+        found = _DESCRIPTOR.fullmatch(os.path.join(folder, os.path.basename(name)))
+        if found and found["process"] in (None, str(os.getpid())):
+            return int(found["number"])
+        if not os.path.islink(name):
+            break
+        name = os.path.join(folder, os.readlink(name))
+    return None
+
+
 @contextlib.contextmanager
 def _partial(target: Path, mode: int) -> Iterator[BinaryIO]:
-    """A new file beside `target`, which goes away unless it is renamed."""
-    path = target.with_name(f"{_partial_prefix(target)}{os.urandom(4).hex()}.partial")
-    with contextlib.ExitStack() as stack:
-        file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
-        stack.callback(path.unlink, missing_ok=True)
-        yield stack.enter_context(file)
+    """A new file beside `target`, which goes away unless it is renamed.
+
+    It is locked while it is open, by which `_remove_if_abandoned` knows that its writer lives.
+    """
+    while True:
+        path = target.with_name(f"{_partial_prefix(target)}{os.urandom(4).hex()}.partial")
+        with contextlib.ExitStack() as stack:
+            file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
+            stack.callback(path.unlink, missing_ok=True)
+            stack.enter_context(file)
+            if sys.platform != "win32":
+                with contextlib.suppress(OSError):  # some file systems have no locks
+                    fcntl.flock(file, fcntl.LOCK_EX)
+            if path.exists():  # another writer may have removed it before it was locked
+                yield file
+                return
+
+
+def _remove_if_abandoned(path: Path) -> None:
+    if sys.platform != "win32":
+        with open(
+            path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)
+        ) as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            path.unlink()
+    # Windows refuses to remove an open file, but a writer must close its file to rename it.
+    elif time.time() - path.stat().st_mtime > 2 * _WINDOWS_SECONDS:
+        path.unlink()
+
+
+def _remove_leftovers(target: Path) -> None:
+    """Delete what writers of `target` left behind when they were killed."""
+    pattern = re.compile(re.escape(_partial_prefix(target)) + r"[0-9a-f]{8}\.partial")
+    with contextlib.suppress(OSError), os.scandir(target.parent) as entries:
+        for entry in itertools.islice(entries, _MOST_LISTED):
+            if pattern.fullmatch(entry.name):
+                with contextlib.suppress(OSError):
+                    _remove_if_abandoned(Path(entry))
+
+
+def _rename(file: BinaryIO, target: Path) -> None:
+    if sys.platform == "win32":
+        # Neither file may be open there, so wait for whoever is reading the old one.
+        os.utime(file.name)
+        file.close()
+        deadline = time.monotonic() + _WINDOWS_SECONDS
+        while time.monotonic() < deadline:
+            with contextlib.suppress(PermissionError):
+                return os.replace(file.name, target)
+            time.sleep(0.01)
+    os.replace(file.name, target)
 
 
 def check_writable(path: FilePath) -> None:
@@ -55,7 +124,7 @@ def check_writable(path: FilePath) -> None:
             raise OSError(errno.EISDIR, "")
         if old and not os.access(path, os.W_OK):
             raise OSError(errno.EACCES, "")
-        if not old or stat.S_ISREG(old.st_mode):
+        if (not old or stat.S_ISREG(old.st_mode)) and descriptor_of(path) is None:
             with _partial(Path(os.path.realpath(path)), 0o600):
                 pass
     except OSError as error:
@@ -81,28 +150,27 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """Write beside `path`, and put the result in its place only when it is all on disk."""
     check_writable(path)
     old, target = _status(path), Path(os.path.realpath(path))
-    if old and not stat.S_ISREG(old.st_mode):  # a device or pipe must stay one
-        with open(path, "wb") as device:
+    # A device or pipe must stay one, and a file that the shell has opened may hold earlier output.
+    if (descriptor := descriptor_of(path)) is not None or (old and not stat.S_ISREG(old.st_mode)):
+        with open(path if descriptor is None else os.dup(descriptor), "wb") as device:
             yield device
         return
+    _remove_leftovers(target)
     try:
         with _partial(target, 0o600 if old else 0o666) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-            file.close()
             if old:
                 _inherit(file.name, old)
-            os.replace(file.name, target)
+            _rename(file, target)
     except OSError as error:
-        cause = f"{error.strerror or error}; nothing was replaced: free space or name another file"
+        remedy = "close it in other programs" if error.errno == errno.EACCES else "free space"
+        cause = f"{error.strerror or error}; nothing was replaced: {remedy} or name another file"
         raise OSError(error.errno, cause, os.fspath(path)) from None
 
 
-def remove_leftovers(path: FilePath) -> None:
-    """Delete what writers of `path` left behind when they were killed."""
-    target = Path(os.path.realpath(path))
-    pattern = re.compile(re.escape(_partial_prefix(target)) + r"[0-9a-f]{8}\.partial")
-    for other in target.parent.iterdir():
-        if pattern.fullmatch(other.name):
-            other.unlink(missing_ok=True)
+def write_text(path: FilePath, pieces: Iterable[str]) -> None:
+    """Replace the file by these pieces, in UTF-8."""
+    with replacing(path) as file:
+        file.writelines(piece.encode(errors="backslashreplace") for piece in pieces)

@@ -21,7 +21,8 @@ class NumericEncoding(TypedDict):
     name : str
         The column's name.
     mean, scale : float
-        Its mean and standard deviation in training. A constant column has the scale 1.
+        Its mean and standard deviation in training, without outliers. A constant column has the
+        scale 1.
     gaps : bool
         Whether it had missing values in training. If so, a second feature indicates them.
     """

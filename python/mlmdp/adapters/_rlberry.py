@@ -86,7 +86,7 @@ class RlberryAgent(AgentWithSimplePolicy):
         """Reseed the environments and the agent. The agent keeps what it has learned."""
         super().reseed(seed_seq)
         if "seed" not in (self.settings or {}):
-            self._learner._reseed(int(self.rng.integers(2**62)))
+            self._learner._reseed(checks.stream(int(self.rng.integers(2**62)), "agent"))
             self._greedy = None
 
     def fit(self, budget: int, **_: Any) -> None:

@@ -42,22 +42,25 @@ def outcomes(env: gym.Env) -> Array | None:
         or getattr(bare, "fickle_passenger", False)  # Taxi leaves this option out of P
     ):
         return None
+    # As Python's integers, since a space's own can be of a type as narrow as uint8.
+    n_states, n_actions = int(states.n), int(actions.n)
+    first_state, first_action = int(states.start), int(actions.start)
     try:
         rows = np.array(
             [
-                (s * actions.n + a, probability, following - states.start, reward, ended)
-                for s in range(states.n)
-                for a in range(actions.n)
-                for probability, following, reward, ended in bare.P[s + states.start][
-                    a + actions.start
+                (s * n_actions + a, probability, float(following) - first_state, reward, ended)
+                for s in range(n_states)
+                for a in range(n_actions)
+                for probability, following, reward, ended in bare.P[s + first_state][
+                    a + first_action
                 ]
             ],
             float,
         )
-        totals = np.bincount(rows[:, 0].astype(int), rows[:, 1], int(states.n * actions.n))
+        totals = np.bincount(rows[:, 0].astype(int), rows[:, 1], n_states * n_actions)
     except (AttributeError, LookupError, TypeError, ValueError):
         return None  # no P, or one that means something else
-    known = np.isfinite(rows).all() and ((rows[:, 2] >= 0) & (rows[:, 2] < states.n)).all()
+    known = np.isfinite(rows).all() and ((rows[:, 2] >= 0) & (rows[:, 2] < n_states)).all()
     return rows if known and np.allclose(totals, 1) else None
 
 

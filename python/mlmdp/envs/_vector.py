@@ -8,14 +8,43 @@ from typing import Any
 
 import gymnasium as gym
 
-from mlmdp.envs._wrappers import time_limit
+from mlmdp.envs._wrappers import action_space, layers, time_limit
 
 # The values of Gymnasium's AutoresetMode.
 NEXT_STEP, SAME_STEP, DISABLED = "NextStep", "SameStep", "Disabled"
 
 
 def is_vector(env: Any) -> bool:
-    return isinstance(env, gym.vector.VectorEnv)
+    """Gymnasium 0.29 has two classes of them, and wraps them in its wrappers for single ones."""
+    return _is_a(getattr(env, "unwrapped", None), "VectorEnv")
+
+
+def _is_a(env: Any, name: str) -> bool:
+    return any(
+        c.__name__ == name and c.__module__.startswith("gymnasium.") for c in type(env).__mro__
+    )
+
+
+def outermost_vector(env: Any) -> Any:
+    """The outermost layer that has `num_envs` and the members' spaces as attributes of its own."""
+    return next(layer for layer in layers(env) if _is_a(layer, "VectorEnv"))
+
+
+def single_action_space(env: Any) -> gym.Space:
+    return action_space(outermost_vector(env), "single_action_space")
+
+
+def member_info(info: Any, key: str, i: int) -> dict[str, Any]:
+    """One member's `info`, with `key` at least, from a list of them or a dictionary of arrays."""
+    if not isinstance(info, dict):
+        return info[i] or {}
+    return {key: _item(info[key], i)} if key in info else {}
+
+
+def _item(batch: Any, i: int) -> Any:
+    if isinstance(batch, dict):
+        return {key: _item(part, i) for key, part in batch.items()}
+    return batch[i]
 
 
 def autoreset_mode(env: Any) -> str:
@@ -31,7 +60,7 @@ def autoreset_mode(env: Any) -> str:
 def keeps_pending_resets(env: Any) -> bool:
     """Whether a member that has just ended is reset by its next step, even after a `reset`."""
     bare = env.unwrapped
-    unshared = isinstance(bare, gym.vector.AsyncVectorEnv) and not bare.shared_memory
+    unshared = _is_a(bare, "AsyncVectorEnv") and not bare.shared_memory
     return unshared and autoreset_mode(env) == NEXT_STEP
 
 
@@ -39,8 +68,8 @@ class _Outline(gym.Env):
     """A member of which only the spaces are known. It cannot be copied, and so is never probed."""
 
     def __init__(self, env: Any) -> None:
-        self.observation_space = env.single_observation_space
-        self.action_space = env.single_action_space
+        self.observation_space = outermost_vector(env).single_observation_space
+        self.action_space = single_action_space(env)
 
     def __deepcopy__(self, memo: Any) -> Any:
         raise TypeError("a vector environment's member cannot be played alone")
@@ -51,9 +80,9 @@ def member(env: Any) -> Iterator[gym.Env]:
     """One environment that is like each of a vector's. It is not to be played."""
     bare = env.unwrapped
     with contextlib.ExitStack() as stack:
-        if isinstance(bare, gym.vector.SyncVectorEnv):
+        if _is_a(bare, "SyncVectorEnv"):
             one = bare.envs[0]
-        elif isinstance(bare, gym.vector.AsyncVectorEnv):
+        elif _is_a(bare, "AsyncVectorEnv"):
             one = stack.enter_context(contextlib.closing(bare.env_fns[0]()))
         else:
             one = None

@@ -69,3 +69,13 @@ def before_flattening(env: gym.Env) -> gym.Space | None:
         ):
             break
     return None
+
+
+def action_space(env: Any, name: str = "action_space") -> gym.Space:
+    """The space of actions. `ClipAction` declares no bounds, so under it, the Box it clips to."""
+    space: gym.Space = getattr(env, name)
+    while env is not env.unwrapped and "env" in vars(env) and getattr(env, name) == space:
+        if type(env).__name__ == "ClipAction":  # Gymnasium has a second one, for vectors
+            return action_space(env.env, name)
+        env = env.env
+    return space

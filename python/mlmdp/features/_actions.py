@@ -70,10 +70,8 @@ def count_actions(env: gym.Env) -> int:
 def actions_for(agent: Any, space: gym.Space) -> Any:
     """The actions of this space that an agent's indices stand for. Raises if they do not fit."""
     own = getattr(getattr(agent, "features", None), "n_actions", None)
-    actions: Any = list_actions(space)
-    if isinstance(space, gym.spaces.Discrete):
-        actions = range(int(space.start), int(space.start + space.n))
-    elif isinstance(kept := getattr(agent, "actions", None), np.ndarray):
+    kept = getattr(agent, "actions", None)
+    if isinstance(kept, np.ndarray) and not isinstance(space, gym.spaces.Discrete):
         fitted = kept.astype(space.dtype)
         if not (np.allclose(fitted, kept) and all(np.asarray(one) in space for one in fitted)):
             raise ValueError(
@@ -81,6 +79,9 @@ def actions_for(agent: Any, space: gym.Space) -> Any:
                 "made for, or make another"
             )
         return fitted
+    actions: Any = list_actions(space)
+    if isinstance(space, gym.spaces.Discrete):
+        actions = range(int(space.start), int(space.start) + int(space.n))
     elif own not in (None, len(actions)) and isinstance(space, gym.spaces.Box):
         points = round(own ** (1 / space.low.size))
         if 1 < own == points**space.low.size <= MOST_ACTIONS:

@@ -36,10 +36,10 @@ def leaves(space: gym.Space, order: Callable[[Any], Any] = sorted) -> Iterator[g
 def bounds(space: gym.Space) -> tuple[NDArray[Any], NDArray[Any]]:
     """The least and greatest value of each number of a space that is not nested."""
     if isinstance(space, gym.spaces.Discrete):
-        return np.array([space.start]), np.array([space.start + space.n - 1])
+        return np.array([int(space.start)]), np.array([int(space.start) + int(space.n) - 1])
     if isinstance(space, gym.spaces.MultiDiscrete):
         start = np.broadcast_to(space.start, space.shape).ravel().astype(np.int64)
-        return start, start + space.nvec.ravel() - 1
+        return start, start + space.nvec.ravel().astype(np.int64) - 1
     if isinstance(space, gym.spaces.MultiBinary):
         size = int(np.prod(space.shape))
         return np.zeros(size, np.int64), np.ones(size, np.int64)

@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mlmdp._compat import format1_tables
+from mlmdp._compat import earlier_tables
 from mlmdp._support import checks
 from mlmdp._support.digest import fingerprint
 from mlmdp.envs._task import Task
@@ -93,7 +93,7 @@ class LabelledTable(Task):
                 "with numbers or categories besides the label"
             )
         self._use(dataset)
-        format1_tables.remember_source(self, data, label, options)
+        earlier_tables.remember_source(self, data, label, options)
         raise_warnings(self.notes)
 
     def _use(self, dataset: Dataset) -> None:
@@ -124,7 +124,7 @@ class LabelledTable(Task):
 
     def _as_saved(self, extras: Any) -> Task | None:
         if (
-            dataset := format1_tables.dataset_as_saved(self, self._extras["table"], extras)
+            dataset := earlier_tables.dataset_as_saved(self, self._extras["table"], extras)
         ) is None:
             return None
         earlier = copy.copy(self)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,10 @@ from mlmdp._support.table_recipe import Recipe
 from mlmdp.tables import _saved_model
 from mlmdp.tables._encoding.dataset import ReadOptions, find_columns
 from mlmdp.tables._encoding.row_encoder import in_chunks
-from mlmdp.tables._io.cells import Column, is_missing, is_number
+from mlmdp.tables._io.cells import Column
+from mlmdp.tables._io.missing_values import is_missing
 from mlmdp.tables._io.notes import raise_warnings
+from mlmdp.tables._io.number_formats import is_number
 from mlmdp.tables._io.table import RawTable, as_source, has_own_names, read_table
 
 
@@ -28,27 +31,34 @@ class Predictions:
         The name of the column that held the labels in training.
     labels : list
         The predicted label of each row.
-    kept : dict
-        The input columns to copy to the output, by name.
-    scores : dict
-        Each action's estimated rewards, under the name score_LABEL. Empty unless asked for.
+    kept : list of Column
+        The input columns to copy to the output.
+    predictor : Predictor
     notes : list of str
     """
 
     target: str
     labels: list[Any]
-    kept: dict[str, list[Any]]
-    scores: dict[str, list[float]]
+    kept: list[Column]
+    predictor: _saved_model.Predictor
     notes: list[str]
 
-    def columns(self) -> dict[str, list[Any]]:
-        """The output columns. A new one whose name is taken gets the prefix predicted_."""
-        columns = dict(self.kept)
-        for name, cells in ((self.target, self.labels), *self.scores.items()):
-            while name in columns:
+    def names(self, scores: bool) -> list[str]:
+        """The output columns' names. A new one that is taken gets the prefix predicted_."""
+        names = dict.fromkeys(column.name for column in self.kept)
+        for name in (self.target, *(f"score_{x}" for x in self.predictor.labels if scores)):
+            while name in names:
                 name = f"predicted_{name}"
-            columns[name] = cells
-        return columns
+            names[name] = None
+        return list(names)
+
+    def rows(self, scores: bool) -> Iterator[list[Any]]:
+        """The kept cells, the label and any `scores`, made a chunk at a time to save memory."""
+        for rows in in_chunks(np.arange(len(self.labels))):
+            kept = [column.cells(rows) for column in self.kept]
+            estimates = self.predictor.scores(rows) if scores else np.empty((len(rows), 0))
+            for row, numbers, *cells in zip(rows.tolist(), estimates, *kept, strict=True):
+                yield [*cells, self.labels[row], *numbers.tolist()]
 
 
 def _read_new_rows(data: Any, recipe: Recipe, options: ReadOptions, available: Any) -> RawTable:
@@ -83,15 +93,13 @@ def _read_new_rows(data: Any, recipe: Recipe, options: ReadOptions, available: A
     available_column = None if available is None else table.find(available, "available")
     columns = _saved_model.match_columns(table, recipe, available_column)
     misfits = [
-        cell not in encoding["categories"] if "categories" in encoding else not is_number(cell)
+        cell not in encoding["categories"]
+        if "categories" in encoding
+        else not (is_number(cell) or column.holds_durations())
         for encoding, column in zip(recipe["parts"], columns, strict=True)
         if not is_missing(cell := column.values[0])
     ]
     return read(True) if misfits and all(misfits) else table
-
-
-def _cells(column: Column) -> list[Any]:
-    return list(map(list(column.values).__getitem__, column.codes.tolist()))
 
 
 def predictions(
@@ -100,7 +108,6 @@ def predictions(
     options: ReadOptions,
     available: Any = None,
     keep: Any = (),
-    scores: bool = False,
 ) -> Predictions:
     """The work of `predict`, with the command's extra options."""
     if isinstance(agent := _saved_model.open_model(agent), Bandit):
@@ -110,19 +117,16 @@ def predictions(
     recipe = _saved_model.recipe_of(agent)
     with _saved_model.checking_recipe():
         table = _read_new_rows(data, recipe, options, available)
-        kept = {column.name: _cells(column) for column in find_columns(table, keep, "kept")}
+        kept = list({c.name: c for c in find_columns(table, keep, "kept")}.values())
         available = _saved_model.available_column(table, recipe, available)
         columns = _saved_model.match_columns(table, recipe, available)
+        table.check_calculated([*kept, *columns, available])
         decimals = table.decimal_marks(columns, table.notes, recipe.get("commas", False))
         all_rows = np.ones(len(table), bool)
         predictor = _saved_model.Predictor(agent, columns, decimals, available, all_rows)
-        chunks = list(in_chunks(np.arange(len(table))))
+        chunks = in_chunks(np.arange(len(table)))
         labels = [predictor.labels[a] for rows in chunks for a in predictor.choices(rows)]
-        estimates = {}
-        if scores:
-            by_action = np.concatenate([predictor.scores(rows) for rows in chunks]).T.tolist()
-            estimates = {f"score_{x}": by_action[i] for i, x in enumerate(predictor.labels)}
-        return Predictions(recipe["target"], labels, kept, estimates, table.notes + predictor.notes)
+        return Predictions(recipe["target"], labels, kept, predictor, table.notes + predictor.notes)
 
 
 def predict(
@@ -160,5 +164,7 @@ def predict(
     options = ReadOptions(header=header, encoding=encoding, decimal=decimal, sheet=sheet)
     found = predictions(agent, data, options, available)
     raise_warnings(found.notes)
-    numeric = len(set(map(type, found.labels))) == 1 and not isinstance(found.labels[0], str)
-    return np.array(found.labels, None if numeric else object)
+    kinds = set(map(type, found.labels))
+    # NumPy would make floats of whole numbers that do not all fit one of its integer types.
+    fits = kinds in ({float}, {bool}) or (kinds == {int} and max(map(abs, found.labels)) < 2**63)
+    return np.array(found.labels, None if fits else object)

@@ -8,7 +8,7 @@ from helpers import lines
 
 from mlmdp.tables import LabelledTable
 from mlmdp.tables._io import source
-from mlmdp.tables._io.cells import to_number
+from mlmdp.tables._io.number_formats import to_number
 from mlmdp.tables._io.table import read_table
 
 

@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp.tables._encoding.labels import LabelLookup
-from mlmdp.tables._io.cells import Column, is_missing
-from mlmdp.tables._io.notes import listing, row_number
+from mlmdp.tables._io.cells import Column
+from mlmdp.tables._io.missing_values import is_missing
+from mlmdp.tables._io.notes import WARNING, listing, row_number
+from mlmdp.tables._io.number_formats import is_number
 
 
 def split_names(cell: str) -> list[str]:
@@ -67,6 +69,8 @@ class AvailableActions:
             self._codes = np.zeros(np.count_nonzero(usable), np.int8)
             return
         find, unknown, blanks = LabelLookup(labels), dict[str, None](), 0
+        if any(map(is_number, labels)):
+            find = LabelLookup(labels, {x for cell in column.values for x in _listed(cell, find)})
         self._masks, self._codes = np.zeros((len(column.values), len(labels)), bool), column.codes
         if control is not None and find(control) >= 0:
             self._masks[:, find(control)] = True
@@ -89,6 +93,12 @@ class AvailableActions:
                 )
         if blanks:
             self.notes.append(f"{column.name}: {blanks:,} blank cells count as all actions")
+        if find.by_value:
+            self.notes.append(
+                f"{WARNING}{column.name}: numbers were taken for actions that are spelled "
+                f"otherwise ({listing([f'{x!r} for {y!r}' for x, y in find.by_value.items()])}): "
+                "if they are other ids, take them out of the lists"
+            )
         if unknown:
             self.notes.append(
                 f"{column.name}: actions that the log never took are ignored: "

@@ -13,16 +13,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._support.table_recipe import CategoricalEncoding, ColumnEncoding, NumericEncoding
-from mlmdp.tables._io.cells import Column, is_date, is_missing
-from mlmdp.tables._io.notes import listing
+from mlmdp.tables._encoding.outliers import find_outliers
+from mlmdp.tables._io.cells import Column
+from mlmdp.tables._io.notes import WARNING, listing, row_number
+from mlmdp.tables._io.number_formats import is_long_id
+from mlmdp.tables._io.times import DAY_SECONDS, is_date
 
 MAX_FEATURES = 2_048
 MAX_CATEGORIES = 64
 TYPES = ("number", "category")
 # In place of a type: the user asked for this column, so its numbers are not left out as an id.
 REQUESTED = "requested"
-ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid)$|^unnamed)|[a-z](Id|ID)$")
-_INDEX_NAME = re.compile(r"(^|[\W_])(index|idx|key)$", re.IGNORECASE)
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid)$)|[a-z](Id|ID)$")
+_UNNAMED = re.compile(r"^unnamed: 0\b", re.IGNORECASE)  # what pandas calls a saved index
+_INDEX_NAME = re.compile(r"(^|[\W_])(index|idx|key)$|^unnamed", re.IGNORECASE)
 _ROW_NAME = re.compile(r"^(column\d+|#)$|(^|[\W_])(row|line|no|nr|num|number)\.?$", re.IGNORECASE)
 _LONGEST_SERIES = 200  # a shorter run of consecutive numbers may be ages or years
 _TIME_WORDS = {"time", "timestamp", "unixtime", "date", "datetime", "epoch", "ts", "at"}
@@ -62,23 +66,57 @@ def _non_quantity(name: str, x: NDArray[np.float64]) -> str | None:
         return None
     values = np.unique(x)
     unique, is_id, is_index = len(values) == len(x), ID_NAME.search(name), _INDEX_NAME.search(name)
-    if unique and (is_id or (is_index and len(np.unique(np.diff(values))) == 1)):
+    if unique and (
+        is_id or _UNNAMED.search(name) or (is_index and len(np.unique(np.diff(values))) == 1)
+    ):
         return "an id"
     may_count_rows = x.min() in (0, 1) or len(x) > _LONGEST_SERIES or is_identifier_name(name)
     if unique and may_count_rows and are_consecutive(x):
         return "a row number"
-    if len(values) <= len(x) / 2 and (is_id or (is_index and len(values) <= MAX_CATEGORIES)):
+    # An "index" may be a quantity, as a price index is. No id is below -1, which can mean none.
+    if is_id and len(values) <= len(x) / 2 and values[0] >= -1:
         return "category"
     return None
 
 
-def _numeric(name: str, x: NDArray[np.float64], n_rows: int) -> NumericEncoding | str:
-    has_missing = len(x) < n_rows
+def _without_outliers(
+    column: Column, by_row: NDArray[np.float64], usable: NDArray[np.bool_], notes: list[str]
+) -> NDArray[np.float64]:
+    """The column's numbers but for its outliers, of which a note names the farthest."""
+    rows = np.flatnonzero(~np.isnan(by_row))
+    if (outliers := find_outliers(x := by_row[rows])) is None:
+        return x
+    farthest, others = rows[outliers.distances.argmax()], np.count_nonzero(outliers.mask) - 1
+    rest = x[~outliers.mask]
+    named = f"{column.values[column.codes[farthest]]!s:.30} in {row_number(usable, farthest)}"
+    named += f" and {others:,} more are outliers" if others else " is an outlier"
+    notes.append(
+        f"{WARNING * outliers.isolated}{column.name}: {named}, far from the other values "
+        f"({rest.min():.6g} to {rest.max():.6g}), and so clipped: correct a mistake, and leave a "
+        "missing value blank"
+    )
+    return rest
+
+
+def _numeric(name: str, x: NDArray[np.float64], has_missing: bool) -> NumericEncoding | str:
     if x.min() == x.max() and not has_missing:
         return "constant"
     size = abs(x).max() or 1.0  # dividing first keeps the squares finite
     mean, scale = size * np.mean(x / size), size * np.std(x / size)
     return {"name": name, "mean": float(mean), "scale": float(scale) or 1.0, "gaps": has_missing}
+
+
+def _unit_notes(column: Column, numbers: NDArray[np.float64]) -> list[str]:
+    if column.holds_durations():
+        return [f"{column.name}: durations count as seconds"]
+    signs = column.percent_signs() & ~np.isnan(numbers)
+    if not signs.any() or not (bare := (abs(numbers) > 0) & ~signs).any():
+        return []
+    return [
+        f"{WARNING}{column.name} has both {column.values[int(signs.argmax())]!r} and "
+        f"{column.values[int(bare.argmax())]!r}, and its percent signs were ignored: write all its "
+        "numbers in one way"
+    ]
 
 
 def _look_alikes(names: list[str]) -> list[str]:
@@ -112,7 +150,7 @@ def _categorical(column: Column, declared: bool, notes: list[str]) -> Categorica
 
 
 def _choose_encoding(
-    column: Column, decimal: str, kind: str | None, notes: list[str]
+    column: Column, decimal: str, kind: str | None, usable: NDArray[np.bool_], notes: list[str]
 ) -> ColumnEncoding | str:
     """The column's encoding, or why it is left out. `kind` is one of TYPES, REQUESTED or None."""
     counts, present = column.counts(), ~column.missing()
@@ -120,28 +158,36 @@ def _choose_encoding(
         return "empty"
     if kind == "category" or (column.categorical and kind != "number"):
         return _categorical(column, True, notes)
-    first = [cell for cell in column.values[:200] if not is_missing(cell)]
+    first = column.first_values()
     if any(isinstance(cell, tuple) for cell in first):
         return "lists"
     numbers, is_text = column.numbers(decimal, keep=True)
-    x = numbers[column.codes]
-    x = x[~np.isnan(x)]
+    by_row = numbers[column.codes]
+    x = by_row[~np.isnan(by_row)]
     if kind == "number" and not len(x):
         raise ValueError(
             f"column {column.name} holds no numbers, but text such as {first[0]!r}: make its "
             "type category, or drop it"
         )
+    # Only a value outside the 24 hours tells durations such as 1:30:00 from times of day.
+    within_a_day = column.holds_durations() and ((x >= 0) & (x < DAY_SECONDS)).all()
+    if kind != "number" and within_a_day and column.mostly(is_date):
+        return "a timestamp"
     if len(x) and (kind == "number" or counts[is_text].sum() <= 0.1 * counts[present].sum()):
         other = None if kind == "number" else _non_quantity(column.name, x)
-        if other == "category":
+        if other == "category" or (not other and kind is None and column.mostly(is_long_id)):
             return _categorical(column, False, notes)
         if is_text.any():
             notes.append(
                 f"{column.name}: {counts[is_text].sum():,} cells that are not numbers, such as "
                 f"{column.values[int(is_text.argmax())]!r}, count as missing"
             )
-        return other if other and kind is None else _numeric(column.name, x, len(column.codes))
-    if np.mean([is_date(cell) for cell in first]) >= 0.9:
+        if other and kind is None:
+            return other
+        notes += _unit_notes(column, numbers)
+        typical = _without_outliers(column, by_row, usable, notes)
+        return _numeric(column.name, typical, len(x) < len(by_row))
+    if column.mostly(is_date):
         return "a timestamp"
     return _categorical(column, False, notes)
 
@@ -151,15 +197,21 @@ def n_features(encoding: ColumnEncoding) -> int:
 
 
 def choose_encodings(
-    columns: list[Column], decimals: dict[str, str], kinds: dict[str, str], notes: list[str]
+    columns: list[Column],
+    decimals: dict[str, str],
+    kinds: dict[str, str],
+    usable: NDArray[np.bool_],
+    notes: list[str],
 ) -> tuple[list[ColumnEncoding], dict[str, str]]:
     """The encodings of the columns that are kept, and a description of what became of each column.
 
     `decimals` has each column's decimal mark, and `kinds` what the user asked of some, by name.
+    `usable` says which rows of the whole table the columns hold, so that notes can name a row.
     """
     encodings, descriptions, groups = [], {}, dict[str, list[str]]()
     for column in columns:
-        encoding = _choose_encoding(column, decimals[column.name], kinds.get(column.name), notes)
+        kind = kinds.get(column.name)
+        encoding = _choose_encoding(column, decimals[column.name], kind, usable, notes)
         if isinstance(encoding, str):
             summary, detail = f"left out as {encoding}", ""
         elif "categories" in encoding:

@@ -19,10 +19,11 @@ from mlmdp.tables._encoding.column_types import REQUESTED, TYPES, choose_encodin
 from mlmdp.tables._encoding.labels import as_actions, check_labels, unlabelled_values
 from mlmdp.tables._encoding.row_encoder import RowEncoder
 from mlmdp.tables._io.cells import Column
+from mlmdp.tables._io.missing_values import is_error
 from mlmdp.tables._io.notes import WARNING, listing
 from mlmdp.tables._io.table import RawTable, read_table
 
-RULES_VERSION = 2  # of the rules that choose encodings and labels
+RULES_VERSION = 3  # of the rules that choose encodings and labels
 _MANY_BLANKS = 0.02  # leaving out a larger share of a log's rows is warned of
 _TOTALS = {"total", "totals", "grand total", "sum"}
 
@@ -147,11 +148,14 @@ class Dataset:
         # A column is a context if its description is still empty after `_choose_columns`.
         self.descriptions = {column.name: roles.get(id(column), "") for column in table.columns}
         kinds = self._choose_columns(table, options)
+        used = (c for c in table.columns if id(c) in roles or not self.descriptions[c.name])
+        table.check_calculated(used)
         check_labels(target)
         literal, unlabelled = self._label_rules(target, kinds.get(target.name))
         if blank_label is not None:
-            fill_blanks(target, unlabelled, blank_label, self.notes)
-            unlabelled[:] = False
+            errors = np.array(list(map(is_error, target.values)))  # which say nothing of the action
+            fill_blanks(target, unlabelled & ~errors, blank_label, self.notes)
+            unlabelled &= errors
         self._choose_rows(target, unlabelled, required)
         if self.usable[-1] and any(map(_ends_in_a_total, table.columns)):
             self.notes.append(f"{WARNING}the last row looks like a total: if it is one, remove it")
@@ -229,7 +233,9 @@ class Dataset:
     def _encode(self) -> None:
         self.notes[:] = self._notes_before_encoding
         columns = list(self.contexts.values())
-        encodings, descriptions = choose_encodings(columns, self.decimals, self._kinds, self.notes)
+        encodings, descriptions = choose_encodings(
+            columns, self.decimals, self._kinds, self.usable, self.notes
+        )
         self.descriptions |= descriptions
         self.use_encodings(encodings)
         self.notes.insert(

@@ -2,53 +2,83 @@
 
 from __future__ import annotations
 
+import decimal
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp.tables._encoding.column_types import ID_NAME
-from mlmdp.tables._io.cells import (
-    Column,
-    category_name,
-    is_missing,
+from mlmdp.tables._io.cells import Column, category_name, text_spelling
+from mlmdp.tables._io.missing_values import is_error, is_missing
+from mlmdp.tables._io.notes import WARNING, listing
+from mlmdp.tables._io.number_formats import (
+    MAX_EXACT,
+    is_long_id,
     is_number,
-    text_spelling,
+    is_percent,
+    plain_number,
     to_number,
 )
-from mlmdp.tables._io.notes import WARNING, listing
 
 MAX_ACTIONS = 1_000
 _UNIT = re.compile("[%$€£¥]")
 _YES_OR_NO = {"yes", "no", "y", "n", "true", "false"}
+_FORMULA_GUARD = re.compile(r"^'(?=[-+=@])")  # the apostrophe that `csv_output` adds
+_EXACTLY = decimal.Context(prec=400, traps=[])
 
 
 def _normalised(label: Any) -> str:
     """The label without differences of case, spacing or file format."""
     text = text_spelling(category_name(label.strip() if isinstance(label, str) else label))
-    return " ".join(text.split()).casefold()
+    return " ".join(_FORMULA_GUARD.sub("", text).split()).casefold()
 
 
-def _numeric_value(label: Any) -> float:
-    """The label as a number, or NaN. One format writes 20% or true where another has 0.2 or 1."""
+def _numeric_value(label: Any) -> decimal.Decimal | None:
+    """The label as a number, if it is one. One format writes 20% or true for another's 0.2 or 1.
+
+    It keeps all the digits of a long id, and 12 decimal places, beyond which formats round.
+    """
     text = category_name(label)
-    return round(to_number(text, ".") / (100 if text.endswith("%") else 1), 12)
+    if (plain := plain_number(text, ".")) is None:
+        return None
+    number = _EXACTLY.create_decimal(plain).scaleb(-2 * is_percent(text), _EXACTLY)
+    number = number.quantize(decimal.Decimal("1e-12"), context=_EXACTLY)
+    return number if number.is_finite() else None
 
 
 class LabelLookup:
-    """Finds a label's action: by its exact spelling, else normalised, else by its numeric value."""
+    """Finds a label's action: by its exact spelling, else normalised, else by its numeric value.
 
-    def __init__(self, labels: Sequence[Any]) -> None:
+    Numbers that are equal, such as 1.1 and 1.10, can be different ids. So no action is found by a
+    value that two labels have, or whose own spelling is among the `names` to be looked up.
+
+    Attributes
+    ----------
+    by_value : dict
+        The texts that were found by their value alone, each with its label.
+    """
+
+    def __init__(self, labels: Sequence[Any], names: Iterable[Any] = ()) -> None:
+        self._labels, self.by_value = labels, dict[str, Any]()
         self._exact = {category_name(label): i for i, label in enumerate(labels)}
         self._normalised = {_normalised(label): i for i, label in enumerate(labels)}
-        self._numeric = {_numeric_value(x): i for i, x in enumerate(labels) if is_number(x)}
+        spelled = {self._exact.get(category_name(name)) for name in names}
+        self._numeric: dict[decimal.Decimal | None, int] = {}
+        for i, value in enumerate(map(_numeric_value, labels)):
+            is_clear = value is not None and value not in self._numeric and i not in spelled
+            self._numeric[value] = i if is_clear else -1
 
     def __call__(self, label: Any) -> int:
         """The label's index, or -1 if it is unknown."""
         found = self._exact.get(category_name(label), self._normalised.get(_normalised(label)))
-        return self._numeric.get(_numeric_value(label), -1) if found is None else found
+        if found is None:
+            found = self._numeric.get(_numeric_value(label), -1)
+            if found >= 0 and isinstance(label, str) and isinstance(self._labels[found], str):
+                self.by_value[label] = self._labels[found]
+        return found
 
 
 def _check_count(name: str, count: int) -> None:
@@ -71,8 +101,8 @@ def check_labels(column: Column) -> None:
 
 
 def blank_values(column: Column) -> NDArray[np.bool_]:
-    """For each value: whether it is empty or a question mark, and so never a label."""
-    return np.array([cell in (None, "", "?") for cell in column.values])
+    """For each value: whether it is empty, a question mark or an error, and so never a label."""
+    return np.array([cell in (None, "", "?") or is_error(cell) for cell in column.values])
 
 
 def are_written_numbers(cells: Sequence[Any]) -> bool:
@@ -125,12 +155,17 @@ def as_actions(
             "becomes a separate action, unrelated to nearby values: group them into a few bands, "
             f"or give --type {column.name}=category if they are codes"
         )
+    if rounded := [x for x in labels if isinstance(x, float) and abs(x) >= MAX_EXACT]:
+        notes.append(
+            f"{WARNING}{column.name} holds {rounded[0]!r} as a float, which has lost its last "
+            "digits, so several ids may have become one action: store them as text or integers"
+        )
     return merged.codes, labels
 
 
 def _is_quantity(labels: list[Any]) -> bool:
     """Whether the labels look like measurements rather than the numbers of classes or items."""
-    if not all(map(is_number, labels)):
+    if not all(map(is_number, labels)) or any(map(is_long_id, labels)):
         return False
     x = np.fmin.reduce([[to_number(label, decimal) for label in labels] for decimal in ".,"])
     if (x != np.floor(x)).any():

@@ -9,6 +9,7 @@
    frames and arrays.
 4. `column_builder` turns the rows into columns, whose cells `packed` stores compactly.
 
-The result is a `table.RawTable` of `cells.Column`s. `limits` bounds the size of the input at every
-step, and `notes` has helpers for the messages that tell the user what was decided.
+The result is a `table.RawTable` of `cells.Column`s. What a cell means is decided later, by
+`missing_values`, `number_formats`, `decimal_marks` and `times`. `limits` bounds the size of the
+input at every step, and `notes` has helpers for the messages that tell the user what was decided.
 """

@@ -3,31 +3,62 @@
 from __future__ import annotations
 
 import re
+import uuid
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
+
+import pandas as pd
 
 from mlmdp.tables._io import limits
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.column_builder import Batch, batch_rows, build_columns, name_columns
+from mlmdp.tables._io.number_formats import exact_cell
 from mlmdp.tables._io.packed import BLOCK_ROWS
 from mlmdp.tables._io.source import Source, import_extra, reporting_damage
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # the name of pandas' row labels
 _VALUE_BYTES = 8
+_LARGE_TYPES = {"string_view": "large_string", "binary_view": "large_binary"}
+
+
+def _know_pandas_types() -> None:
+    """Have pandas register its periods and intervals, which Arrow else reads as bare numbers."""
+    import pyarrow
+
+    pyarrow.array(pd.PeriodIndex([], freq="D").array)
+
+
+def _extension_cells(array: Any) -> list[Any]:
+    name = array.type.extension_name
+    if name.startswith("pandas."):
+        return list(array.type.to_pandas_dtype().__from_arrow__(array))
+    cells = _cells(array.storage)
+    if name == "arrow.uuid":
+        return [cell and str(uuid.UUID(bytes=cell)) for cell in cells]
+    if name == "arrow.bool8":
+        return [None if cell is None else cell != 0 for cell in cells]
+    return cells
 
 
 def _cells(array: Any) -> list[Any]:
+    import pyarrow
     from pyarrow import types
 
     kind = array.type
+    if isinstance(kind, pyarrow.BaseExtensionType):
+        return _extension_cells(array)
     if types.is_dictionary(kind):  # equal cells then share one object
-        used = array.indices.unique()
-        values = dict(zip(used.to_pylist(), _cells(array.dictionary.take(used)), strict=True))
+        used, dictionary = array.indices.unique(), array.dictionary
+        if large := _LARGE_TYPES.get(str(dictionary.type)):  # Arrow cannot take from views
+            dictionary = dictionary.cast(large)
+        values = dict(zip(used.to_pylist(), _cells(dictionary.take(used)), strict=True))
         return list(map(values.__getitem__, _cells(array.indices)))
     if types.is_decimal(kind):
-        return [None if cell is None else float(cell) for cell in array.to_pylist()]
+        return list(map(exact_cell, array.to_pylist()))
     if types.is_timestamp(kind) or types.is_duration(kind):
         return array.to_pandas().tolist()  # spelled as in a pandas frame
+    if types.is_time64(kind):  # Python's times have no nanoseconds
+        return array.cast(pyarrow.time64("us"), safe=False).to_pylist()
     if types.is_floating(kind) or (types.is_integer(kind) and not array.null_count):
         return array.to_numpy(zero_copy_only=False).tolist()
     return array.to_pylist()
@@ -93,6 +124,7 @@ def _within_limit(name: str, batches: Iterable[Any]) -> Iterator[Any]:
 
 def read_parquet(source: Source) -> list[Column]:
     parquet = import_extra("pyarrow.parquet", "parquet", "a Parquet file")
+    _know_pandas_types()
     with source.open() as file, reporting_damage(source.name, "a Parquet file"):
         plain = parquet.ParquetFile(file)
         metadata, schema = plain.metadata, plain.schema_arrow

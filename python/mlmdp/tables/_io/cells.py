@@ -1,4 +1,4 @@
-"""The `Column` class, and the parsing of its cells as numbers, dates, categories or missing.
+"""The `Column` class, which gives its cells as numbers or as categories.
 
 Every reader produces `Column`s. Cells stay as they were written until `_encoding` asks for a
 column's numbers or categories.
@@ -6,11 +6,9 @@ column's numbers or categories.
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +16,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mlmdp.tables._io.missing_values import MISSING, is_missing
+from mlmdp.tables._io.number_formats import is_percent, to_number
 from mlmdp.tables._io.packed import (
     BLOCK_ROWS,
     NONE_MARK,
@@ -28,68 +28,12 @@ from mlmdp.tables._io.packed import (
     cells_of,
     identity_codes,
 )
+from mlmdp.tables._io.times import to_seconds
 
-_MISSING = {
-    "", "?", "-", "--", ".", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "nat", "null", "none",
-    "<na>", "\\n", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "inf", "-inf", "+inf",
-    "infinity", "-infinity",
-}  # fmt: skip
-_MISSING_IN_BLOCK = _MISSING | {NONE_MARK}
-_IN_NO_NUMBER = re.compile("[a-df-zA-DF-Z:_]")
-_LEADING_ZERO = re.compile(r"0(?<![\d.,]0)")
-_ONE_DIGIT = str.maketrans("023456789", "1" * 9)
-_UNIT_SIGNS = re.compile(r"^\s*[$€£¥]\s*|(?<=^[-+])[$€£¥]\s*|\s*[$€£¥%]$|^'")
-_ACCOUNTING_ZERO = re.compile(r"[$€£¥]\s*-|-\s*[$€£¥]")
-_GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
-_NUMBER = {
-    decimal: re.compile(
-        rf"[-+]?(([1-9]\d{{0,2}}(\{group}\d{{2,3}})*\{group}\d{{3}}|\d+)(\{decimal}\d*)?|\{decimal}\d+)"
-        r"([eE][-+]?\d+)?",
-        re.ASCII,
-    )
-    for decimal, group in (".,", ",.")
-}
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)"
-    rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([T ,].*)?"
-    r"|\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?",
-    re.IGNORECASE,
-)
+_MISSING_IN_BLOCK = MISSING | {NONE_MARK}
+_FIRST_VALUES = 200
 _DATETIME = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.0+)?", re.ASCII)
 _LONG_DECIMAL = re.compile(r"-?\d{1,7}\.\d{8,}", re.ASCII)
-
-
-def is_missing(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and cell.lower() in _MISSING)
-
-
-def is_date(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(_DATE.fullmatch(cell))
-
-
-def to_number(cell: Any, decimal: str) -> float:
-    """The cell's value with this decimal mark, or NaN."""
-    if not isinstance(cell, str):
-        return math.nan if cell is None or isinstance(cell, tuple) else float(cell)
-    if not _NUMBER[decimal].fullmatch(cell):
-        if cell.lower() in ("true", "false"):
-            return float(cell.lower() == "true")
-        if _IN_NO_NUMBER.search(cell):
-            return math.nan
-        cell = unicodedata.normalize("NFKC", cell) if cell[-1:].isdecimal() else cell
-        if _ACCOUNTING_ZERO.fullmatch(cell):
-            return 0.0
-        if negative := re.fullmatch(r"\((.*)\)|(.*\d)-", cell):  # accounting notation
-            cell = "-" + (negative[1] or negative[2] or "")
-        cell = _GROUPING.sub("", _UNIT_SIGNS.sub("", cell.replace("\u2212", "-")))
-        if not _NUMBER[decimal].fullmatch(cell):
-            return math.nan
-    return float(cell.replace("," if decimal == "." else ".", "").replace(",", "."))
-
-
-def is_number(cell: Any) -> bool:
-    return not (math.isnan(to_number(cell, ".")) and math.isnan(to_number(cell, ",")))
 
 
 def category_name(cell: Any) -> str:
@@ -106,7 +50,10 @@ def text_spelling(name: str) -> str:
     """A category's name as a text file would spell it, so that a frame matches its own CSV file.
 
     A date loses its time of 00:00:00, and single precision's 0.20000000298023224 becomes 0.2.
+    Formats spell durations in many ways, so those become seconds.
     """
+    if not math.isnan(seconds := to_seconds(name)):
+        return f"{seconds} seconds"
     if datetime := _DATETIME.fullmatch(name):
         return datetime[1] if datetime[2] == "00:00:00" else f"{datetime[1]} {datetime[2]}"
     if _LONG_DECIMAL.fullmatch(name) and float(single := np.float32(name)) == float(name):
@@ -182,7 +129,9 @@ class Column:
 
     @classmethod
     def from_cells(cls, name: str, cells: Any) -> Column:
-        series = pd.Series(cells, dtype=getattr(cells, "dtype", object))
+        series = pd.Series(
+            cells, dtype=getattr(cells, "dtype", object)
+        )  # no integer becomes a float
         collector = CellCollector()
         for start in range(0, len(series), BLOCK_ROWS):
             collector.add(series.iloc[start : start + BLOCK_ROWS].tolist())
@@ -225,13 +174,40 @@ class Column:
             values = [*values, ""]
         return replace(self, values=values, codes=np.append(self.codes, code))
 
-    def categories(self) -> Column:
-        """The column of category names, in which every missing value is the empty string."""
-        return self.merged("" if is_missing(cell) else category_name(cell) for cell in self.values)
+    def cells(self, rows: NDArray[np.intp]) -> list[Any]:
+        """The cell of each of these rows."""
+        if isinstance(self.values, PackedCells):
+            return list(self.values.take(self.codes[rows]))
+        return [self.values[code] for code in self.codes[rows].tolist()]
+
+    def first_values(self) -> list[Any]:
+        """The first values that are not missing, from which the column's type is inferred."""
+        return [cell for cell in self.values[:_FIRST_VALUES] if not is_missing(cell)]
+
+    def mostly(self, test: Callable[[Any], bool]) -> bool:
+        """Whether nine in ten of the first values pass the test."""
+        first = self.first_values()
+        return bool(first) and sum(map(test, first)) >= 0.9 * len(first)
+
+    def categories(self, known: Container[str] = ()) -> Column:
+        """The column of category names. A missing value, unless `known`, is the empty string."""
+        return self.merged(
+            "" if is_missing(cell) and cell not in known else category_name(cell)
+            for cell in self.values
+        )
 
     def in_percent(self) -> bool:
         """Whether its first cells are written with a percent sign."""
-        return any(isinstance(cell, str) and cell.endswith("%") for cell in self.values[:20])
+        return any(map(is_percent, self.values[:20]))
+
+    def percent_signs(self) -> NDArray[np.bool_]:
+        """For each value: whether it has a percent sign."""
+        if isinstance(self.values, PackedCells) and not self.values.may_hold("%"):
+            return np.zeros(len(self.values), bool)
+        return np.fromiter(map(is_percent, self.values), bool)
+
+    def holds_durations(self) -> bool:
+        return self.mostly(lambda cell: not math.isnan(to_seconds(cell)))
 
     def counts(self) -> NDArray[np.intp]:
         """For each value: the number of rows that hold it."""
@@ -256,11 +232,15 @@ class Column:
     ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """For each value: its number or NaN, and whether it is text other than a missing mark.
 
-        Parsing is slow and the result is large, so `keep` caches it only until the next call.
+        A column of durations gives seconds. Parsing is slow and the result is large, so `keep`
+        caches it only until the next call.
         """
         if decimal in self._parsed:
             return self._parsed[decimal] if keep else self._parsed.pop(decimal)
-        if isinstance(self.values, PackedCells):
+        if self.holds_durations():
+            numbers = np.fromiter(map(to_seconds, self.values), float)
+            text = np.isnan(numbers) & ~self.missing()
+        elif isinstance(self.values, PackedCells):
             numbers = self.values.map_blocks(lambda block: _numbers_in(block, decimal), float)
             text = np.isnan(numbers)
             text[text] = ~self.values.take(text).map_blocks(_missing_in, bool)
@@ -272,72 +252,3 @@ class Column:
         if keep:
             self._parsed[decimal] = numbers, text
         return numbers, text
-
-
-def _cells_with_marks_in(block: Block, one_per_shape: bool) -> Iterable[str]:
-    if isinstance(block, np.ndarray) or (
-        isinstance(block, str) and not ("," in block or "." in block)
-    ):
-        return ()
-    cells: Iterable[Any] = cells_of(block)
-    if one_per_shape and isinstance(block, str):
-        # Which marks fit a cell does not depend on its digits, but for a leading zero.
-        shapes = _LEADING_ZERO.sub("\x02", block).translate(_ONE_DIGIT).split(SEPARATOR)
-        cells = dict(zip(shapes, cells, strict=True)).values()
-    return (cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell))
-
-
-def _has_comma(block: Block) -> bool:
-    return (
-        "," in block
-        if isinstance(block, str)
-        else any("," in c for c in _cells_with_marks_in(block, False))
-    )
-
-
-def _cells_with_marks(values: Sequence[Any]) -> Iterator[str]:
-    """The cells that hold a point or a comma. If none has a comma, the first 1,000 are enough."""
-
-    def blocks() -> Iterable[Block]:
-        return values.blocks() if isinstance(values, PackedCells) else [list(values)]
-
-    commas = any(map(_has_comma, blocks()))
-    cells = (cell for block in blocks() for cell in _cells_with_marks_in(block, commas))
-    return itertools.islice(cells, None if commas else 1000)
-
-
-def infer_decimal_marks(
-    columns: list[Column], delimiter: str
-) -> tuple[dict[str, str], dict[str, str]]:
-    """Infer each column's decimal mark from its own cells, or else from the other columns.
-
-    The second result has an example cell from each column in which the point was assumed to be the
-    decimal mark without any evidence.
-    """
-    evidence: dict[str, dict[str, str]] = {}
-    unclear: dict[str, str] = {}
-    for column in columns:
-        evidence[column.name] = {}
-        for cell in _cells_with_marks(column.values):
-            fits = [decimal for decimal in ".," if not math.isnan(to_number(cell, decimal))]
-            if len(fits) == 1:
-                evidence[column.name].setdefault(fits[0], cell)
-            elif fits and ("," in cell or column.name not in unclear):
-                unclear[column.name] = cell
-    overall = {decimal for marks in evidence.values() for decimal in marks}
-    result = {}
-    for name, marks in evidence.items():
-        if len(marks) == 2:
-            raise ValueError(
-                f"column {name} has both {marks['.']!r} and {marks[',']!r}: write its numbers "
-                "with one decimal mark, or drop it"
-            )
-        candidates = set(marks) or overall
-        cell = unclear.get(name, "")
-        if len(candidates) != 1 and ("," in cell or (cell and candidates and delimiter != ",")):
-            raise ValueError(
-                f"in column {name}, {cell!r} could have a decimal mark or a mark for thousands: "
-                "say which is the decimal mark, with --decimal"
-            )
-        result[name] = min(candidates) if len(candidates) == 1 else "."
-    return result, {} if overall else unclear

@@ -46,6 +46,14 @@ def by_key(rows: Sequence[Any]) -> Iterator[tuple[Any, Sequence[Any]]]:
     return ((key, [row.get(key) for row in rows]) for key in keys)
 
 
+def batches_of(rows: Iterable[dict[Any, Any]]) -> Iterator[Batch]:
+    """Rows that are dictionaries, in batches."""
+    rows = iter(rows)
+    for first in rows:
+        batch = [first, *itertools.islice(rows, batch_rows(len(first)) - 1)]
+        yield len(batch), by_key(batch)
+
+
 def _flatten(path: Path, cells: Sequence[Any]) -> Iterator[tuple[Path, Sequence[Any]]]:
     if dict not in set(map(type, cells)):
         yield path, cells
@@ -58,6 +66,15 @@ def _flatten(path: Path, cells: Sequence[Any]) -> Iterator[tuple[Path, Sequence[
 def _pad(collector: CellCollector, n_rows: int, blank: Any) -> None:
     while collector.n_rows < n_rows:
         collector.add([blank] * min(n_rows - collector.n_rows, BLOCK_ROWS))
+
+
+def check_size(batches: Iterable[Batch]) -> None:
+    """Raise `TooLarge` where `build_columns` would, without keeping any cells."""
+    paths: set[Path] = set()
+    n_rows = 0
+    for count, batch in batches:
+        paths.update(path for key, cells in batch for path, _ in _flatten((key,), cells))
+        limits.check_shape(n_rows := n_rows + count, len(paths))
 
 
 def build_columns(

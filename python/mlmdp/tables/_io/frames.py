@@ -11,6 +11,7 @@ import pandas as pd
 from mlmdp.tables._io import arrow, limits
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.column_builder import Batch, build_columns, name_columns
+from mlmdp.tables._io.number_formats import exact_cell
 from mlmdp.tables._io.packed import BLOCK_ROWS
 
 
@@ -35,12 +36,14 @@ def _from_polars(frame: Any) -> list[Column]:
     import polars
 
     frame = frame.collect() if isinstance(frame, polars.LazyFrame) else frame
-    series = [
-        one.cast(polars.Float64) if one.dtype == polars.Decimal else one
-        for one in frame.get_columns()
-    ]
+    series = frame.get_columns()
+
+    def cells(one: Any, rows: slice) -> list[Any]:
+        found: list[Any] = one[rows].to_list()
+        return list(map(exact_cell, found)) if one.dtype == polars.Decimal else found
+
     categorical = [one.dtype in (polars.Categorical, polars.Enum) for one in series]
-    return _columns(frame.columns, series, lambda one, rows: one[rows].to_list(), categorical)
+    return _columns(frame.columns, series, cells, categorical)
 
 
 def index_notes(data: Any) -> list[str]:
@@ -64,6 +67,16 @@ def _as_rows(data: Any) -> Any:
     return data
 
 
+def _as_frame(data: Any) -> pd.DataFrame:
+    """A frame of a list's cells as they are. pandas would make floats of integers beside a gap."""
+    if isinstance(data, dict):
+        data = {
+            name: np.fromiter(cells, object) if isinstance(cells, (list, tuple)) else cells
+            for name, cells in data.items()
+        }
+    return pd.DataFrame(data, dtype=object if isinstance(data, (list, tuple)) else None)
+
+
 def read(data: Any) -> tuple[list[Column], bool]:
     """The columns, and whether their names came with the data."""
     data = _as_rows(data)
@@ -84,7 +97,7 @@ def read(data: Any) -> tuple[list[Column], bool]:
             and np.ndim(np.asarray(data, object) if isinstance(data, list) else data) != 2
         ):
             raise TypeError("the table must be a path, a data frame or an array with two axes")
-        data = pd.DataFrame(data)
+        data = _as_frame(data)
     limits.check_shape(*data.shape)
     series = [data.iloc[:, j] for j in range(data.shape[1])]
     names = list(data.columns) if has_names else [""] * len(series)

@@ -15,10 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp.tables._io import limits
-from mlmdp.tables._io.cells import Column, is_date, is_missing, is_number, to_number
+from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.column_builder import Batch, batch_rows, build_columns, distinct_names
 from mlmdp.tables._io.delimited import Records
+from mlmdp.tables._io.missing_values import is_missing
+from mlmdp.tables._io.number_formats import is_number, to_number
 from mlmdp.tables._io.packed import PackedCells
+from mlmdp.tables._io.times import is_date
 
 HEAD_ROWS = 30
 _HEADER_ROWS = 3
@@ -151,6 +154,29 @@ def _rearrange(columns: list[Column], skipped: NDArray[np.intp], gaps: NDArray[A
             columns[j] = (column.with_blank_row() if len(gaps) else column).take(order)
 
 
+def _count_above_table(
+    head: list[tuple[int, list[Any]]], width: int | None, wanted: Sequence[str], header: bool | None
+) -> int:
+    titles = _count_titles(top := [record for _, record in head], width)
+    return titles + (0 if header is False else _count_headings(top[titles:], wanted))
+
+
+def check_size(
+    records: Records, width: int, wanted: Sequence[str], header: bool | None, keep_empty: bool
+) -> None:
+    """Count the rows that `find_table` would keep, and raise `TooLarge` if they are too many."""
+    head: list[tuple[int, list[Any]]] = []
+    count = 0
+    for item in records:
+        count += keep_empty or bool(item[1])
+        if len(head) == HEAD_ROWS:
+            limits.check_shape(count, width)
+        elif item[1]:
+            head.append(item)
+            if len(head) == HEAD_ROWS:
+                count -= _count_above_table(head, width, wanted, header)
+
+
 def find_table(
     name: str,
     records: Records,
@@ -177,8 +203,7 @@ def find_table(
     head = list(itertools.islice(rest, HEAD_ROWS))
     if not head:
         raise ValueError(f"{name} is empty: give a table with a row for each example")
-    titles = _count_titles(top := [record for _, record in head], width)
-    titles += 0 if header is False else _count_headings(top[titles:], wanted)
+    titles = _count_above_table(head, width, wanted, header)
     unit = "line" if width else "row"
     notes += [f"{unit} {line} is a title, and was skipped" for line, _ in head[:titles]]
     head = head[titles:]

@@ -1,30 +1,40 @@
-"""Reads columns from JSON Lines, or from a JSON array of objects, a chunk of text at a time."""
+"""Reads columns from JSON Lines, or from a JSON array of objects, a chunk of text at a time.
+
+A file that is one object may hold a table too. `json_frame` reads those that can be long.
+"""
 
 from __future__ import annotations
 
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from mlmdp.tables._io import limits
+from mlmdp.tables._io import json_frame, limits
 from mlmdp.tables._io.cells import Column
-from mlmdp.tables._io.column_builder import Batch, build_columns, by_key, name_columns
-from mlmdp.tables._io.packed import BLOCK_ROWS
+from mlmdp.tables._io.column_builder import (
+    batches_of,
+    build_columns,
+    check_size,
+    distinct_names,
+    name_columns,
+)
 
 # Objects are found one after another, so an array's own punctuation is skipped like space.
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _REMEDY = "give one object for each row, on a line of its own or in one array"
+_MAX_KEYS = 100_000  # an object with more is refused before they all are parsed
 
 
 def _objects(name: str, chunks: Iterable[str]) -> Iterator[list[dict[str, Any]]]:
     """For each chunk of the text, the objects that end in it."""
-    decode, text, line, depth = json.JSONDecoder(strict=False).raw_decode, "", 1, 0
+    text, line, depth = "", 1, 0
     for chunk in itertools.chain(chunks, [None]):
         text, at, found = text + (chunk or ""), 0, []
+        decode = json_frame.decoder_for(text)
         while True:
             between = _BETWEEN.match(text, at)
             assert between
@@ -46,6 +56,8 @@ def _objects(name: str, chunks: Iterable[str]) -> Iterator[list[dict[str, Any]]]
                 ) from None
             found.append(row)
         line, text = line + text.count("\n", 0, at), text[at:]
+        if (n_keys := text.count('":', text.rfind("}") + 1)) > _MAX_KEYS:
+            limits.check_shape(1, n_keys)
         if len(text) > limits.MAX_LINE_BYTES:
             raise limits.TooLarge(
                 f"{name}: the JSON at line {line} does not end within the limit of "
@@ -67,17 +79,34 @@ def _unwrapped(name: str, only: dict[str, Any], wanted: Sequence[str], notes: li
     if len(lists) == 1 and not set(wanted) & set(only):
         notes.append(f"the rows are those under {lists[0]!r}")
         return only[lists[0]]
-    columns = (isinstance(v, list) or (isinstance(v, dict) and "0" in v) for v in only.values())
-    if len(only) > 1 and all(columns):
-        raise ValueError(f"{name} is one JSON object of whole columns or lists: {_REMEDY}")
-    return [only]
+    if set(only) - {"index"} == {"columns", "data"} and not set(wanted) & set(only):
+        names, rows = only["columns"], only["data"]  # as pandas' orient="split" has them
+    elif len(only) > 1 and all(isinstance(value, list) for value in only.values()):
+        names, rows = list(only), itertools.zip_longest(*only.values(), fillvalue=...)
+    elif len(only) > 1 and all(map(_is_numbered, only.values())):
+        raise ValueError(f"{name} is one JSON object of columns whose rows differ: {_REMEDY}")
+    else:
+        return [only]
+    try:
+        names = distinct_names(list(map(str, names)))
+        found = [dict(zip(names, row, strict=True)) for row in rows]
+    except (TypeError, ValueError):
+        found = []
+    if not found or ... in found[-1].values():
+        raise ValueError(f"{name} is one JSON object of lists that make no table: {_REMEDY}")
+    return found
 
 
-def _batches(groups: Iterable[list[dict[str, Any]]]) -> Iterator[Batch]:
-    for group in groups:
-        for start in range(0, len(group), BLOCK_ROWS):
-            rows = group[start : start + BLOCK_ROWS]
-            yield len(rows), by_key(rows)
+def _is_numbered(value: Any) -> bool:
+    return isinstance(value, dict) and bool(value) and all(map(str.isdecimal, value))
+
+
+def _rows(name: str, chunks: Iterable[str], wanted: Sequence[str], notes: list[str]) -> Iterator:
+    rows = itertools.chain.from_iterable(_objects(name, chunks))
+    head = list(itertools.islice(rows, 2))
+    return itertools.chain(
+        _unwrapped(name, head[0], wanted, notes) if len(head) == 1 else head, rows
+    )
 
 
 def _without_empty_rows(columns: list[Column]) -> list[Column]:
@@ -93,14 +122,22 @@ def _without_empty_rows(columns: list[Column]) -> list[Column]:
 
 
 def read(
-    name: str, text: Iterable[str], wanted: Sequence[str], keep_empty: bool, notes: list[str]
+    name: str,
+    text: Callable[[], Iterable[str]],
+    wanted: Sequence[str],
+    keep_empty: bool,
+    notes: list[str],
 ) -> list[Column]:
-    groups = _objects(name, text)
+    """The columns of a JSON text, whose chunks `text()` yields."""
+    n_objects = n_keys = 0  # at most
+    for chunk in text():
+        n_objects, n_keys = n_objects + chunk.count("{"), n_keys + chunk.count(":")
     try:
-        head = list(itertools.islice(groups, 2))
-        if sum(map(len, head)) == 1:
-            head = [_unwrapped(name, head[0][0], wanted, notes)]
-        columns = name_columns(build_columns(_batches(itertools.chain(head, groups))))
+        columns = json_frame.read(text, wanted, n_keys > limits.MAX_ROWS, notes)
+        if columns is None:
+            if not limits.fits(n_objects, -(-n_keys // max(n_objects, 1))):
+                check_size(batches_of(_rows(name, text(), wanted, [])))
+            columns = name_columns(build_columns(batches_of(_rows(name, text(), wanted, notes))))
     except RecursionError:
         raise ValueError(f"{name} is JSON that is nested too deeply: {_REMEDY}") from None
     return columns if keep_empty or not columns else _without_empty_rows(columns)

@@ -1,4 +1,8 @@
-"""The limits on a table's size. They apply after decompression, and every reader checks them."""
+"""The limits on a table's size. They apply after decompression, and every reader checks them.
+
+Where a text may be beyond them, its reader first counts the rows without keeping any, so that a
+refusal takes little memory.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +25,14 @@ def check_bytes(name: str, size: int) -> None:
         )
 
 
+def fits(rows: int, columns: int) -> bool:
+    """Whether a table is within the limits. One extra row is allowed, for a header."""
+    return rows <= MAX_ROWS + 1 and columns <= MAX_COLUMNS and rows * columns <= MAX_CELLS + columns
+
+
 def check_shape(rows: int, columns: int) -> None:
-    """Raise `TooLarge` if the table is beyond a limit. One extra row is allowed, for a header."""
-    if rows > MAX_ROWS + 1 or columns > MAX_COLUMNS or rows * columns > MAX_CELLS + columns:
+    if not fits(rows, columns):
         raise TooLarge(
-            f"the table has {columns:,} columns and at least {rows:,} rows, beyond the limit of "
+            f"the table has at least {columns:,} columns and {rows:,} rows, beyond the limit of "
             f"{MAX_COLUMNS:,} columns, {MAX_ROWS:,} rows or {MAX_CELLS:,} cells: give a part"
         )

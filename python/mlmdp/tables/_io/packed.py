@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import bisect
 import contextlib
+import datetime
 import functools
 import itertools
 import math
@@ -21,6 +22,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from mlmdp.tables._io.number_formats import MAX_EXACT
 
 BLOCK_ROWS = 4_096
 # A table's budget of Python objects. A column is packed once it exceeds its equal share of these.
@@ -40,9 +43,15 @@ _NO_DIGITS = str.maketrans("", "", _DIGITS)
 Block = NDArray[Any] | str | list[Any]
 
 
+class _WithIntegers(np.ndarray):
+    """Floats whose whole numbers were integers, in a block that also has gaps or fractions."""
+
+
 def clean_cell(cell: Any) -> Any:
     """The cell as text, a finite number, a truth value, None, or a tuple of those."""
-    if isinstance(cell, (np.generic, np.ndarray)):
+    if isinstance(cell, (np.datetime64, np.timedelta64)):  # whose tolist can give bare numbers
+        cell = pd.Index([cell])[0]
+    elif isinstance(cell, (np.generic, np.ndarray)):
         cell = cell.tolist()
     if isinstance(cell, bytes):
         cell = cell.decode(errors="backslashreplace")
@@ -55,6 +64,8 @@ def clean_cell(cell: Any) -> Any:
     if isinstance(cell, (list, tuple, set, frozenset)):
         items = map(clean_cell, cell if isinstance(cell, (list, tuple)) else sorted(cell, key=str))
         return tuple(sys.intern(item) if type(item) is str else item for item in items)
+    if type(cell) is datetime.timedelta:  # with its days, or it could pass for a time of day
+        return str(cell) if cell.days else f"0 days, {cell}"
     return None if cell is None or pd.isna(cell) is True else str(cell)
 
 
@@ -86,8 +97,8 @@ def _pack(cells: Sequence[Any]) -> Block | bytes:
             )
     elif kinds <= {int, float, type(None)}:
         numbers = np.array(cells, float)
-        if not (abs(numbers) >= 2**53).any():  # beyond this, whole numbers would be rounded
-            return numbers
+        if not (abs(numbers) >= MAX_EXACT).any():
+            return numbers.view(_WithIntegers) if int in kinds else numbers
     return cells
 
 
@@ -102,10 +113,14 @@ def cells_of(block: Block) -> list[Any]:
         texts = block.split(SEPARATOR)
         return [None if t == NONE_MARK else t for t in texts] if NONE_MARK in block else texts
     if isinstance(block, np.ndarray):
-        if not (finite := np.isfinite(block)).all():
-            block = block.astype(object)
-            block[~finite] = None
-        return block.tolist()
+        if not isinstance(block, _WithIntegers) and np.isfinite(block).all():
+            return block.tolist()
+        cells = block.astype(object)
+        cells[~np.isfinite(block)] = None
+        if isinstance(block, _WithIntegers):
+            whole = block == np.floor(block)
+            cells[whole] = block[whole].astype(np.int64).tolist()
+        return cells.tolist()
     return block
 
 
@@ -158,6 +173,13 @@ class PackedCells(Sequence[Any]):
         positions = self._positions[which] if isinstance(which, slice) else self._array()[which]
         return PackedCells(self._stored, self._starts, positions)
 
+    def may_hold(self, sign: str) -> bool:
+        """False only if no cell has this character, which must not be one that numbers have."""
+        return any(
+            isinstance(block, list) or (isinstance(block, str) and sign in block)
+            for block in self._stored
+        )
+
     def with_cell(self, cell: Any) -> PackedCells:
         end = self._starts[-1]
         positions = np.append(self._array(), np.int32(end))
@@ -200,7 +222,7 @@ class CellCollector:
         self._max_objects = int(np.clip(_MAX_OBJECTS // width, *_SHARE_BOUNDS))
         self._index: dict[Any, int] = {}
         self._spellings: dict[Any, None] = {}
-        self._codes: list[NDArray[np.int32]] = []
+        self._codes: list[NDArray[np.unsignedinteger]] = []
         self._stored: list[Block | bytes] = []
         self._starts = [0]
 
@@ -215,7 +237,8 @@ class CellCollector:
             distinct = dict.fromkeys(cells := list(map(clean_cell, cells)))
         index = self._index
         codes = {cell: index.setdefault(clean_cell(cell), len(index)) for cell in distinct}
-        self._codes.append(np.fromiter(map(codes.__getitem__, cells), np.int32, len(cells)))
+        narrowest = np.min_scalar_type(len(index))
+        self._codes.append(np.fromiter(map(codes.__getitem__, cells), narrowest, len(cells)))
         if len(index) <= _MAX_SPELLINGS:
             self._spellings |= distinct
         if len(index) > self._max_objects:

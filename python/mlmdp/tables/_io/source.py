@@ -14,7 +14,7 @@ import sys
 import tempfile
 import weakref
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import IO, Any
 
@@ -22,9 +22,9 @@ from mlmdp._support.files import FilePath
 from mlmdp.tables._io import formats, limits
 
 _CHUNK_BYTES = 2**20
-_MEMORY_BYTES = 32 * 2**20  # a larger copy is kept in a temporary file
+_MEMORY_BYTES = 8 * 2**20  # a larger copy is kept in a temporary file
 _MAX_NESTING = 3
-_DECOMPRESSORS = {"gzip": "gzip", "bz2": "bz2", "xz": "lzma"}
+_DECOMPRESSORS = {"bz2": ("bz2", "BZ2Decompressor"), "xz": ("lzma", "LZMADecompressor")}
 _SYSTEM_FILES = re.compile(r"(^|/)(__MACOSX/|\.[^/.]|thumbs\.db$|desktop\.ini$)|/$", re.IGNORECASE)
 _DOCUMENTS = re.compile(r"(^|/)(readme|licen[cs]e)(\.\w+)?$|\.(md|pdf|names)$", re.IGNORECASE)
 
@@ -89,7 +89,7 @@ class Source:
                 self.kind = formats.detect(self.name, stream.read(formats.HEAD_BYTES))
                 stream.seek(0)
                 member = self._member(stream) if self.kind == "zip" else None
-                if self.kind != "zip" and self.kind not in _DECOMPRESSORS:
+                if self.kind not in ("zip", "gzip", *_DECOMPRESSORS):
                     return
                 self._store(self._decompressed(stream, member))
         raise ValueError(f"{self.name} is packed more than {_MAX_NESTING} times over: unpack it")
@@ -146,11 +146,34 @@ class Source:
 
     def _decompressed(self, file: IO[bytes], member: str | None) -> Iterator[bytes]:
         with reporting_damage(self.name, f"a compressed file ({self.kind})"):
-            opener: Any = (
-                zipfile.ZipFile(file) if member else import_module(_DECOMPRESSORS[self.kind])
-            )
-            with opener.open(member or file) as stream:
-                yield from _chunks(stream)
+            if member:
+                with zipfile.ZipFile(file) as archive, archive.open(member) as stream:
+                    yield from _chunks(stream)
+            elif self.kind == "gzip":
+                with import_module("gzip").open(file) as stream:
+                    yield from _chunks(stream)
+            else:
+                module, name = _DECOMPRESSORS[self.kind]
+                yield from _all_streams(file, getattr(import_module(module), name))
+
+
+def _all_streams(file: IO[bytes], new_decompressor: Callable[[], Any]) -> Iterator[bytes]:
+    """Decompress streams that follow one another, perhaps with zeros between them.
+
+    `bz2.open` and `lzma.open` would stop in silence at padding, or at a later stream's damage.
+    """
+    data = b""
+    while data or (data := file.read(_CHUNK_BYTES)):
+        if not (data := data.lstrip(b"\0")):
+            continue
+        decompressor = new_decompressor()
+        yield decompressor.decompress(data, _CHUNK_BYTES)
+        while not decompressor.eof:
+            data = file.read(_CHUNK_BYTES) if decompressor.needs_input else b""
+            if decompressor.needs_input and not data:
+                raise EOFError("it ends in the middle of a stream")
+            yield decompressor.decompress(data, _CHUNK_BYTES)
+        data = decompressor.unused_data
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:

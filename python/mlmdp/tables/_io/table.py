@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mlmdp._support import checks
 from mlmdp.tables._io import (
@@ -21,8 +20,10 @@ from mlmdp.tables._io import (
     frames,
     header_detection,
     json,
+    limits,
 )
-from mlmdp.tables._io.cells import Column, infer_decimal_marks
+from mlmdp.tables._io.cells import Column
+from mlmdp.tables._io.decimal_marks import infer_decimal_marks
 from mlmdp.tables._io.notes import WARNING
 from mlmdp.tables._io.packed import clean_cell
 from mlmdp.tables._io.source import Source
@@ -42,6 +43,8 @@ class RawTable:
         The decimal mark, if the user gave one.
     sparse : bool
         Whether the format, as JSON does, lets a row omit the keys that it has no value for.
+    uncalculated : dict
+        By name, the error for each column that holds a formula without a value.
     """
 
     columns: list[Column]
@@ -50,6 +53,7 @@ class RawTable:
     delimiter: str = ","
     decimal: str | None = None
     sparse: bool = False
+    uncalculated: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.columns[0].codes)
@@ -80,7 +84,13 @@ class RawTable:
         if np.shape(key) != (len(self),):
             raise ValueError(f"{role} has shape {np.shape(key)}: give a value for each of the "
                              f"{len(self):,} rows")  # fmt: skip
-        return Column.from_cells(role, pd.Series(key))
+        return Column.from_cells(role, key)
+
+    def check_calculated(self, columns: Iterable[Column | None]) -> None:
+        """Call this for the columns that are used. Formulas in the others do no harm."""
+        for column in filter(None, columns):
+            if error := self.uncalculated.get(column.name):
+                raise ValueError(error)
 
     def decimal_marks(
         self, columns: list[Column], notes: list[str], expect_commas: bool = False
@@ -125,24 +135,28 @@ def _read_file(
     sheet: Any,
     keep_empty: bool,
 ) -> RawTable:
-    notes, delimiter, width = list(source.notes), ",", None
+    notes = list(source.notes)
     if source.kind == "parquet":
         return RawTable(arrow.read_parquet(source), True, notes)
-    if source.kind == "text":
-        is_json = _is_json(source)
-        text = partial(decoding.chunks, source, decoding.encoding_of(source, encoding, notes))
-        if is_json:
-            columns = json.read(source.name, text(), wanted, keep_empty, notes)
-            return RawTable(columns, True, notes, sparse=True)
-        delimiter, width, records = delimited.records(text, wanted)
-        if delimiter != "," and width > 1:
-            notes.append(f"cells are separated by {delimited.DELIMITERS.get(delimiter, delimiter)}")
-    else:
-        records = excel.records(source, sheet, wanted, notes)
-    columns, has_names = header_detection.find_table(
-        source.name, records, width, wanted, header, keep_empty, notes
-    )
-    return RawTable(columns, has_names, notes, delimiter)
+    find = partial(
+        header_detection.find_table, source.name,
+        wanted=wanted, header=header, keep_empty=keep_empty, notes=notes,
+    )  # fmt: skip
+    if source.kind in excel.KINDS:
+        columns, has_names = find(excel.records(source, sheet, wanted, notes), None)
+        errors = excel.formula_errors(source.name, columns)
+        return RawTable(columns, has_names, notes, uncalculated=errors)
+    is_json = _is_json(source)
+    text = partial(decoding.chunks, source, decoding.encoding_of(source, encoding, notes))
+    if is_json:
+        columns = json.read(source.name, text, wanted, keep_empty, notes)
+        return RawTable(columns, True, notes, sparse=True)
+    delimiter, width, n_lines, records = delimited.find_layout(text, wanted)
+    if not limits.fits(n_lines, width):
+        header_detection.check_size(records(), width, wanted, header, keep_empty)
+    if delimiter != "," and width > 1:
+        notes.append(f"cells are separated by {delimited.DELIMITERS.get(delimiter, delimiter)}")
+    return RawTable(*find(records(), width), notes, delimiter)
 
 
 def read_table(

@@ -37,7 +37,7 @@ def _join(data: Any, sheet: str | None, log: Log) -> _Join:
     target = log.dataset.recipe["target"]
     table = read_table(data, [target], decimal=log.table.decimal, sheet=sheet)
     key = column_named(table, target) or table.columns[0]
-    actions = np.array(list(map(LabelLookup(log.labels), key.values)))[key.codes]
+    actions = np.array(list(map(LabelLookup(log.labels, key.values), key.values)))[key.codes]
     counts = np.bincount(actions + 1, minlength=2)[1:]
     if not counts.any():
         raise ValueError(
@@ -90,12 +90,15 @@ class ActionFeatures:
 
     def __init__(self, data: Any, log: Log) -> None:
         table, key, actions = _join_best_sheet(data, log)
+        table.check_calculated(table.columns)
         self.listed, notes = actions[actions >= 0], table.notes
         self.columns = [c.take(actions >= 0) for c in table.columns if c is not key]
         self.decimals = table.decimal_marks(self.columns, notes)
         # Among a few actions, a price or a size can run 1, 2, 3, ... without being a row number.
         kinds = {c.name: REQUESTED for c in self.columns if not is_identifier_name(c.name)}
-        encodings, descriptions = choose_encodings(self.columns, self.decimals, kinds, notes)
+        encodings, descriptions = choose_encodings(
+            self.columns, self.decimals, kinds, actions >= 0, notes
+        )
         used = [next(c for c in self.columns if c.name == one["name"]) for one in encodings]
         encoder = RowEncoder(encodings, used, self.decimals, len(self.listed))
         encoded = encoder.encode(np.arange(len(self.listed)))

@@ -12,23 +12,23 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from mlmdp.tables._encoding.available_actions import split_names
 from mlmdp.tables._encoding.labels import LabelLookup
-from mlmdp.tables._io.cells import Column, category_name, is_date, is_missing, to_number
+from mlmdp.tables._io import times
+from mlmdp.tables._io.cells import Column, category_name
+from mlmdp.tables._io.missing_values import is_missing
+from mlmdp.tables._io.number_formats import to_number
 
 _ENUM_MEMBER = re.compile(r"[^\W\d]\w*\.([^\W\d]\w*)")  # as str() writes one
-_DURATION = re.compile(r"-?\d+ days?\b.*|\d+:\d\d:\d\d(\.\d+)?|-?P\d+DT.*")
-_TIME_OF_DAY = re.compile(r"\d\d?:")
 _SAMPLE_ROWS = 2000
 
 
 def match_actions(labels: Sequence[Any], logged: Sequence[Any], control: Any) -> NDArray[np.intp]:
     """For each of a bandit's labels, its index among the `logged` labels, or -1."""
     names = [found[1] if (found := _ENUM_MEMBER.fullmatch(str(x))) else x for x in logged]
-    find, find_name = LabelLookup(logged), LabelLookup(names)
+    find, find_name = LabelLookup(logged, labels), LabelLookup(names, labels)
     labels = [control if label is None and control is not None else label for label in labels]
     indices = np.array([find(str(label) if label is None else label) for label in labels], np.intp)
     for i, label in enumerate(labels):
@@ -44,6 +44,12 @@ class KnownInput:
         self._exact, self._numeric = set(texts), numeric
         self._by_category = {category_name(text): text for text in texts}
         self._by_casefold = {text.casefold(): text for text in texts}
+        self._day_first = False
+
+    def infer_date_order(self, column: Column, notes: list[str]) -> None:
+        """Decide from the whole column whether its dates begin with the day or the month."""
+        if self._numeric and any(map(times.is_date, column.first_values())):
+            self._day_first = times.day_comes_first(column.name, column.values, notes)
 
     def _known_text(self, cell: Any) -> str | None:
         """The text that the bandit knows and that this cell spells, if there is one."""
@@ -67,7 +73,7 @@ class KnownInput:
             return text
         if is_missing(cell):
             return None
-        if self._numeric and (quantity := _quantity(cell, decimal)) is not None:
+        if self._numeric and (quantity := _quantity(cell, decimal, self._day_first)) is not None:
             return quantity
         tags = split_names(cell) if isinstance(cell, str) else []
         return tags if cell == "[]" or any(tag in self._by_category for tag in tags) else str(cell)
@@ -87,20 +93,11 @@ class KnownInput:
         return str(values[np.argmax(counts * new)])
 
 
-def _quantity(cell: Any, decimal: str) -> Any:
-    """The cell as a number, a duration or a date, or else None."""
-    if not math.isnan(number := to_number(cell, decimal)):
-        return number
-    if _DURATION.fullmatch(str(cell)):
-        found: Any = pd.to_timedelta(cell, errors="coerce")
-    elif is_date(cell):
-        found = pd.to_datetime(cell, errors="coerce")
-        found = (
-            found - found.normalize() if _TIME_OF_DAY.match(cell) and found is not pd.NaT else found
-        )
-    else:
-        return None
-    return None if found is pd.NaT else found
+def _quantity(cell: Any, decimal: str, day_first: bool) -> Any:
+    """The cell as a number, as a duration's seconds or as a date, or else None."""
+    if math.isnan(number := to_number(cell, decimal)):
+        number = times.to_seconds(cell)
+    return times.to_time(cell, day_first) if math.isnan(number) else number
 
 
 def rows_as_dicts(

@@ -18,6 +18,7 @@ from mlmdp.tables._encoding.available_actions import AvailableActions
 from mlmdp.tables._encoding.dataset import Dataset, ReadOptions, fill_blanks
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.notes import row_number
+from mlmdp.tables._io.number_formats import is_percent
 from mlmdp.tables._offpolicy import leakage, log_checks
 from mlmdp.tables._offpolicy.logging_policy import LoggingPolicy
 
@@ -115,12 +116,14 @@ class Log:
         return row_number(self.dataset.usable, row)
 
     def _read_numbers(self, column: Column) -> NDArray[np.float64]:
-        """Each row's number. Yes and no are 1 and 0, and 35% is 0.35."""
+        """Each row's number. Yes and no are 1 and 0, 35% is 0.35, and durations are seconds."""
         numbers, _ = column.numbers(self.dataset.decimals[column.name])
+        if column.holds_durations():
+            self.notes.append(f"{column.name}: durations count as seconds")
         for i, cell in enumerate(column.values):
             if math.isnan(numbers[i]):
                 numbers[i] = _YES_OR_NO.get(str(cell).lower(), math.nan)
-            elif isinstance(cell, str) and cell.endswith("%"):
+            elif is_percent(cell):
                 numbers[i] /= 100
             if not abs(numbers[i]) <= 1e99:
                 row = self.row_number(np.argmax(column.codes == i))

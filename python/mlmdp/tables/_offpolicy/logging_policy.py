@@ -168,6 +168,15 @@ class LoggingPolicy:
         return list(dict.fromkeys(origins[feature][0]["name"] for feature in features))
 
 
+def _logistic_regression(inverse_penalty: float) -> Any:
+    from sklearn.linear_model import LogisticRegression
+
+    regression = LogisticRegression(max_iter=60)
+    if "alpha" in regression.get_params():  # scikit-learn 1.10 replaces C by its inverse
+        return regression.set_params(alpha=1 / inverse_penalty)
+    return regression.set_params(C=inverse_penalty)
+
+
 def estimate_propensities(
     policy: LoggingPolicy,
     encoder: RowEncoder,
@@ -182,7 +191,6 @@ def estimate_propensities(
     if availability varies. A rival must lead in log-likelihood by more than one standard error.
     """
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import LogisticRegression
 
     n_segments, n_actions = policy.counts.shape
 
@@ -198,7 +206,7 @@ def estimate_propensities(
             return lambda rows: policy.counts[policy.segment_of[rows]]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # held-out rows judge the fit
-            regression = LogisticRegression(C=model, max_iter=60).fit(inputs(train), actions[train])
+            regression = _logistic_regression(float(model)).fit(inputs(train), actions[train])
 
         def predict(rows: Index) -> Array:
             probabilities = np.zeros((len(rows), n_actions))

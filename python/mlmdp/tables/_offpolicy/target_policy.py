@@ -45,11 +45,12 @@ def _table_model_policy(agent: Any, log: Log) -> TargetPolicy:
     recipe, dataset = _saved_model.recipe_of(agent), log.dataset
     with _saved_model.checking_recipe():
         columns = list(map(dataset.usable_rows, _saved_model.match_columns(log.table, recipe)))
+        log.table.check_calculated(columns)
         decimals = log.table.decimal_marks(columns, log.notes, recipe.get("commas", False))
         predictor = _saved_model.Predictor(
             agent, columns, decimals, log.available_column, dataset.usable
         )
-    actions = np.array(list(map(LabelLookup(log.labels), predictor.labels)))
+    actions = np.array(list(map(LabelLookup(log.labels, predictor.labels), predictor.labels)))
     _check_labels(predictor.labels, actions, log)
     log.notes += [note for note in predictor.notes if note not in log.notes]
     if leakage.model_saw_rows(recipe.get("log", {}), predictor.encoder, log.actions, log.rewards):
@@ -63,10 +64,12 @@ def _table_model_policy(agent: Any, log: Log) -> TargetPolicy:
     return policy
 
 
-def _warn_of_new_values(
+def _match_inputs(
     columns: dict[str, Column], decimals: dict[str, str], inputs: dict[str, KnownInput], log: Log
 ) -> None:
+    """Prepare each input to read its column, and warn of those that do not fit."""
     for name, column in columns.items():
+        inputs[name].infer_date_order(column, log.notes)
         if (value := inputs[name].typical_new_value(column, decimals[column.name])) is not None:
             log.notes.append(
                 f"{WARNING}{column.name}: most values, such as {value!r:.60}, are new to the "
@@ -81,7 +84,7 @@ def _action_dicts(
     if features is None:
         return {}
     columns = {column.name: column for column in features.columns if column.name in inputs}
-    _warn_of_new_values(columns, features.decimals, inputs, log)
+    _match_inputs(columns, features.decimals, inputs, log)
     dicts = rows_as_dicts(columns, features.decimals, inputs, np.arange(len(features.listed)))
     return dict(zip(features.listed.tolist(), dicts, strict=True)) if columns else {}
 
@@ -100,8 +103,9 @@ def _bandit_policy(bandit: Bandit, log: Log, features: ActionFeatures | None) ->
 
     found = {key: _saved_model.column_named(log.table, key) for key in context_inputs}
     columns = {key: log.dataset.usable_rows(column) for key, column in found.items() if column}
+    log.table.check_calculated(columns.values())
     decimals = log.table.decimal_marks(list(columns.values()), log.notes)
-    _warn_of_new_values(columns, decimals, context_inputs, log)
+    _match_inputs(columns, decimals, context_inputs, log)
     action_dicts = _action_dicts(features, action_inputs, log)
     # The bandit knows a list of numbers called x as the inputs x.0, x.1 and so on.
     lists = {key.rpartition(".")[0] for key in context_inputs if key.rpartition(".")[2].isdigit()}

@@ -1,4 +1,4 @@
-"""Resuming a checkpoint of release 0.1.0 on a table that it read by other rules."""
+"""Resuming a checkpoint of an earlier release on a table that it read by other rules."""
 
 from __future__ import annotations
 
