@@ -59,3 +59,14 @@ def cli(capsys):
         return SimpleNamespace(status=status, out=out, err=err, json=lambda: json.loads(out))
 
     return call
+
+
+@pytest.fixture
+def save(tmp_path):
+    """The name says nothing of the format."""
+
+    def write(data):
+        (tmp_path / "t.csv").write_bytes(data.encode() if isinstance(data, str) else data)
+        return tmp_path / "t.csv"
+
+    return write

@@ -59,5 +59,6 @@ def lines(frame, **options):
 def spawn(*arguments, cwd=None, **variables):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)],
-        capture_output=True, text=True, cwd=cwd, env=os.environ | variables, timeout=300,
+        capture_output=True, encoding="utf-8", errors="replace",
+        cwd=cwd, env=os.environ | variables, timeout=300,
     )  # fmt: skip

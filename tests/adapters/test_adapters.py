@@ -183,6 +183,21 @@ def test_river_on_a_log(random):
     assert policy.clone().bandit.probabilities({"x": -1}, ["a", "b"])["a"] == pytest.approx(0.5)
 
 
+def test_river_selects_a_model(random):
+    pytest.importorskip("river")
+    from river import dummy, linear_model, metrics, model_selection, stats
+
+    models = [dummy.StatisticRegressor(stats.Mean()), linear_model.LinearRegression()]
+    policy = adapters.RiverPolicy(seed=0, burn_in=20)
+    selector = model_selection.BanditRegressor(models, metrics.MAE(), policy).clone()
+    for x in random.normal(size=600):
+        selector.learn_one({"x": x}, 3 * x)
+    assert selector.policy.bandit.rank(None, [0, 1]) == selector.policy.ranking == [1, 0]
+    assert 20 <= selector.policy._counts[0] < 200
+    with pytest.raises(ValueError, match="R2 does not score a single prediction"):
+        model_selection.BanditRegressor(models, metrics.R2(), policy)
+
+
 def test_river_on_its_own_task():
     river = pytest.importorskip("river.bandit")
     policies = [adapters.RiverPolicy(seed=0), river.RandomPolicy(seed=0)]

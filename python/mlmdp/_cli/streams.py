@@ -28,6 +28,15 @@ TEXT = Kind("a text file", rb"\xff\xfe|\xfe\xff|(?!%PDF-)[^\0-\x08]*\Z")
 _START_BYTES = 4096
 
 
+class _StandardOutput(io.FileIO):
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            cause = f"{error.strerror}, so it is incomplete: free space, or send it elsewhere"
+            raise OSError(error.errno, cause, "standard output") from None
+
+
 @contextlib.contextmanager
 def standard_output() -> Iterator[TextIO]:
     """Standard output in UTF-8, which raises an error unless all that it was given is written."""
@@ -40,7 +49,8 @@ def standard_output() -> Iterator[TextIO]:
     if is_pythons and not output.isatty():
         # That stream may be unbuffered, and then it ignores a write that a full disk cut short.
         output.flush()
-        with open(output.fileno(), "w", closefd=False, **style) as buffered:
+        raw = _StandardOutput(output.fileno(), "w", closefd=False)
+        with io.TextIOWrapper(io.BufferedWriter(raw), **style) as buffered:
             yield buffered
     else:
         if isinstance(output, io.TextIOWrapper):

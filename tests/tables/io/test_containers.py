@@ -2,6 +2,7 @@
 
 import bz2
 import contextlib
+import csv
 import datetime
 import gzip
 import io
@@ -13,32 +14,20 @@ import subprocess
 import sys
 import tarfile
 import threading
-import zipfile
+import tracemalloc
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import polars
 import pyarrow
 import pytest
 import xlwt
 from helpers import COMMAND, lines
+from table_files import cells, digest, read, written, xls, xlsx, zipped
 
 from mlmdp.tables import LabelledTable
-from mlmdp.tables._io import limits, packed, source
+from mlmdp.tables._io import json_frame, limits, packed, source
 from mlmdp.tables._io.table import read_table
-
-
-def written(write):
-    write(file := io.BytesIO())
-    return file.getvalue()
-
-
-def zipped(members):
-    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, data in members.items():
-            archive.writestr(name, data)
-    return file.getvalue()
 
 
 def tarred(data):
@@ -46,30 +35,6 @@ def tarred(data):
         (member := tarfile.TarInfo("t.csv")).size = len(data)
         archive.addfile(member, io.BytesIO(data))
     return file.getvalue()
-
-
-def cells(frame):
-    return [list(frame), *frame.astype(object).where(frame.notna(), None).to_numpy().tolist()]
-
-
-def xlsx(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-        for cell in (cell for row in sheet for cell in row if cell.value == "=small"):
-            cell.data_type = "s"
-    return written(book.save)
-
-
-def xls(rows):
-    sheet = (book := xlwt.Workbook()).add_sheet("data")
-    for i, row in enumerate(rows):
-        for j, cell in enumerate(row):
-            sheet.write(i, j, cell)
-    return written(book.save)
 
 
 def json_lines(frame):
@@ -99,6 +64,12 @@ FORMATS = {
     "json lines, packed": lambda f: gzip.compress(json_lines(f)),
     "json array": lambda f: f.to_json(orient="records", indent=2).encode(),
     "json under a key": lambda f: f.to_json(orient="table", index=False).encode(),
+    "json of columns": lambda f: f.set_axis(f["id"] + 1, axis=0).to_json().encode(),
+    "json of columns by label": lambda f: f.set_axis(f["when"], axis=0).to_json(indent=1).encode(),
+    "json of rows": lambda f: f.to_json(orient="index").encode(),
+    "json, split": lambda f: f.to_json(orient="split").encode(),
+    "json of lists": lambda f: json.dumps(f.to_dict("list")).encode(),
+    "text with empty columns up to XFD": lambda f: lines(f).replace("\n", "," * 16378 + "\n"),
 }  # fmt: skip
 FRAMES = {
     "polars": polars.from_pandas,
@@ -110,21 +81,6 @@ FRAMES = {
     "list of rows": lambda f: f.to_dict("records"),
     "dictionary": lambda f: f.to_dict("list"),
 }
-
-
-@pytest.fixture
-def save(tmp_path):
-    """The name says nothing of the format."""
-
-    def write(data):
-        (tmp_path / "t.csv").write_bytes(data.encode() if isinstance(data, str) else data)
-        return tmp_path / "t.csv"
-
-    return write
-
-
-def digest(data, **options):
-    return LabelledTable(data, "kind", **options)._fingerprint()
 
 
 @pytest.mark.parametrize("way", FORMATS)
@@ -268,7 +224,20 @@ def test_a_missing_extra_is_named(way, module, extra, frame, save, cli, monkeypa
 
 
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_ROWS", "MAX_COLUMNS", "MAX_CELLS"])
-@pytest.mark.parametrize("way", ["text", "gzip", "zip", "parquet", "xlsx", "xls", "json lines"])
+@pytest.mark.parametrize(
+    "way",
+    [
+        "text",
+        "gzip",
+        "zip",
+        "parquet",
+        "xlsx",
+        "xls",
+        "json lines",
+        "json of columns",
+        "json of rows",
+    ],
+)
 def test_limits(way, limit, frame, save, monkeypatch):
     path = save(FORMATS.get(way, lines)(frame))
     monkeypatch.setattr(limits, limit, 5)
@@ -307,3 +276,73 @@ def test_long_columns_are_kept_compactly_and_mean_the_same(way, random, save, mo
     assert all(isinstance(c.values, packed.PackedCells) for c in read_table(data).columns[:-1])
     compact = LabelledTable(data, "kind")
     assert (compact._fingerprint(), compact.notes) == (plain._fingerprint(), plain.notes)
+
+
+@pytest.mark.parametrize("module", [bz2, lzma, gzip])
+def test_every_stream_of_a_file_is_read(module, frame, save, monkeypatch):
+    monkeypatch.setattr(source, "_CHUNK_BYTES", 211)
+    text = lines(frame).encode()
+    first, second, third = (module.compress(x) for x in (text[:900], text[900:3000], text[3000:]))
+    for padding in (b"", bytes(4), bytes(500)):
+        assert digest(save(padding.join([first, second, third, b""]))) == digest(frame)
+    for damaged in (second[: len(second) // 2], second[1:], b"junk"):
+        with pytest.raises(ValueError, match="damaged"):
+            digest(save(first + damaged + third))
+
+
+@pytest.mark.parametrize("way", ["text", "json lines", "json of columns"])
+def test_a_long_cell(way, frame, save):
+    frame.loc[0, "when"] = '"z", ' * 600_000 + "z"
+    limit = csv.field_size_limit()
+    assert read(save(FORMATS.get(way, lines)(frame)), ["kind"])["when"] == frame["when"].tolist()
+    assert csv.field_size_limit() == limit < 1_000_000
+
+
+@pytest.mark.parametrize("orient", ["columns", "index"])
+def test_a_json_object_is_read_in_pieces(orient, random, save, monkeypatch):
+    monkeypatch.setattr(source, "_CHUNK_BYTES", 499)
+    monkeypatch.setattr(json_frame, "_LOOKAHEAD", 200)
+    monkeypatch.setattr(limits, "MAX_LINE_BYTES", 2000)
+    texts = random.choice(['a,"b":', "}", '{"', "\\"], 500).tolist()
+    table = pd.DataFrame({"t": texts, "user": [{"a": i, "b": [i]} for i in range(500)]})
+    found = read(save(table.to_json(orient=orient)), ["t"])
+    assert found == {"t": texts, "user.a": [*range(500)], "user.b": [(i,) for i in range(500)]}
+
+
+def test_one_row_of_nested_objects_is_not_a_frame(save):
+    path = save('{"home": {"x": 1, "y": 2}, "work": {"x": 3, "y": 4}}')
+    assert read(path, ["work.y"]) == {"home.x": [1], "home.y": [2], "work.x": [3], "work.y": [4]}
+    assert read(path, ["work"]) == {"home": [1, 2], "work": [3, 4]}
+
+
+@pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_CELLS"])
+@pytest.mark.parametrize("way", ["text", "gzip", "json lines", "json of columns", "json of rows"])
+def test_a_text_past_a_limit_is_refused_before_any_cell_is_kept(
+    way, limit, frame, save, monkeypatch
+):
+    path = save(FORMATS.get(way, lambda f: "Sales\n\n" + lines(f))(frame))
+    unit = {"MAX_ROWS": 1, "MAX_CELLS": frame.shape[1]}[limit]
+    monkeypatch.setattr(limits, "MAX_ROWS", 200)
+    monkeypatch.setattr(limits, limit, len(frame) * unit)
+    assert digest(path) == digest(frame)
+    monkeypatch.setattr(limits, limit, (len(frame) - 2) * unit)
+    monkeypatch.setattr(packed.CellCollector, "add", None)
+    with pytest.raises(limits.TooLarge):
+        digest(path)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: "ab," * 3_000_000, lambda: "a,b\n" * 9 + '"a",' * 3_000_000,
+     lambda: json.dumps(dict.fromkeys(range(900_000), 0))],
+    ids=["header", "later line", "json"],
+)  # fmt: skip
+def test_a_very_wide_line_is_refused_before_it_is_split(make, save):
+    path = save(make())
+    tracemalloc.start()
+    try:
+        with pytest.raises(limits.TooLarge, match="columns"):
+            read_table(path)
+        assert tracemalloc.get_traced_memory()[1] < 60 * 2**20
+    finally:
+        tracemalloc.stop()
