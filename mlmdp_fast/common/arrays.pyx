@@ -14,6 +14,8 @@ import numpy as np
 # Indices in the core are 32 bits wide.
 MOST_ITEMS = 2**31 - 2
 _MAPPED_FROM = 2**20  # bytes, from which an array gets pages of its own
+# A forked child must get its own copy. Windows has no fork, and would reserve a copy in advance.
+_ACCESS = mmap.ACCESS_WRITE if os.name == "nt" else mmap.ACCESS_COPY
 
 
 def _windows_memory():
@@ -84,11 +86,10 @@ def zeros(*shape, dtype=np.float64):
     require_memory(size, "the agent", remedy)
     if shape[0] > MOST_ITEMS:
         raise MemoryError(f"the agent would need {shape[0]:,} items in one array: {remedy}")
-    if size >= _MAPPED_FROM and os.name != "nt":
-        # NumPy asks for huge pages, which would make one written number cost 2 MB. On Windows it
-        # does not, and a copy-on-write mapping would count twice against the commit limit.
+    if size >= _MAPPED_FROM:
+        # NumPy asks for huge pages, which would make one written number cost 2 MB.
         try:
-            pages = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+            pages = mmap.mmap(-1, size, access=_ACCESS)
         except OSError as error:
             raise MemoryError(f"no memory left for the agent: {remedy}") from error
         return np.frombuffer(pages, dtype).reshape(shape)

@@ -92,7 +92,7 @@ FRAME = pd.DataFrame({"age": [33], "device": ["mobile"]}, index=[7])
     [
         {"device": np.str_("mobile"), "age": np.float32(33), "a": None, "b": np.nan, "c": ""},
         {"age": decimal.Decimal(33), "device": b"mobile", "a": pd.NA, "b": pd.NaT, "c": []},
-        {"age": np.array(33), "device": Device.mobile, "a": np.datetime64("NaT"), "b": {}},
+        {"age": np.array(33), "device": Device.mobile, "a": np.datetime64("NaT", "s"), "b": {}},
         {"age": 33, "device": "mobile", "a": decimal.Decimal("NaN"), "b": decimal.Decimal("sNaN")},
         FRAME,
         FRAME.iloc[0],

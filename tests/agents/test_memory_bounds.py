@@ -4,12 +4,14 @@ import pickle
 import tracemalloc
 
 import numpy as np
+import psutil
 import pytest
 from helpers import BANDITS, EPISODIC, make, unit_rows
 
 import mlmdp
 from mlmdp._agents import memory_bounds
 from mlmdp.features import OneHot
+from mlmdp_fast.common.arrays import MEMORY_LIMIT
 
 
 def filled(cls, random, n=30_000, **settings):
@@ -92,3 +94,7 @@ def test_the_bound_covers_masks_and_what_was_loaded(random):
 def test_the_bound_counts_each_phase_at_its_threshold():
     expected = [memory_bounds.most_samples(4, 4.0**-level, 1.00001) for level in (1, 2, 3)]
     assert mlmdp.SupLinUCBVar(4, eps_tol=0.25)._most_samples() == expected
+
+
+def test_the_machines_memory_is_known():
+    assert 2**28 < MEMORY_LIMIT <= 1.01 * psutil.virtual_memory().total

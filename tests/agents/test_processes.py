@@ -7,6 +7,9 @@ import json
 import os
 import pickle
 import signal
+import subprocess
+import sys
+import sysconfig
 import threading
 import time
 
@@ -128,3 +131,9 @@ def test_a_fork_goes_ahead_without_an_agent_in_a_very_long_call(monkeypatch):
     assert in_child(lambda: draws(idle)) == draws(idle)
     thread.join()
     assert busy.memory > 0
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="this Python has a GIL")
+def test_the_agents_refuse_to_run_without_the_gil():
+    command = [sys.executable, "-X", "gil=0", "-c", "import mlmdp; mlmdp.Bandit()"]
+    assert b"need the GIL" in subprocess.run(command, capture_output=True).stderr

@@ -73,7 +73,7 @@ UTC_PLUS_2 = datetime.timezone(datetime.timedelta(hours=2))
 # Each row has values that mean the same, or that share a key, in different forms.
 FORMS = [
     [1, 1.0, True, np.float32(2), np.array(3), decimal.Decimal(4), fractions.Fraction(1, 2), 2**70],
-    [None, float("nan"), pd.NA, pd.NaT, "", np.ma.masked, np.datetime64("NaT"), [], 1, 2, "1"],
+    [None, float("nan"), pd.NA, pd.NaT, "", np.ma.masked, np.datetime64("NaT", "s"), [], 1, 2, "1"],
     ["RED", b"RED", Colour.RED, np.str_("RED"), "SMALL", Size.SMALL, uuid.UUID(int=1), "x" * 101],
     [["a", "b"], {"a"}, ("b", 1.5, Size.LARGE), frozenset({1, 2.0, None, (1, "a")}), ["1", ""]],
     [{"x": 1, "y": 2}, Point(3, 1), pd.Series({"x": 2}), pd.DataFrame({"y": [5]}), {0: 1}, [2, 3]],

@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -6,7 +7,7 @@ import time
 
 import gymnasium as gym
 import pytest
-from helpers import COMMAND, figures
+from helpers import figures, spawn
 
 import mlmdp
 from mlmdp._runs import checkpoint as _checkpoint
@@ -44,6 +45,7 @@ def wait_for_a_save(process, path):
     ids=lambda task: task[0],
 )
 @pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="these signals are those of POSIX")
 def test_kills_and_signals_change_no_figure(task, cli, tmp_path):
     path = tmp_path / "run"
     arguments = "run", *task, "--json", "--checkpoint", path
@@ -127,19 +129,20 @@ def test_a_file_that_is_no_checkpoint_is_kept(cli, tmp_path):
 
 def test_ctrl_c_stops_the_loop_in_the_core():
     """The run would take years, so ending at all shows that the signal got through."""
-    code = (
-        "import mlmdp; env = mlmdp.envs.linear(); agent = mlmdp.make_agent('sup-lsvi-ucb', env);"
-        "mlmdp.run(agent, env, 1); print(flush=True); mlmdp.run(agent, env, 10**15)"
-    )
-    process = start([sys.executable, "-c", code])
-    process.stdout.readline()
-    time.sleep(0.3)
-    process.send_signal(signal.SIGINT)
-    assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+    code = """
+import mlmdp, signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)
+env = mlmdp.envs.linear()
+mlmdp.run(agent := mlmdp.make_agent("sup-lsvi-ucb", env), env, 1)
+threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+mlmdp.run(agent, env, 10**15)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=300)
+    assert b"KeyboardInterrupt" in done.stderr
 
 
 def test_the_installed_command_prints_json_alone(tmp_path):
-    out, _ = start(COMMAND, "run", "trap", "--json", "--checkpoint", tmp_path / "run").communicate()
+    out = spawn("run", "trap", "--json", "--checkpoint", tmp_path / "run").stdout
     assert json.loads(out)["episodes"] == 400_000
 
 

@@ -87,6 +87,7 @@ def test_a_name_does_not_make_a_quantity_a_category(name):
 @pytest.mark.parametrize(
     "error", ["#N/A", "#NAME?", "#NULL!", "#SPILL!", "Err:502", "#WERT!", "#¡VALOR!", "#####"]
 )
+@pytest.mark.filterwarnings("ignore:the effective sample size")
 def test_a_spreadsheets_error_is_missing(error):
     x = [error if i % 4 == 0 else i / 8 for i in range(40)]
     assert "missing values marked" in table_of(x).columns["x"]

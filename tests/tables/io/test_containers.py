@@ -346,3 +346,11 @@ def test_a_very_wide_line_is_refused_before_it_is_split(make, save):
         assert tracemalloc.get_traced_memory()[1] < 60 * 2**20
     finally:
         tracemalloc.stop()
+
+
+def test_a_very_wide_parquet_file_is_refused_before_its_schema_is_parsed(save, monkeypatch):
+    path = save(written(pd.DataFrame([range(300)]).rename(columns=str).to_parquet))
+    monkeypatch.setattr(limits, "MAX_COLUMNS", 50)
+    monkeypatch.setattr("pyarrow.parquet.ParquetFile", None)
+    with pytest.raises(limits.TooLarge, match="50 columns"):
+        read_table(path)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import re
 import uuid
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -18,6 +19,8 @@ from mlmdp.tables._io.source import Source, import_extra, reporting_damage
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # the name of pandas' row labels
 _VALUE_BYTES = 8
+_SCHEMA_LENGTH = re.compile(rb"\x15.\x19\xfc([\x80-\xff]*[\x00-\x7f])", re.DOTALL)
+_MOST_NODES = 5  # of a schema for each column, as for a list of lists
 _LARGE_TYPES = {"string_view": "large_string", "binary_view": "large_binary"}
 
 
@@ -122,10 +125,23 @@ def _within_limit(name: str, batches: Iterable[Any]) -> Iterator[Any]:
         yield batch
 
 
+def _check_width(file: IO[bytes]) -> None:
+    """Refuse a schema that is far too wide before it is parsed, which takes kilobytes a column.
+
+    In Thrift's compact form, the footer begins with the version and the length of the schema.
+    """
+    file.seek(-8, os.SEEK_END)
+    file.seek(-8 - int.from_bytes(file.read(4), "little"), os.SEEK_END)
+    if found := _SCHEMA_LENGTH.match(file.read(16)):
+        n_nodes = sum((byte & 127) << 7 * i for i, byte in enumerate(found[1]))
+        limits.check_shape(1, n_nodes // _MOST_NODES)
+
+
 def read_parquet(source: Source) -> list[Column]:
     parquet = import_extra("pyarrow.parquet", "parquet", "a Parquet file")
     _know_pandas_types()
     with source.open() as file, reporting_damage(source.name, "a Parquet file"):
+        _check_width(file)
         plain = parquet.ParquetFile(file)
         metadata, schema = plain.metadata, plain.schema_arrow
         limits.check_shape(metadata.num_rows, metadata.num_columns)

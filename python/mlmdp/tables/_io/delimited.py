@@ -123,7 +123,7 @@ def _not_too_wide(chunks: Iterable[str], delimiter: str) -> Iterator[str]:
                 count += "".join(parts[quotes % 2 :: 2]).count(delimiter)
                 quotes += len(parts) - 1
             if count > _MAX_SPLIT:
-                limits.check_shape(1, count - _MAX_SPLIT // 2)
+                limits.check_shape(1, count)
         else:
             quotes += chunk.count('"')
         yield chunk

@@ -26,6 +26,8 @@ from mlmdp.tables._io.column_builder import (
 # Objects are found one after another, so an array's own punctuation is skipped like space.
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _REMEDY = "give one object for each row, on a line of its own or in one array"
+_NEXT_OBJECT = re.compile(r"\}\s*\{")
+_LONG = 2**21
 _MAX_KEYS = 100_000  # an object with more is refused before they all are parsed
 
 
@@ -41,6 +43,10 @@ def _objects(name: str, chunks: Iterable[str]) -> Iterator[list[dict[str, Any]]]
             if (gap := between[0]) != "\n":
                 depth += gap.count("[") - gap.count("]")
             if (at := between.end()) == len(text):
+                break
+            # An object that is the whole file is parsed once it is all here, if that is ever so.
+            is_long = len(text) - at > _LONG and chunk is not None
+            if is_long and not depth and not _NEXT_OBJECT.search(text, at):
                 break
             try:
                 if text[at] != "{":
@@ -82,6 +88,7 @@ def _unwrapped(name: str, only: dict[str, Any], wanted: Sequence[str], notes: li
     if set(only) - {"index"} == {"columns", "data"} and not set(wanted) & set(only):
         names, rows = only["columns"], only["data"]  # as pandas' orient="split" has them
     elif len(only) > 1 and all(isinstance(value, list) for value in only.values()):
+        limits.check_shape(max(map(len, only.values())), len(only))
         names, rows = list(only), itertools.zip_longest(*only.values(), fillvalue=...)
     elif len(only) > 1 and all(map(_is_numbered, only.values())):
         raise ValueError(f"{name} is one JSON object of columns whose rows differ: {_REMEDY}")

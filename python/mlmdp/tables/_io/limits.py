@@ -31,8 +31,13 @@ def fits(rows: int, columns: int) -> bool:
 
 
 def check_shape(rows: int, columns: int) -> None:
-    if not fits(rows, columns):
-        raise TooLarge(
-            f"the table has at least {columns:,} columns and {rows:,} rows, beyond the limit of "
-            f"{MAX_COLUMNS:,} columns, {MAX_ROWS:,} rows or {MAX_CELLS:,} cells: give a part"
-        )
+    if fits(rows, columns):
+        return
+    if columns > MAX_COLUMNS:
+        excess, remedy = f"{MAX_COLUMNS:,} columns", "give only the columns that matter"
+    elif rows > MAX_ROWS + 1:
+        excess, remedy = f"{MAX_ROWS:,} rows", "give a sample of its rows"
+    else:
+        excess = f"{MAX_CELLS:,} cells, with {columns:,} columns and at least {rows:,} rows"
+        remedy = "give fewer of either"
+    raise TooLarge(f"the table is beyond the limit of {excess}: {remedy}")
