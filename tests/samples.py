@@ -25,7 +25,9 @@ from mlmdp.features._boxes import Adaptive
 
 TABLE = Path(__file__).with_name("formats") / "shapes.csv"
 CUSTOMERS = TABLE.with_name("customers.csv")  # the first release took it otherwise
+CALLS = TABLE.with_name("calls.csv")  # with an outlier, an index, durations and errors
 COMMANDS = {
+    "calls": [str(CALLS), "--label", "outcome", "--linear"],
     "customers": [str(CUSTOMERS), "--label", "stays"],
     "box": ["MountainCar-v0", "--horizon", "3", "--episodes", "300"],
     "table": [str(TABLE), "--label", "shape"],
@@ -89,8 +91,8 @@ def estimates(agent):
     return [agent.explain(x).estimates.tolist() for x in CONTEXTS]
 
 
-def initials(model):
-    return "".join(label[0] for label in mlmdp.tables.predict(model, TABLE))
+def initials(model, table=TABLE):
+    return "".join(label[0] for label in mlmdp.tables.predict(model, table))
 
 
 def drinks():
@@ -230,6 +232,8 @@ def write(folder):
     expected["evaluation.pickle"] = str(report)
     main(["run", *COMMANDS["table"], "--linear", "--save", str(folder / "shapes.model")])
     expected["shapes.model"] = initials(folder / "shapes.model")
+    main(["run", *COMMANDS["calls"], "--save", str(folder / "calls.model")])
+    expected["calls.model"] = initials(folder / "calls.model", CALLS)
     for path in sorted(set(folder.glob("*.agent")) - {folder / "ladder.agent"}):
         agent = mlmdp.load(path)
         expected[path.name] = {"stored": agent.stored, "actions": play(agent, 40, seed=1)}

@@ -70,7 +70,12 @@ def test_a_tables_model_gives_the_same_predictions():
 
 @pytest.mark.parametrize(
     ("folder", "name"),
-    [*((V1, name) for name in samples.COMMANDS), (V2, "box"), (V2, "lake"), (V2, "table")],
+    [
+        (path.parent, path.stem)
+        for folder in (V1, V2)
+        for path in sorted(folder.glob("*.checkpoint"))
+        if path.stem in samples.COMMANDS
+    ],
 )
 def test_an_interrupted_checkpoint_resumes_under_its_command(
     folder, name, cli, tmp_path, monkeypatch
@@ -107,6 +112,21 @@ def test_a_table_is_taken_as_it_was_for_its_old_checkpoint_alone(cli, tmp_path):
     assert "as they were then" in done.err
     assert len(mlmdp.tables.predict(tmp_path / "model", {"size": [0.5]})) == 1
     assert (done.json()["episodes"], cli(*command).json()["episodes"]) == (40, 39)
+
+
+def test_a_table_with_outliers_and_errors_is_taken_as_it_was_for_its_checkpoint(cli, tmp_path):
+    path = shutil.copy(V2 / "calls.checkpoint", tmp_path)
+    command = "run", *samples.COMMANDS["calls"], "--json"
+    for other in (["--drop", "age"], ["--type", "age=category"], ["--type", "uv_index=number"]):
+        assert "another run" in cli(*command, "--checkpoint", path, *other).err
+    for _ in range(2):  # the second time, from a file that this release wrote
+        assert cli(*command, "--checkpoint", path).json()["episodes"] == 60
+    assert cli(*command).json()["episodes"] == 58
+
+
+@pytest.mark.filterwarnings("ignore::mlmdp.tables._io.notes.TableWarning")
+def test_a_model_of_such_a_table_gives_the_same_predictions():
+    assert samples.initials(V2 / "calls.model", samples.CALLS) == EXPECTED[V2]["calls.model"]
 
 
 def test_a_frozen_agent_does_not_take_a_learners_checkpoint(tmp_path):

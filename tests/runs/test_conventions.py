@@ -4,6 +4,7 @@ import itertools
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium import spaces
 from PIL import Image, ImageSequence
@@ -60,6 +61,13 @@ def test_masks_for_multidiscrete(form):
     assert final_return(pick(form), masks=True) == 3
 
 
+@pytest.mark.parametrize("form", ["tuple", "method"])
+def test_random_play_obeys_the_masks_of_an_environment_that_insists(form):
+    (env := Pick(form)).observation_space = spaces.Box(-np.inf, np.inf, (3,))
+    agent = mlmdp.make_agent("lsvi-ucb", env, 0, horizon=3)
+    assert mlmdp.run(agent, env, 5, 0, masks=True).steps == 15
+
+
 @pytest.mark.parametrize("form", ["tuple", "joined"])
 def test_an_agent_takes_those_masks_itself(form):
     agent, (obs, _) = mlmdp.make_agent("ladder", env := pick(form), 0), env.reset()
@@ -94,7 +102,7 @@ def test_a_mask_that_fits_two_forms_is_warned_of():
     assert mask.tolist() == [0, 1, 1, 1]
 
 
-@pytest.mark.parametrize("form", ["tuple", "joined"])
+@pytest.mark.parametrize("form", ["tuple", "joined", "method"])
 @pytest.mark.parametrize("same_step", [False, True])
 @pytest.mark.parametrize("wrapper", ["", "RecordEpisodeStatistics", "DictInfoToList"])
 def test_wrapped_vectors_with_masks(wrapper, same_step, form):
@@ -105,6 +113,34 @@ def test_wrapped_vectors_with_masks(wrapper, same_step, form):
     elif wrapper:
         env = getattr(gym.wrappers.vector, wrapper)(env)
     assert final_return(env, masks=True) == 2
+
+
+@pytest.mark.filterwarnings("error:a mask of")
+def test_the_method_of_sb3_contrib_is_never_ambiguous():
+    env = Highest(spaces.MultiBinary(2), [1, 1])
+    env.action_masks = lambda: [True, False, True, True]  # the first bit must be 0
+    assert (
+        mlmdp.run(
+            mlmdp.make_agent("uniform", env, 0, horizon=1), env, 40, 0, masks=True
+        ).mean_return
+        == 0
+    )
+
+
+def test_masks_in_a_data_frame():
+    agent, masks = mlmdp.make_agent("ladder", pick("tuple"), 0), pd.DataFrame(np.eye(6)[[4, 1]])
+    assert agent.act_batch([[1, 1, 1]] * 2, 0, masks).tolist() == [4, 1]
+
+
+@pytest.mark.skipif(not OLD, reason="only Gymnasium 0.29 has these")
+def test_wrappers_that_put_the_last_observation_aside():
+    vector = gym.vector.SyncVectorEnv([lambda: pick("tuple")])
+    with pytest.raises(ValueError, match="wrap the members"):
+        final_return(gym.wrappers.TransformObservation(vector, lambda obs: 1 - obs))
+    agent, seen = mlmdp.make_agent("ladder", env := pick("tuple", 1), 0), []
+    agent.learn = lambda obs, action, reward, after, *rest: seen.append(after.sum())
+    mlmdp.run(agent, gym.wrappers.AutoResetWrapper(env), 1, 0)
+    assert seen == [2]
 
 
 def test_make_vec():
@@ -120,6 +156,7 @@ def test_clipped_actions_keep_their_bounds():
     envs = [gym.wrappers.RecordEpisodeStatistics(gym.wrappers.ClipAction(pendulum()))]
     envs.append(gym.vector.SyncVectorEnv([lambda: gym.wrappers.ClipAction(pendulum())] * 2))
     if not OLD:
+        envs.append(gym.wrappers.vector.RecordEpisodeStatistics(envs[-1]))
         envs.append(gym.wrappers.vector.ClipAction(gym.vector.SyncVectorEnv([pendulum] * 2)))
     for env in envs:
         agent = mlmdp.make_agent("ladder", env, 0)

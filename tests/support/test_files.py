@@ -50,10 +50,10 @@ def test_every_legal_name(name, cli, tmp_path):
     assert os.listdir(tmp_path) == [name]
 
 
-def test_leftovers_of_a_name_that_begins_alike_are_kept(tmp_path):
-    with files.replacing(tmp_path / ("a" * 200)) as file:
-        files.write_text(tmp_path / ("a" * 201), [])
-        assert os.path.exists(file.name)
+def test_another_programs_partial_files_are_kept(tmp_path):
+    (theirs := tmp_path / ".agent.0123abcd.partial").touch()
+    files.write_text(tmp_path / "agent", [])
+    assert theirs.exists()
 
 
 @pytest.mark.parametrize("flag", ["--save", "--checkpoint", "--plot"])

@@ -29,8 +29,8 @@ def test_the_next_save_removes_only_a_dead_writers_file(tmp_path):
         assert partial.exists()
         writer.kill()
         writer.wait()
-    mlmdp.Bandit().save(path)
-    assert os.listdir(tmp_path) == ["agent"]
+    mlmdp.Bandit().save(tmp_path / "other")
+    assert sorted(os.listdir(tmp_path)) == ["agent", "other"]
 
 
 def test_writers_of_one_file_do_not_disturb_each_other(tmp_path):

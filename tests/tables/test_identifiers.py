@@ -53,7 +53,7 @@ def test_other_ways_to_give_long_ids(save):
     assert LabelledTable([[0.5], [1.5], [2.5]], [LONG, LONG + 1, None]).labels == [LONG, LONG + 1]
     with_fractions = [f"{LONG}.25", f"{LONG}.75", "1.25"]
     expected = [*with_fractions[:2], 1.25]
-    assert read(decimals(with_fractions, 2))["id"] == expected
+    assert read(save('{"id": 1.1234567890123456781}'))["id"] == ["1.1234567890123456781"]
     assert read(save("\n".join(f'{{"id": {x}}}' for x in with_fractions)))["id"] == expected
     assert read(save(xlsx(data=[["id"], [str(LONG)], [2**53 - 1]])))["id"] == [str(LONG), 2**53 - 1]
 
@@ -107,3 +107,18 @@ def test_keep_copies_them(cli, save, tmp_path):
         cli("predict", model, path, "--keep", "shop").out == f"shop,label\n{LONG},a\n{LONG + 1},b\n"
     )
     assert cli("predict", model, path, "--keep", "shop", "--json").json()[1]["shop"] == LONG + 1
+
+
+@pytest.mark.parametrize(
+    "form", [parquet, lambda table: written(polars.from_arrow(table).write_parquet)]
+)
+def test_keep_copies_decimals_with_their_places(form, cli, save, tmp_path):
+    ids = ["1.10", "100.00", "0.00", f"{10**17}.00", f"{LONG}.00", f"{LONG}.25"]
+    model_of(["a", "b"]).save(model := tmp_path / "model")
+    table = decimals(ids, 2).append_column("shop", pyarrow.array([LONG] * len(ids)))
+    command = "predict", model, save(form(table)), "--keep", "id"
+    assert cli(*command).out.split()[1:] == [f"{x},a" for x in ids]
+    assert [Decimal(str(row["id"])) for row in cli(*command, "--json").json()] == list(
+        map(Decimal, ids)
+    )
+    assert list(map(str, read(polars.from_arrow(table))["id"])) == ids

@@ -175,6 +175,12 @@ def test_categories_that_look_alike_are_noted():
     assert "town: values that look alike are kept apart: 'Bern' and 'BERN'" in env.notes
 
 
+@pytest.mark.parametrize("other", ["cola.", "\uff43\uff4f\uff4c\uff41"])
+def test_labels_that_look_alike_are_warned_of(other):
+    with pytest.warns(UserWarning, match=f"different actions \\('cola' and '{other}'"):
+        LabelledTable({"x": STEPS / 7}, ["cola", "tea", other] * 20)
+
+
 def test_case_can_be_kept_apart():
     table = {"x": STEPS / 7, "y": ["a", "A"] * 30}
     assert LabelledTable(table, "y", types={"y": "category"}).labels == ["a", "A"]

@@ -44,6 +44,8 @@ def test_outliers_of_every_size_and_beside_two_values(random):
     assert scaling(x)[1] < 8
     with pytest.warns(UserWarning, match="row 401"):
         assert scaling([0, 1] * 200 + [9999]) == (0.5, 0.5)
+    with pytest.warns(UserWarning, match="999 in row 4 and 49 more"):
+        assert scaling([1, 2, 3, 999] * 50)[0] == 2
 
 
 @strict
@@ -79,7 +81,7 @@ def test_the_robust_scale_is_the_upper_quartile_of_the_distances_from_the_median
         assert centre_and_scale(x) == (median, quartile)
 
 
-@pytest.mark.parametrize("name", ["uv_index", "heat idx", "Key", "Unnamed: 3"])
+@pytest.mark.parametrize("name", ["uv_index", "heat idx", "Key", "Unnamed: 3", "orders_per_id"])
 def test_a_name_does_not_make_a_quantity_a_category(name):
     assert table_of(np.arange(90) % 11, name).columns[name].startswith("numbers")
 
@@ -134,10 +136,19 @@ def test_a_duration_is_its_seconds(form, save):
     assert predict(agent, {"x": ["0:30:00", "130:00:00"]}).tolist() == ["short", "long"]
 
 
+def test_durations_in_another_unit_or_in_doubt_are_named():
+    env = table_of(["87:15", "2:30"] * 20)
+    assert env._extras["table"]["parts"][0]["mean"] == pytest.approx(3600 * (87.25 + 2.5) / 2)
+    with pytest.warns(UserWarning, match="durations either here or in training"):
+        predict(mlmdp.make_agent("ladder", env), {"x": [314_100_000], "z": [1]})
+    with pytest.raises(ValueError, match="'1:30', which may be hours and minutes"):
+        evaluate({"a": list("ab") * 20, "r": ["1:30", "2:45"] * 20}, "a", "r")
+
+
 def test_spellings_of_durations():
     spellings = "-1 days +23:00:00", "-1 day, 23:00:00", "-1:00:00", "-PT1H", "P-1DT23H0M0S"
     assert set(map(times.to_seconds, spellings)) == {-3600}
-    assert np.isnan([times.to_seconds(x) for x in ("P", "PT", "P1", "1:30", "days")]).all()
+    assert np.isnan([times.to_seconds(x) for x in ("P", "PT", "P1", "1:3", "days")]).all()
     assert table_of(["09:30:00", "17:00:00"] * 9).columns["x"] == "left out as a timestamp"
 
 
@@ -165,6 +176,15 @@ def seasons(random):
 def test_the_column_decides_whether_the_day_comes_first(form, seasons):
     value, _ = seasons
     assert value(form) == value("%Y-%m-%d") > 0.85
+
+
+def test_dates_that_json_wrote_as_milliseconds_are_warned_of():
+    bandit, seconds = mlmdp.Bandit(seed=0), 1.7e9 + 86400 * np.arange(60)
+    for i, moment in enumerate(pd.to_datetime(seconds, unit="s")):
+        bandit.learn({"signup": moment}, "AB"[i % 2], i % 3)
+    log = {"signup": np.tile(1000 * seconds, 9), "a": list("AB") * 270, "r": [0, 1, 1] * 180}
+    with pytest.warns(UserWarning, match=r"signup is about 1.7\d*e\+12 here"):
+        evaluate(log, "a", "r", model=bandit)
 
 
 def test_dates_that_leave_the_order_open_or_contradict_each_other(seasons):

@@ -124,7 +124,9 @@ class Agent(AgentCore):
     def _joint_masks(self, masks: Any) -> Any:
         if not np.iterable(masks) or (actions := self.actions) is None:
             return masks
-        if isinstance(masks, np.ndarray) and masks.shape[1:] == (len(actions),):
+        if hasattr(masks, "__array__") and (masks := np.asarray(masks)).shape[1:] == (
+            len(actions),
+        ):
             return masks
         return list(map(JointMasks(actions), masks))
 

@@ -20,6 +20,7 @@ from mlmdp._support import csv_output, files
 from mlmdp.tables import LabelledTable
 from mlmdp.tables._encoding.dataset import CommaSeparated, ReadOptions
 from mlmdp.tables._io.notes import TableWarning
+from mlmdp.tables._io.number_formats import exact_cell
 from mlmdp.tables._offpolicy.evaluate import evaluate_log
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._offpolicy.replay import LogTrainer
@@ -132,7 +133,7 @@ def _json_lines(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterato
     """A JSON array of objects, with one object on each line."""
     for i, row in enumerate(rows):
         record = dict(zip(header, _without_nan(row), strict=True))
-        yield (",\n" if i else "[\n") + json.dumps(record)
+        yield (",\n" if i else "[\n") + json.dumps(record, default=exact_cell)
     yield "\n]\n"
 
 

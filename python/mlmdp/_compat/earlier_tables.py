@@ -16,13 +16,12 @@ from numpy.typing import NDArray
 from mlmdp._support import archive
 from mlmdp._support.table_recipe import Recipe
 from mlmdp.tables._encoding import labels
-from mlmdp.tables._encoding.column_types import TYPES, are_consecutive, is_identifier_name
+from mlmdp.tables._encoding.column_types import TYPES, are_consecutive, is_identifier_name, words
 from mlmdp.tables._encoding.dataset import RULES_VERSION, Dataset, ReadOptions
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.missing_values import is_error, is_missing
 from mlmdp.tables._io.number_formats import is_long_id
 from mlmdp.tables._io.table import RawTable
-from mlmdp.tables._io.times import is_date
 
 # Release 0.1.0 could leave a column out for such a name alone.
 _NAMES = re.compile(
@@ -48,7 +47,8 @@ class _EarlierDataset(Dataset):
         if "rules" not in self._saved:
             numbers = labels.are_written_numbers([x for x in target.values if not is_missing(x)])
             literal, unlabelled = True, target.missing() if numbers else labels.blank_values(target)
-        return literal, unlabelled & [cell not in self._saved["labels"] for cell in target.values]
+        find = labels.LabelLookup(self._saved["labels"])
+        return literal, unlabelled & [not is_error(x) or find(x) < 0 for x in target.values]
 
 
 def remember_source(env: Any, data: Any, label: Any, options: ReadOptions) -> None:
@@ -64,7 +64,7 @@ def _rules_changed_for(dataset: Dataset, name: str, rules: int) -> bool:
     if column.holds_durations() or column.mostly(is_long_id) or any(map(is_error, column.values)):
         return True
     if rules > 1:
-        return is_identifier_name(name) or column.mostly(is_date)
+        return is_identifier_name(name) or "at" in words(name)
     x = column.numbers(dataset.decimals[name])[0][column.codes]
     return bool(_NAMES.search(name)) or column.categorical or are_consecutive(x[~np.isnan(x)])
 

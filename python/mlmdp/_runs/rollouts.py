@@ -12,7 +12,7 @@ import numpy as np
 from mlmdp._agents.base import Agent
 from mlmdp.envs import FiniteMDP
 from mlmdp.envs._solving import Solution
-from mlmdp.envs._wrappers import action_space, layers
+from mlmdp.envs._wrappers import action_mask, action_space
 from mlmdp.features import Dense, OneHot, Table
 from mlmdp.features._actions import actions_for
 from mlmdp.features._masks import JointMasks
@@ -63,13 +63,9 @@ def view(obs: Any, table: Table | None = None) -> Any:
 
 
 def mask_in(info: dict[str, Any], env: Any = None) -> Any:
-    """Gymnasium's mask, or else that of the method by which sb3-contrib asks `env` for one."""
-    if "action_mask" in info:
-        return info["action_mask"]
-    for layer in () if env is None else layers(env):
-        if "action_masks" in dir(layer):  # hasattr would make Gymnasium 0.29 warn
-            return layer.action_masks()
-    raise ValueError('the environment gives no info["action_mask"]: add one, or run without masks')
+    if (mask := action_mask(info, env)) is None:
+        raise ValueError('the environment gives no info["action_mask"]: run without masks')
+    return mask
 
 
 def move_for(action: int, actions: Any) -> Any:
@@ -143,6 +139,8 @@ class GymRollout:
             if gaps is not None:
                 regret += gaps[step, int(state) - self._first_state, action]
             state, reward, terminated, truncated, info = env.step(move)
+            if truncated and "final_observation" in info:  # Gymnasium 0.29's AutoResetWrapper
+                state, info = info["final_observation"], info.get("final_info", info)
             following = None if terminated else view(state, self._table)
             next_mask = self._joint(mask_in(info, env)) if masks and not terminated else None
             agent.learn(obs, action, reward, following, step, mask, next_mask)

@@ -12,6 +12,7 @@ from gymnasium.vector.utils import iterate
 from mlmdp._runs.rollouts import SLICE_SECONDS, mask_in, move_for, view
 from mlmdp.envs import _vector
 from mlmdp.envs._vector import DISABLED, NEXT_STEP, SAME_STEP, member_info
+from mlmdp.envs._wrappers import by_dimension
 from mlmdp.features._actions import actions_for
 from mlmdp.features._masks import JointMasks
 from mlmdp_fast.runtime.episode_loop import RunStatistics
@@ -40,10 +41,12 @@ class VectorRollout:
     def __init__(
         self, agent: Any, env: Any, statistics: RunStatistics, seed: int | None, masks: bool
     ) -> None:
+        _vector.check_wrappers(env)
         self._agent, self._env, self._statistics, self._masks = agent, env, statistics, masks
         self._space, self._mode = _vector.single_action_space(env), _vector.autoreset_mode(env)
         self._actions = actions_for(agent, self._space)
         self._joint, self._size = JointMasks(self._actions), env.unwrapped.num_envs
+        self._asks_members = masks and _vector.members_have_mask_methods(env)
         self._seed, self._begun = seed, 0
         self._playing: dict[int, _Episode] = {}  # by member
         self._over: dict[int, _Episode] = {}  # by number, until all before them are over too
@@ -62,7 +65,7 @@ class VectorRollout:
     def _reset(self) -> None:
         env, everyone = self._env, np.ones(self._size, bool)
         if _vector.keeps_pending_resets(env):
-            self._note_masks(everyone, env.reset(seed=self._seed)[1])
+            self._note_masks(everyone, self._with_masks(env.reset(seed=self._seed))[1])
             for _ in range(_MOST_IDLE_STEPS):
                 *_, terminated, truncated, info = self._move(self._idle)
                 self._note_masks(everyone, info)
@@ -70,12 +73,22 @@ class VectorRollout:
                     break
             else:
                 raise ValueError("the members are never reset together: set shared_memory=True")
-        self._begin(everyone, *env.reset(seed=self._seed))
+        self._begin(everyone, *self._with_masks(env.reset(seed=self._seed)))
         self._seed, self._resetting[:] = None, False
+
+    def _with_masks(self, outcome: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The result of a reset or step, with the members' `action_masks()` unless it has masks."""
+        *rest, info = outcome
+        if not self._asks_members or _MASK in member_info(info, _MASK, 0):
+            return outcome
+        found = [by_dimension(x, self._space) for x in self._env.unwrapped.call("action_masks")]
+        if isinstance(info, dict):
+            return *rest, info | {_MASK: found}
+        return *rest, [{_MASK: mask} | one for mask, one in zip(found, info, strict=True)]
 
     def _move(self, chosen: list[int]) -> Any:
         moves = [move_for(action, self._actions) for action in chosen]
-        return self._env.step(np.array(moves, self._space.dtype))
+        return self._with_masks(self._env.step(np.array(moves, self._space.dtype)))
 
     def _begin(self, members: Any, batch: Any, info: Any) -> None:
         if not members.any():
@@ -100,7 +113,9 @@ class VectorRollout:
         obs = final["final_obs" if "final_obs" in final else "final_observation"]
         if not self._masks:
             return obs, None
-        return obs, self._joint(mask_in(member_info(info, "final_info", i)["final_info"]))
+        final = member_info(info, "final_info", i).get("final_info") or {}
+        # A member that has been reset can no longer be asked for its last mask.
+        return obs, self._joint(final.get(_MASK) if self._asks_members else mask_in(final))
 
     def _step(self) -> None:
         agent, env = self._agent, self._env
@@ -129,5 +144,5 @@ class VectorRollout:
         if self._mode == NEXT_STEP:
             done, self._resetting = self._resetting, done
         elif self._mode == DISABLED and done.any():
-            batch, info = env.reset(options={"reset_mask": done.copy()})
+            batch, info = self._with_masks(env.reset(options={"reset_mask": done.copy()}))
         self._begin(done, batch, info)

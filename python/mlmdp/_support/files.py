@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import hashlib
 import itertools
 import os
 import re
@@ -29,6 +28,7 @@ _REMEDIES = {
     errno.ENAMETOOLONG: "the name is too long: shorten it",
 }
 _DESCRIPTOR = re.compile(r"(/dev|/proc/(?P<process>\d+)(/task/\d+)?)/fd/(?P<number>\d+)")
+_PARTIAL = re.compile(r"\.mlmdp-[0-9a-f]{16}\.partial")
 _MOST_LINKS = 40
 _MOST_LISTED = 10_000  # files of a folder that a save looks through, so that it stays quick
 _WINDOWS_SECONDS = 2.0
@@ -39,12 +39,6 @@ def _status(path: FilePath) -> os.stat_result | None:
         return os.stat(path)
     except FileNotFoundError:
         return None
-
-
-def _partial_prefix(target: Path) -> str:
-    """File systems limit a name's bytes, so a long one is known by its digest."""
-    name = os.fsencode(target.name)
-    return f".{target.name if len(name) <= 100 else hashlib.sha256(name).hexdigest()}."
 
 
 def descriptor_of(path: FilePath) -> int | None:
@@ -68,7 +62,7 @@ def _partial(target: Path, mode: int) -> Iterator[BinaryIO]:
     It is locked while it is open, by which `_remove_if_abandoned` knows that its writer lives.
     """
     while True:
-        path = target.with_name(f"{_partial_prefix(target)}{os.urandom(4).hex()}.partial")
+        path = target.with_name(f".mlmdp-{os.urandom(8).hex()}.partial")
         with contextlib.ExitStack() as stack:
             file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
             stack.callback(path.unlink, missing_ok=True)
@@ -93,12 +87,11 @@ def _remove_if_abandoned(path: Path) -> None:
         path.unlink()
 
 
-def _remove_leftovers(target: Path) -> None:
-    """Delete what writers of `target` left behind when they were killed."""
-    pattern = re.compile(re.escape(_partial_prefix(target)) + r"[0-9a-f]{8}\.partial")
-    with contextlib.suppress(OSError), os.scandir(target.parent) as entries:
+def _remove_leftovers(folder: Path) -> None:
+    """Delete what writers of any file in this folder left behind when they were killed."""
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
         for entry in itertools.islice(entries, _MOST_LISTED):
-            if pattern.fullmatch(entry.name):
+            if _PARTIAL.fullmatch(entry.name):
                 with contextlib.suppress(OSError):
                     _remove_if_abandoned(Path(entry))
 
@@ -151,12 +144,14 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
     check_writable(path)
     old, target = _status(path), Path(os.path.realpath(path))
     # A device or pipe must stay one, and a file that the shell has opened may hold earlier output.
-    if (descriptor := descriptor_of(path)) is not None or (old and not stat.S_ISREG(old.st_mode)):
-        with open(path if descriptor is None else os.dup(descriptor), "wb") as device:
-            yield device
-        return
-    _remove_leftovers(target)
+    descriptor = descriptor_of(path)
+    in_place = descriptor is not None or (old and not stat.S_ISREG(old.st_mode))
     try:
+        if in_place:
+            with open(path if descriptor is None else os.dup(descriptor), "wb") as device:
+                yield device
+            return
+        _remove_leftovers(target.parent)
         with _partial(target, 0o600 if old else 0o666) as file:
             yield file
             file.flush()
@@ -165,8 +160,9 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
                 _inherit(file.name, old)
             _rename(file, target)
     except OSError as error:
+        outcome = "the output is incomplete" if in_place else "nothing was replaced"
         remedy = "close it in other programs" if error.errno == errno.EACCES else "free space"
-        cause = f"{error.strerror or error}; nothing was replaced: {remedy} or name another file"
+        cause = f"{error.strerror or error}; {outcome}: {remedy} or name another file"
         raise OSError(error.errno, cause, os.fspath(path)) from None
 
 

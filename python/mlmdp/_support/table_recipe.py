@@ -120,6 +120,8 @@ class Recipe(_RequiredKeys, total=False):
         Whether any column had decimal commas.
     percent : list of str, optional
         The columns that were written with percent signs.
+    durations : list of str, optional
+        The columns that held durations, whose numbers are seconds. Absent in release 0.2.0.
     bans : list of SupportRule, optional
         Where the log does not support an action. This key and the next three are for logs only.
     available : str or None, optional
@@ -133,6 +135,7 @@ class Recipe(_RequiredKeys, total=False):
     rules: int
     commas: bool
     percent: list[str]
+    durations: list[str]
     bans: list[SupportRule]
     available: str | None
     control: str | int | None

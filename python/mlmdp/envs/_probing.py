@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,11 +11,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp.envs._copying import CannotCopy, Copier, discarding
+from mlmdp.envs._wrappers import action_mask
+from mlmdp.features._actions import actions_for
+from mlmdp.features._masks import JointMasks
 from mlmdp_fast.common.arrays import as_numbers
 from mlmdp_fast.inputs.named_observations import flatten
 
+Seen = list[tuple[NDArray[np.float64], float]]
 
-def random_steps(env: gym.Env) -> Iterator[tuple[Any, ...]]:
+
+def _allowed_action(env: gym.Env, info: dict[str, Any]) -> Any:
+    space = env.action_space
+    if (mask := action_mask(info, env)) is None:
+        return space.sample()
+    actions = actions_for(None, space)
+    return actions[space.np_random.choice(np.flatnonzero(JointMasks(actions)(mask)))]
+
+
+def random_steps(env: gym.Env, masks: bool = False) -> Iterator[tuple[Any, ...]]:
     """Seeded play without end, in the form of `step`'s results. A reset pays 0."""
     env.action_space.seed(0)
     obs, info = env.reset(seed=0)
@@ -22,20 +36,28 @@ def random_steps(env: gym.Env) -> Iterator[tuple[Any, ...]]:
         outcome: tuple[Any, ...] = obs, 0.0, False, False, info
         yield outcome
         while not (outcome[2] or outcome[3]):
-            yield (outcome := env.step(env.action_space.sample()))
+            action = _allowed_action(env, outcome[4]) if masks else env.action_space.sample()
+            yield (outcome := env.step(action))
         obs, info = env.reset()
 
 
-def random_play(env: gym.Env, steps: int) -> list[tuple[NDArray[np.float64], float]] | None:
+def _play(clone: gym.Env, steps: int, masks: bool) -> Seen:
+    seen = []
+    for obs, reward, terminated, truncated, _ in random_steps(clone, masks):
+        seen.append((flatten(obs, "obs").copy(), as_numbers(reward, "reward").item()))
+        if len(seen) >= steps and not (terminated or truncated):
+            break
+    return seen
+
+
+def random_play(env: gym.Env, steps: int) -> Seen | None:
     """Observations and rewards from a copy; None if the environment cannot be copied."""
     try:
         clone = Copier(env, quiet=True)()
     except CannotCopy:
         return None
-    seen = []
     with discarding(clone):
-        for obs, reward, terminated, truncated, _ in random_steps(clone):
-            seen.append((flatten(obs, "obs").copy(), as_numbers(reward, "reward").item()))
-            if len(seen) >= steps and not (terminated or truncated):
-                break
-    return seen
+        # It may refuse an illegal action in any way it likes. Any other error comes again.
+        with contextlib.suppress(Exception):
+            return _play(clone, steps, masks=False)
+        return _play(clone, steps, masks=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from mlmdp.envs._wrappers import action_space, layers, time_limit
+from mlmdp.envs._wrappers import action_space, layers, mask_method, time_limit
 
 # The values of Gymnasium's AutoresetMode.
 NEXT_STEP, SAME_STEP, DISABLED = "NextStep", "SameStep", "Disabled"
@@ -57,6 +57,21 @@ def autoreset_mode(env: Any) -> str:
     return str(name)
 
 
+def check_wrappers(env: Any) -> None:
+    """Gymnasium 0.29 lets a wrapper change all of a vector's observations but the final ones."""
+    for layer in layers(env)[:-1]:
+        if isinstance(layer, gym.ObservationWrapper) or "Observation" in type(layer).__name__:
+            raise ValueError(
+                f"{type(layer).__name__} around a vector environment misses each episode's last "
+                "observation: wrap the members instead"
+            )
+
+
+def members_have_mask_methods(env: Any) -> bool:
+    with member(env.unwrapped) as one:
+        return mask_method(one) is not None
+
+
 def keeps_pending_resets(env: Any) -> bool:
     """Whether a member that has just ended is reset by its next step, even after a `reset`."""
     bare = env.unwrapped
@@ -91,4 +106,7 @@ def member(env: Any) -> Iterator[gym.Env]:
             return
         limit = time_limit(one) if one is not None else getattr(bare, "max_episode_steps", None)
         limit = limit or getattr(bare.spec, "max_episode_steps", None)
-        yield gym.wrappers.TimeLimit(_Outline(env), limit) if limit else _Outline(env)
+        outline = _Outline(env)
+        if one is not None and outline.action_space == one.action_space:
+            outline.action_space = action_space(one)
+        yield gym.wrappers.TimeLimit(outline, limit) if limit else outline

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from mlmdp.envs._task import task_of
 
@@ -75,7 +76,33 @@ def action_space(env: Any, name: str = "action_space") -> gym.Space:
     """The space of actions. `ClipAction` declares no bounds, so under it, the Box it clips to."""
     space: gym.Space = getattr(env, name)
     while env is not env.unwrapped and "env" in vars(env) and getattr(env, name) == space:
-        if type(env).__name__ == "ClipAction":  # Gymnasium has a second one, for vectors
+        if type(env).__name__.startswith("ClipAction"):  # Gymnasium has several
             return action_space(env.env, name)
         env = env.env
     return space
+
+
+def mask_method(env: Any) -> Callable[[], Any] | None:
+    """The method by which sb3-contrib asks an environment for its mask, if it has one."""
+    for layer in layers(env):
+        # hasattr would make Gymnasium 0.29 warn.
+        if hasattr(type(layer), "action_masks") or "action_masks" in getattr(layer, "__dict__", ()):
+            method: Callable[[], Any] = layer.action_masks
+            return method
+    return None
+
+
+def by_dimension(mask: Any, space: gym.Space) -> Any:
+    """Split sb3-contrib's mask, which its length alone may not tell from one of combinations."""
+    if isinstance(space, (gym.spaces.MultiDiscrete, gym.spaces.MultiBinary)):
+        ends = np.cumsum(getattr(space, "nvec", np.full(space.shape, 2)))
+        if not isinstance(mask, tuple) and np.shape(mask) == (ends[-1],):
+            return tuple(np.split(np.asarray(mask), ends[:-1]))
+    return mask
+
+
+def action_mask(info: dict[str, Any], env: Any) -> Any:
+    """Gymnasium's mask, or else sb3-contrib's, or else None."""
+    if "action_mask" in info:
+        return info["action_mask"]
+    return by_dimension(method(), env.action_space) if (method := mask_method(env)) else None

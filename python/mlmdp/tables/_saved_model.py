@@ -185,6 +185,17 @@ class Predictor:
                     f"{WARNING}{encoding['name']} has percent signs either here or in training, "
                     "but not in both: 20% was taken to be 0.2"
                 )
+            were_durations = encoding["name"] in recipe.get("durations", ())
+            if (
+                "mean" in encoding
+                and column.first_values()
+                and column.holds_durations() != were_durations
+            ):
+                self.notes.append(
+                    f"{WARNING}{encoding['name']} holds durations either here or in training, but "
+                    "not in both, so its plain numbers were taken for seconds: if they are in "
+                    "another unit, convert them"
+                )
             if (count := self.encoder.blanks.get(column.name)) and not _encodes_missing(encoding):
                 filler = (
                     f"the mean, {encoding['mean']:.6g}" if "mean" in encoding else "no category"

@@ -313,6 +313,14 @@ def test_one_row_of_nested_objects_is_not_a_frame(save):
     path = save('{"home": {"x": 1, "y": 2}, "work": {"x": 3, "y": 4}}')
     assert read(path, ["work.y"]) == {"home.x": [1], "home.y": [2], "work.x": [3], "work.y": [4]}
     assert read(path, ["work"]) == {"home": [1, 2], "work": [3, 4]}
+    path = save('{"buyer": {"geo": {"lat": 3}}, "seller": {"geo": {"lat": 4}}}')
+    assert read(path, ["seller.geo.lat"]) == {"buyer.geo.lat": [3], "seller.geo.lat": [4]}
+
+
+@pytest.mark.parametrize("index", [[0, 1], ["u", "v"], ["Q.1", "1"]])
+def test_a_frames_names_do_not_transpose_it(index, save):
+    columns = {"2023": [1, 2], "Q.1": [3, 4]}
+    assert read(save(pd.DataFrame(columns, index).to_json()), ["Q.1"]) == columns
 
 
 @pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_CELLS"])

@@ -68,6 +68,11 @@ def test_formulas_that_were_never_calculated_are_refused_where_they_are_used(wri
     assert message in cli("predict", model, path, "--keep", "double").err
 
 
+def test_an_uncalculated_total_in_a_row_without_a_label_does_no_harm(frame, save):
+    totals = [None, None, "=SUM(C2:C9)"]
+    assert digest(save(xlsx(data=[*cells(frame), totals]))) == digest(frame)
+
+
 def test_values_that_the_writer_was_given_are_used_with_a_warning(save):
     path = save(with_formulas("xlsxwriter", lambda i: i % 2))
     assert read(path)["double"] == [0, *(i % 2 for i in range(2, ROWS + 1))]
@@ -106,9 +111,9 @@ def test_escapes_and_styled_text(inline, save):
 
 @pytest.mark.parametrize("form", ["1900", "1904", "iso", "xls"])
 def test_dates_times_and_durations(form, save):
-    formats = ["yyyy-mm-dd", "yyyy-mm-dd hh:mm", "hh:mm", "[h]:mm:ss", "[mm]:ss", "[h]"]
+    formats = ["yyyy-mm-dd", "yyyy-mm-dd hh:mm", "hh:mm", "[h]:mm:ss", "mm:ss", "[h]", "h:mm"]
     row = [datetime.datetime(2024, 4, 3), datetime.datetime(2024, 4, 3, 6), datetime.time(6, 30)]
-    row += [1.25, 0.25, 2]
+    row += [1.25, 0.25, 2, 1.5]
     if form == "xls":
         sheet = (book := xlwt.Workbook()).add_sheet("data")
         for j, (cell, code) in enumerate(zip(row, formats, strict=True)):
@@ -121,7 +126,7 @@ def test_dates_times_and_durations(form, save):
             book.active.cell(1, j, cell).number_format = code
     assert [x for (x,) in read(save(written(book.save)), header=False).values()] == [
         "2024-04-03", "2024-04-03 06:00:00", "06:30:00",
-        "1 day, 6:00:00", "0 days, 6:00:00", "2 days, 0:00:00",
+        "1 day, 6:00:00", "0 days, 6:00:00", "2 days, 0:00:00", "1 day, 12:00:00",
     ]  # fmt: skip
 
 

@@ -29,7 +29,22 @@ _UNNAMED = re.compile(r"^unnamed: 0\b", re.IGNORECASE)  # what pandas calls a sa
 _INDEX_NAME = re.compile(r"(^|[\W_])(index|idx|key)$|^unnamed", re.IGNORECASE)
 _ROW_NAME = re.compile(r"^(column\d+|#)$|(^|[\W_])(row|line|no|nr|num|number)\.?$", re.IGNORECASE)
 _LONGEST_SERIES = 200  # a shorter run of consecutive numbers may be ages or years
-_TIME_WORDS = {"time", "timestamp", "unixtime", "date", "datetime", "epoch", "ts", "at"}
+_TIME_WORDS = {"time", "timestamp", "unixtime", "date", "datetime", "epoch", "ts"}
+_AT = re.compile(r"(?i:(^|[\W_])at)$|[a-z]At$")  # as in created_at
+# With one of these, a name such as orders_per_id is that of a quantity.
+_COUNT_WORDS = {
+    "per",
+    "by",
+    "n",
+    "num",
+    "count",
+    "total",
+    "sum",
+    "distinct",
+    "unique",
+    "mean",
+    "avg",
+}
 _SECONDS = 6e8, 4.2e9  # since 1970: the years 1989 to 2103
 _DAYS = 19000101, 21001231
 
@@ -60,7 +75,7 @@ def are_consecutive(x: NDArray[np.float64]) -> bool:
 
 def _non_quantity(name: str, x: NDArray[np.float64]) -> str | None:
     """None if these numbers are a quantity. Otherwise "category", or a reason to leave them out."""
-    if words(name) & _TIME_WORDS and _are_timestamps(x):
+    if (words(name) & _TIME_WORDS or _AT.search(name)) and _are_timestamps(x):
         return "a timestamp"
     if not (x == np.floor(x)).all():
         return None
@@ -74,7 +89,7 @@ def _non_quantity(name: str, x: NDArray[np.float64]) -> str | None:
     if unique and may_count_rows and are_consecutive(x):
         return "a row number"
     # An "index" may be a quantity, as a price index is. No id is below -1, which can mean none.
-    if is_id and len(values) <= len(x) / 2 and values[0] >= -1:
+    if is_id and len(values) <= len(x) / 2 and values[0] >= -1 and not words(name) & _COUNT_WORDS:
         return "category"
     return None
 
@@ -119,8 +134,8 @@ def _unit_notes(column: Column, numbers: NDArray[np.float64]) -> list[str]:
     ]
 
 
-def _look_alikes(names: list[str]) -> list[str]:
-    """Categories that differ only in case or spacing. They stay apart, as case matters in codes."""
+def look_alikes(names: list[str]) -> list[str]:
+    """Names that differ only in case, spacing, width or a final point. In codes, those matter."""
     groups: dict[str, list[str]] = {}
     for name in names:
         plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
@@ -144,7 +159,7 @@ def _categorical(column: Column, declared: bool, notes: list[str]) -> Categorica
     if len(counts) > MAX_CATEGORIES:
         notes.append(f"{column.name}: the {MAX_CATEGORIES} most common of {len(counts):,} values")
     names = [merged.values[i] for i in common]
-    if alike := _look_alikes(names):
+    if alike := look_alikes(names):
         notes.append(f"{column.name}: values that look alike are kept apart: {listing(alike)}")
     return {"name": column.name, "categories": names}
 
@@ -172,6 +187,10 @@ def _choose_encoding(
     # Only a value outside the 24 hours tells durations such as 1:30:00 from times of day.
     within_a_day = column.holds_durations() and ((x >= 0) & (x < DAY_SECONDS)).all()
     if kind != "number" and within_a_day and column.mostly(is_date):
+        notes.append(
+            f"{column.name}: {first[0]!r} was taken for a time of day (if it is a duration, give "
+            f"--type {column.name}=number)"
+        )
         return "a timestamp"
     if len(x) and (kind == "number" or counts[is_text].sum() <= 0.1 * counts[present].sum()):
         other = None if kind == "number" else _non_quantity(column.name, x)

@@ -148,8 +148,6 @@ class Dataset:
         # A column is a context if its description is still empty after `_choose_columns`.
         self.descriptions = {column.name: roles.get(id(column), "") for column in table.columns}
         kinds = self._choose_columns(table, options)
-        used = (c for c in table.columns if id(c) in roles or not self.descriptions[c.name])
-        table.check_calculated(used)
         check_labels(target)
         literal, unlabelled = self._label_rules(target, kinds.get(target.name))
         if blank_label is not None:
@@ -157,6 +155,8 @@ class Dataset:
             fill_blanks(target, unlabelled & ~errors, blank_label, self.notes)
             unlabelled &= errors
         self._choose_rows(target, unlabelled, required)
+        used = (c for c in table.columns if id(c) in roles or not self.descriptions[c.name])
+        table.check_calculated(map(self.usable_rows, used))
         if self.usable[-1] and any(map(_ends_in_a_total, table.columns)):
             self.notes.append(f"{WARNING}the last row looks like a total: if it is one, remove it")
         self.actions, self.labels = as_actions(self.usable_rows(target), literal, self.notes)
@@ -176,6 +176,7 @@ class Dataset:
             "rules": RULES_VERSION,
             "commas": "," in self.decimals.values(),
             "percent": [name for name, column in self.contexts.items() if column.in_percent()],
+            "durations": [name for name, c in self.contexts.items() if c.holds_durations()],
             "parts": [],
         }
         self._kinds, self._notes_before_encoding = kinds, list(self.notes)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp.tables._encoding.column_types import ID_NAME
+from mlmdp.tables._encoding.column_types import ID_NAME, look_alikes
 from mlmdp.tables._io.cells import Column, category_name, text_spelling
 from mlmdp.tables._io.missing_values import is_error, is_missing
 from mlmdp.tables._io.notes import WARNING, listing
@@ -101,8 +101,8 @@ def check_labels(column: Column) -> None:
 
 
 def blank_values(column: Column) -> NDArray[np.bool_]:
-    """For each value: whether it is empty, a question mark or an error, and so never a label."""
-    return np.array([cell in (None, "", "?") or is_error(cell) for cell in column.values])
+    """For each value: whether it is empty or a question mark, and so never a label."""
+    return np.array([cell in (None, "", "?") for cell in column.values])
 
 
 def are_written_numbers(cells: Sequence[Any]) -> bool:
@@ -114,12 +114,17 @@ def unlabelled_values(column: Column, literal: bool) -> NDArray[np.bool_]:
 
     Text such as "NA" or "None" can be a real label. It counts as missing only if the other labels
     are numbers without units, or are yes and no, and the user has not asked for `literal` labels.
+    A spreadsheet's error is a label only if they are literal.
     """
     others = [cell for cell in column.values if not is_missing(cell)]
     distinct = {_normalised(cell) for cell in others}
     bare_numbers = are_written_numbers(others) and not any(_UNIT.search(cell) for cell in others)
     yes_or_no = len(distinct) > 1 and distinct <= _YES_OR_NO
-    return column.missing() if (bare_numbers or yes_or_no) and not literal else blank_values(column)
+    if literal:
+        return blank_values(column)
+    if bare_numbers or yes_or_no:
+        return column.missing()
+    return blank_values(column) | np.fromiter(map(is_error, column.values), bool)
 
 
 def as_actions(
@@ -154,6 +159,11 @@ def as_actions(
             f"{WARNING}{column.name} looks like a quantity, but each of its {len(labels)} values "
             "becomes a separate action, unrelated to nearby values: group them into a few bands, "
             f"or give --type {column.name}=category if they are codes"
+        )
+    if not literal and (alike := look_alikes(list(map(str, labels)))):
+        notes.append(
+            f"{WARNING}{column.name}: labels that look alike are different actions "
+            f"({listing(alike)}): if they are one, spell them in one way"
         )
     if rounded := [x for x in labels if isinstance(x, float) and abs(x) >= MAX_EXACT]:
         notes.append(

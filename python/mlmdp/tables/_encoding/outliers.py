@@ -17,7 +17,7 @@ from mlmdp_fast.bandit.robust_scaler import CLIPPED_AT, centre_and_scale
 # Beyond the scaler's range, a value this many times as far as the next one is isolated.
 _GAP = 5.0
 _FAR = 100.0  # scales, beyond which even the values of an unbroken tail are outliers
-_MIN_DISTINCT = 8
+_MIN_DISTINCT = 4
 _ROUNDING = 1e-9  # a scale that is smaller than this, beside the centre, is only rounding error
 
 

@@ -93,7 +93,8 @@ def _columns(schema: Any, batches: Iterable[Any], declared: Collection[str] = ()
             yield len(batch), enumerate(_cells(array) for _, array in arrays)
 
     names = {j: name for j, (name, _) in enumerate(fields)}
-    return name_columns(build_columns(cells(), max(len(fields), 1)), names, categorical)
+    places = {j: getattr(array.type, "scale", 0) for j, (_, array) in enumerate(fields)}
+    return name_columns(build_columns(cells(), max(len(fields), 1)), names, categorical, places)
 
 
 def read_arrow(data: Any) -> list[Column]:

@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,8 @@ class Column:
         Whether the source, such as a data frame, declares the column to be categorical.
     padded : tuple of str
         The cells, as written, that were merged with others when their spaces were stripped.
+    places : int
+        The decimal places, if the source declares the column to be of a decimal type.
     """
 
     name: str
@@ -125,6 +128,7 @@ class Column:
     codes: NDArray[np.intp]
     categorical: bool = False
     padded: tuple[str, ...] = ()
+    places: int = 0
     _parsed: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -175,10 +179,14 @@ class Column:
         return replace(self, values=values, codes=np.append(self.codes, code))
 
     def cells(self, rows: NDArray[np.intp]) -> list[Any]:
-        """The cell of each of these rows."""
+        """The cell of each of these rows, for output. Decimals get back their final zeros."""
         if isinstance(self.values, PackedCells):
-            return list(self.values.take(self.codes[rows]))
-        return [self.values[code] for code in self.codes[rows].tolist()]
+            cells = list(self.values.take(self.codes[rows]))
+        else:
+            cells = [self.values[code] for code in self.codes[rows].tolist()]
+        if self.places <= 0:
+            return cells
+        return [None if x is None else Decimal(f"{Decimal(str(x)):.{self.places}f}") for x in cells]
 
     def first_values(self) -> list[Any]:
         """The first values that are not missing, from which the column's type is inferred."""

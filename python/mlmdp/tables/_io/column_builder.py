@@ -8,6 +8,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
+from types import MappingProxyType
 from typing import Any
 
 from mlmdp.tables._io import limits
@@ -106,6 +107,7 @@ def name_columns(
     columns: dict[Path, Column],
     names: Mapping[Any, Any] | None = None,
     categorical: Collection[Any] = (),
+    places: Mapping[Any, int] = MappingProxyType({}),
 ) -> list[Column]:
     """Give each column its dotted path as a name. `names` maps top-level keys to names."""
     dotted = [
@@ -114,4 +116,5 @@ def name_columns(
     ]
     for (path, column), name in zip(columns.items(), distinct_names(dotted), strict=True):
         column.name, column.categorical = name, path[0] in categorical
+        column.places = places.get(path[0], 0)
     return list(columns.values())

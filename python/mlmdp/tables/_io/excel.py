@@ -21,7 +21,7 @@ from mlmdp.tables._io.xls import Xls
 from mlmdp.tables._io.xlsx import Xlsx
 
 KINDS = "xlsx", "xls"
-_RECALCULATE = "open the workbook in Excel or LibreOffice, recalculate it and save it"
+_RECALCULATE = "open and save the workbook in Excel, or in LibreOffice after Ctrl+Shift+F9"
 
 
 def _placeholders(book: Workbook, title: str, notes: list[str]) -> dict[int, list[int]]:
@@ -76,17 +76,13 @@ def _records(name: str, book: Workbook, title: str, notes: list[str]) -> Records
             last = i
 
 
-def formula_errors(name: str, columns: list[Column]) -> dict[str, str]:
-    """By name, the error to raise if a column with an uncalculated formula is used."""
-    errors = {}
-    for column in columns:
-        cells = itertools.chain([column.name], column.values)
-        if cell := next((x for x in cells if type(x) is str and x.startswith(UNCALCULATED)), None):
-            errors[column.name] = (
-                f"{name}: the formula in cell {cell.removeprefix(UNCALCULATED)}, of column "
-                f"{column.name}, was never calculated: {_RECALCULATE}, or leave the column out"
-            )
-    return errors
+def check_calculated(column: Column) -> None:
+    cells = itertools.chain([column.name], column.values)
+    if cell := next((x for x in cells if type(x) is str and x.startswith(UNCALCULATED)), None):
+        raise ValueError(
+            f"the formula in cell {cell.removeprefix(UNCALCULATED)}, of column {column.name}, was "
+            f"never calculated: {_RECALCULATE}, or leave the column out"
+        )
 
 
 def _lacks_header(book: Workbook, title: str, wanted: Sequence[str]) -> bool:

@@ -16,7 +16,11 @@ from mlmdp.tables._io.packed import BLOCK_ROWS
 
 
 def _columns(
-    names: Sequence[Any], series: Sequence[Any], slice_of: Callable, categorical: list[bool]
+    names: Sequence[Any],
+    series: Sequence[Any],
+    slice_of: Callable,
+    categorical: list[bool],
+    places: dict[int, int],
 ) -> list[Column]:
     n_rows = len(series[0]) if series else 0
     limits.check_shape(n_rows, len(series))
@@ -28,7 +32,7 @@ def _columns(
 
     declared = {j for j, is_declared in enumerate(categorical) if is_declared}
     return name_columns(
-        build_columns(batches(), max(len(series), 1)), dict(enumerate(names)), declared
+        build_columns(batches(), max(len(series), 1)), dict(enumerate(names)), declared, places
     )
 
 
@@ -43,7 +47,8 @@ def _from_polars(frame: Any) -> list[Column]:
         return list(map(exact_cell, found)) if one.dtype == polars.Decimal else found
 
     categorical = [one.dtype in (polars.Categorical, polars.Enum) for one in series]
-    return _columns(frame.columns, series, cells, categorical)
+    places = {j: one.dtype.scale for j, one in enumerate(series) if one.dtype == polars.Decimal}
+    return _columns(frame.columns, series, cells, categorical, places)
 
 
 def index_notes(data: Any) -> list[str]:
@@ -103,5 +108,5 @@ def read(data: Any) -> tuple[list[Column], bool]:
     names = list(data.columns) if has_names else [""] * len(series)
     categorical = [isinstance(one.dtype, pd.CategoricalDtype) for one in series]
     return _columns(
-        names, series, lambda one, rows: one.iloc[rows].tolist(), categorical
+        names, series, lambda one, rows: one.iloc[rows].tolist(), categorical, {}
     ), has_names

@@ -6,6 +6,7 @@ column can be longer than should be parsed at once, so it is parsed in pieces.
 
 from __future__ import annotations
 
+import collections
 import hashlib
 import itertools
 import json
@@ -28,7 +29,7 @@ from mlmdp.tables._io.number_formats import exact_cell
 
 _PLAIN = json.JSONDecoder(strict=False)
 _EXACT = json.JSONDecoder(strict=False, parse_float=lambda text: exact_cell(Decimal(text)))
-_LONG_DECIMAL = re.compile(r"\.(?<=\d{10}\.)")
+_LONG_DECIMAL = re.compile(r"[:,\[]\s*-?(?=\d+\.)(?:\d{10}|[1-9][\d.]{18})")
 _KEY = r'\s*("(?:[^"\\]|\\.)*")\s*:'
 _FIRST_MEMBER, _NEXT_MEMBER = (re.compile(rf"\s*{mark}{_KEY}\s*(?=\{{)") for mark in (r"\{", ","))
 _COMMA = re.compile(rf",(?={_KEY})")
@@ -111,13 +112,20 @@ class _Parser:
 
 
 def _members_are_rows(members: Members, wanted: Sequence[str]) -> bool:
-    """Judge by the first member, and by the names that the caller wants."""
-    outer, pieces = next(members)
-    inner = {key.casefold() for key in next(pieces)}
+    """They are columns, unless the `wanted` names or the numbering of the keys say otherwise."""
+    first, pieces = next(members)
+    inner = {key.casefold() for key in next(pieces) if not key.isdecimal()}
     names = {name.casefold() for name in wanted if not name.isdecimal()}
-    if not inner or any(name.partition(".")[2] in inner for name in names - {outer.casefold()}):
+    is_nested = any(inner.intersection(name.split(".")[1:2]) for name in names)
+    if not (names & inner or is_nested or (first.isdecimal() and inner)):
+        return False
+    for key, rest in itertools.chain([(first, pieces)], members):
+        if key.casefold() in names:
+            return False
+        collections.deque(rest, 0)  # skip to the next member
+    if is_nested and not names & inner:
         raise _OtherForm  # it is one row, with columns such as user.age
-    return bool(names & inner) or (outer.isdecimal() and not all(map(str.isdecimal, inner)))
+    return True
 
 
 def _rows(members: Members) -> Iterator[dict[str, Any]]:
@@ -143,9 +151,11 @@ def _columns(members: Members) -> list[Column]:
         labels = hashlib.sha256()
         columns |= build_columns(_batches(name, pieces, labels), len(columns) + 1)
         digests.add(labels.digest())
-        if len(digests) > 1:
+        if len(digests) > 1 or not (
+            n_rows := max((len(c.codes) for c in columns.values()), default=0)
+        ):
             raise _OtherForm
-        limits.check_shape(len(next(iter(columns.values())).codes), len(columns))
+        limits.check_shape(n_rows, len(columns))
     return name_columns(columns)
 
 

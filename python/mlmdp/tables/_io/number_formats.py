@@ -72,6 +72,7 @@ def exact_cell(number: Decimal | None) -> int | float | str | None:
     """A decimal as an integer or a float, or as text where a float would change its digits."""
     if number is None or not number.is_finite():
         return None
-    if number.as_tuple().exponent == 0:
+    is_long = MAX_EXACT <= abs(float(number)) < 1e100 and number == int(number)
+    if number.as_tuple().exponent == 0 or (is_long and "E" not in str(number)):
         return int(number)
     return float(number) if Decimal(repr(float(number))) == number else str(number)

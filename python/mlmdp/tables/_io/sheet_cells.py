@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime
+import functools
+import math
 import re
 from collections.abc import Iterator
 from typing import Any, Protocol
@@ -13,7 +15,9 @@ from mlmdp.tables._io.packed import clean_cell
 WHAT = "an Excel workbook"
 ERROR = "#N/A"  # for every error value
 UNCALCULATED = "#UNCALCULATED "  # and then the cell's name, for a formula without a value
-_ELAPSED = re.compile(r"\[(h+|m+|s+)\]", re.IGNORECASE)
+_ELAPSED = re.compile(r"\[(h+|m+|s+)\]")
+_LITERAL = re.compile(r'"[^"]*"|\\.|\[(?![hms]+\])[^\]]*\]', re.IGNORECASE)  # and colours, locales
+_LONGEST_DAYS = 1000
 
 # Rows and columns count from 0.
 Row = tuple[int, dict[int, Any]]  # a row's index, and its filled cells by column
@@ -45,9 +49,20 @@ def cell_name(row: int, column: int) -> str:
     return f"{letters}{row + 1}"
 
 
-def is_duration_format(code: str) -> bool:
-    """Whether a number format shows elapsed time, as [h]:mm does."""
-    return bool(_ELAPSED.search(code))
+@functools.lru_cache(maxsize=256)
+def _range_of_durations(code: str) -> tuple[float, float]:
+    """The range of numbers, in days, that are durations under this number format."""
+    code = _LITERAL.sub("", code).lower()
+    if _ELAPSED.search(code) or re.fullmatch(r"m+:s+(\.0+)?(;@)?", code):
+        return -math.inf, math.inf
+    # A time of day is below 1, and a date of which only the time is shown is far above.
+    return (1, _LONGEST_DAYS) if "h" in code and not re.search("[dy]", code) else (0, 0)
+
+
+def is_duration(number: float, code: str) -> bool:
+    """Whether a number with this format is elapsed time, as any is under [h]:mm or mm:ss."""
+    low, high = _range_of_durations(code)
+    return low <= number < high
 
 
 def duration(days: float) -> datetime.timedelta:

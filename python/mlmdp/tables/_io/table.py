@@ -43,8 +43,8 @@ class RawTable:
         The decimal mark, if the user gave one.
     sparse : bool
         Whether the format, as JSON does, lets a row omit the keys that it has no value for.
-    uncalculated : dict
-        By name, the error for each column that holds a formula without a value.
+    has_formulas : bool
+        Whether the format can hold formulas, which may lack their values.
     """
 
     columns: list[Column]
@@ -53,7 +53,7 @@ class RawTable:
     delimiter: str = ","
     decimal: str | None = None
     sparse: bool = False
-    uncalculated: dict[str, str] = field(default_factory=dict)
+    has_formulas: bool = False
 
     def __len__(self) -> int:
         return len(self.columns[0].codes)
@@ -87,10 +87,9 @@ class RawTable:
         return Column.from_cells(role, key)
 
     def check_calculated(self, columns: Iterable[Column | None]) -> None:
-        """Call this for the columns that are used. Formulas in the others do no harm."""
-        for column in filter(None, columns):
-            if error := self.uncalculated.get(column.name):
-                raise ValueError(error)
+        """Call this for the columns and rows that are used. Formulas in the others do no harm."""
+        for column in filter(None, columns) if self.has_formulas else ():
+            excel.check_calculated(column)
 
     def decimal_marks(
         self, columns: list[Column], notes: list[str], expect_commas: bool = False
@@ -143,9 +142,9 @@ def _read_file(
         wanted=wanted, header=header, keep_empty=keep_empty, notes=notes,
     )  # fmt: skip
     if source.kind in excel.KINDS:
-        columns, has_names = find(excel.records(source, sheet, wanted, notes), None)
-        errors = excel.formula_errors(source.name, columns)
-        return RawTable(columns, has_names, notes, uncalculated=errors)
+        return RawTable(
+            *find(excel.records(source, sheet, wanted, notes), None), notes, has_formulas=True
+        )
     is_json = _is_json(source)
     text = partial(decoding.chunks, source, decoding.encoding_of(source, encoding, notes))
     if is_json:

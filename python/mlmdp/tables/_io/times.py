@@ -16,7 +16,7 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)"
     rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([T ,].*)?"
-    r"|\d{1,4}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?",
+    r"|\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?",
     re.IGNORECASE,
 )
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)[-/.]((?:\d{4}|\d\d)(?:[T ,].*)?)", re.ASCII)
@@ -27,7 +27,7 @@ _DURATIONS = [
     for pattern in (
         # As Python and pandas write one, where a minus sign belongs to the days alone.
         rf"()(-?\d{{1,9}}) days?(?:,? \+?(\d\d?):(\d\d):({_SECONDS}))?",
-        rf"(-?)()(\d{{1,9}}):([0-5]\d):({_SECONDS})",
+        rf"(-?)()(\d{{1,9}}):([0-5]\d)(?::({_SECONDS}))?",
         rf"(-?)P(?=-?\d|T\d)(?:(-?\d{{1,9}})D)?(?:T(?:(\d{{1,9}})H)?(?:(\d{{1,9}})M)?(?:({_SECONDS})S)?)?",
     )
 ]
@@ -39,7 +39,10 @@ def is_date(cell: Any) -> bool:
 
 
 def to_seconds(cell: Any) -> float:
-    """The length of a duration such as "1 day, 6:00:00", "30:00:00" or "P1DT6H", or else NaN."""
+    """The length of a duration such as "1 day, 6:00:00", "30:00:00" or "P1DT6H", or else NaN.
+
+    As in a spreadsheet, "1:30" is hours and minutes.
+    """
     for pattern in _DURATIONS if isinstance(cell, str) else ():
         if found := pattern.fullmatch(cell):
             sign, *parts = found.groups()

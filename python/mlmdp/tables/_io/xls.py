@@ -36,17 +36,13 @@ class Xls:
             file_contents=self._data, logfile=io.StringIO(), ragged_rows=True, formatting_info=True
         )
         self.visible = {sheet.name: not sheet.visibility for sheet in book.sheets()}
-        self._duration_styles = {
-            style.xf_index
-            for style in book.xf_list
-            if style.format_key in book.format_map
-            and sheet_cells.is_duration_format(book.format_map[style.format_key].format_str or "")
-        }
+        codes = {key: one.format_str or "" for key, one in book.format_map.items()}
+        self._codes = [codes.get(style.format_key, "") for style in book.xf_list]
 
     def _value(self, cell: Any) -> Any:
         xlrd = self._xlrd
         if cell.ctype in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE) and abs(cell.value) < _LAST_DAY:
-            if cell.xf_index in self._duration_styles:
+            if sheet_cells.is_duration(cell.value, self._codes[cell.xf_index]):
                 return sheet_cells.duration(cell.value)
             if cell.ctype == xlrd.XL_CELL_DATE and cell.value >= 0:
                 moment = xlrd.xldate_as_datetime(cell.value, self._book.datemode)

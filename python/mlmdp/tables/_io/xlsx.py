@@ -124,8 +124,8 @@ class Xlsx:
             while chunk := file.read(2**20):
                 yield from pattern.findall(text := text[-_TAG_BYTES:] + chunk)
 
-    def _read_styles(self, path: str) -> dict[int, bool]:
-        """For each style that shows a number as a time: whether that is a duration."""
+    def _read_styles(self, path: str) -> dict[int, str]:
+        """The number format of each style that shows a date or a time."""
         if path.lower() not in self._parts:
             return {}
         root, formats = self._parse(path), self._openpyxl.styles.numbers
@@ -134,9 +134,9 @@ class Xlsx:
             codes[int(one.attrib["numFmtId"])] = one.get("formatCode", "")
         used = (codes.get(int(x.get("numFmtId", 0)), "") for x in root.iterfind("{*}cellXfs/{*}xf"))
         return {
-            style: sheet_cells.is_duration_format(code)
+            style: code
             for style, code in enumerate(used)
-            if formats.is_date_format(code) or sheet_cells.is_duration_format(code)
+            if formats.is_date_format(code) or sheet_cells.is_duration(0, code)
         }
 
     def _number(self, text: str, style: int) -> Any:
@@ -144,7 +144,7 @@ class Xlsx:
         if style not in self._time_styles:
             return number
         try:
-            if self._time_styles[style]:
+            if sheet_cells.is_duration(number, self._time_styles[style]):
                 return sheet_cells.duration(number)
             return self._openpyxl.utils.datetime.from_excel(number, self._epoch)
         except (OverflowError, ValueError):  # no date, whatever its format says

@@ -119,6 +119,11 @@ class Log:
         """Each row's number. Yes and no are 1 and 0, 35% is 0.35, and durations are seconds."""
         numbers, _ = column.numbers(self.dataset.decimals[column.name])
         if column.holds_durations():
+            if str(first := column.first_values()[0]).count(":") == 1:
+                raise ValueError(
+                    f"column {column.name} holds {first!r}, which may be hours and minutes, or "
+                    "minutes and seconds: give numbers, or write all three, as in 0:01:30"
+                )
             self.notes.append(f"{column.name}: durations count as seconds")
         for i, cell in enumerate(column.values):
             if math.isnan(numbers[i]):

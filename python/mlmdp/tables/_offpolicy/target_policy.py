@@ -23,6 +23,7 @@ from mlmdp.tables._offpolicy.action_features import ActionFeatures
 from mlmdp.tables._offpolicy.bandit_inputs import KnownInput, match_actions, rows_as_dicts
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp_fast.bandit.parsing import label_of
+from mlmdp_fast.bandit.robust_scaler import CLIPPED_AT, centre_and_scale
 
 # From row indices to the probability of each of the log's actions, as (rows, actions). A row sums
 # to less than 1 if the model chooses an action that the log lacks.
@@ -77,6 +78,19 @@ def _match_inputs(
             )
 
 
+def _warn_of_other_units(inputs: dict[str, tuple[list[float], NDArray]], log: Log) -> None:
+    """Files write times as numbers in units of their own, such as JSON's milliseconds."""
+    for name, (sample, numbers) in inputs.items():
+        centre, scale = centre_and_scale(np.sort(np.array(sample, float)))
+        if scale and len(known := numbers[~np.isnan(numbers)]):
+            typical = float(np.median(known))
+            if abs(typical - centre) > CLIPPED_AT * scale:
+                log.notes.append(
+                    f"{WARNING}{name} is about {typical:.6g} here, and was about {centre:.6g} when "
+                    "the bandit learned: check that its unit is the same, and write times as text"
+                )
+
+
 def _action_dicts(
     features: ActionFeatures | None, inputs: dict[str, KnownInput], log: Log
 ) -> dict[int, dict[str, Any]]:
@@ -123,12 +137,13 @@ def _bandit_policy(bandit: Bandit, log: Log, features: ActionFeatures | None) ->
     log.notes.append("the bandit chooses among the log's actions, with its current probabilities")
     if unlogged := [str(label) for label, a in zip(labels, actions, strict=True) if a < 0]:
         log.notes.append(f"it is not offered {listing(unlogged)}, which it knows but the log lacks")
-    sampled_inputs = [
-        (samples[key], column.numbers(decimals[column.name])[0][column.codes])
+    sampled_inputs = {
+        column.name: (samples[key], column.numbers(decimals[column.name])[0][column.codes])
         for key, column in columns.items()
         if key in samples
-    ]
-    if leakage.bandit_saw_rows(update_counts, log.actions, sampled_inputs):
+    }
+    _warn_of_other_units(sampled_inputs, log)
+    if leakage.bandit_saw_rows(update_counts, log.actions, list(sampled_inputs.values())):
         log.notes.append(_LEAKAGE_WARNING)
 
     def policy(rows: NDArray[np.intp]) -> NDArray[np.float64]:
