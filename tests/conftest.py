@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 # The reference's matrices are small, and threads only slow them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# No example may open a window. Matplotlib reads this when it is first imported.
+os.environ["MPLBACKEND"] = "agg"
 
 import gymnasium
 import numpy as np

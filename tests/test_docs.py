@@ -57,7 +57,6 @@ SCRIPTS = {
 @pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.stem)
 def test_scripts(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
     assert SCRIPTS[script.stem](runpy.run_path(str(script), run_name="__main__"))
 
 

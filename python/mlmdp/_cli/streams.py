@@ -50,7 +50,9 @@ def standard_output() -> Iterator[TextIO]:
         # That stream may be unbuffered, and then it ignores a write that a full disk cut short.
         output.flush()
         raw = _StandardOutput(output.fileno(), "w", closefd=False)
-        with io.TextIOWrapper(io.BufferedWriter(raw), **style) as buffered:
+        with io.TextIOWrapper(
+            io.BufferedWriter(raw), line_buffering=output.write_through, **style
+        ) as buffered:
             yield buffered
     else:
         if isinstance(output, io.TextIOWrapper):

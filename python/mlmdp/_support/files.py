@@ -31,7 +31,7 @@ _DESCRIPTOR = re.compile(r"(/dev|/proc/(?P<process>\d+)(/task/\d+)?)/fd/(?P<numb
 _PARTIAL = re.compile(r"\.mlmdp-[0-9a-f]{16}\.partial")
 _MOST_LINKS = 40
 _MOST_LISTED = 10_000  # files of a folder that a save looks through, so that it stays quick
-_WINDOWS_SECONDS = 2.0
+_WINDOWS_SECONDS = 2.0  # for which a save waits there until a reader has closed the old file
 
 
 def _status(path: FilePath) -> os.stat_result | None:
@@ -77,9 +77,7 @@ def _partial(target: Path, mode: int) -> Iterator[BinaryIO]:
 
 def _remove_if_abandoned(path: Path) -> None:
     if sys.platform != "win32":
-        with open(
-            path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)
-        ) as file:
+        with open(path, "rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
             path.unlink()
     # Windows refuses to remove an open file, but a writer must close its file to rename it.
@@ -91,7 +89,7 @@ def _remove_leftovers(folder: Path) -> None:
     """Delete what writers of any file in this folder left behind when they were killed."""
     with contextlib.suppress(OSError), os.scandir(folder) as entries:
         for entry in itertools.islice(entries, _MOST_LISTED):
-            if _PARTIAL.fullmatch(entry.name):
+            if _PARTIAL.fullmatch(entry.name) and entry.is_file(follow_symlinks=False):
                 with contextlib.suppress(OSError):
                     _remove_if_abandoned(Path(entry))
 

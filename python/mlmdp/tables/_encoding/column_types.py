@@ -33,18 +33,8 @@ _TIME_WORDS = {"time", "timestamp", "unixtime", "date", "datetime", "epoch", "ts
 _AT = re.compile(r"(?i:(^|[\W_])at)$|[a-z]At$")  # as in created_at
 # With one of these, a name such as orders_per_id is that of a quantity.
 _COUNT_WORDS = {
-    "per",
-    "by",
-    "n",
-    "num",
-    "count",
-    "total",
-    "sum",
-    "distinct",
-    "unique",
-    "mean",
-    "avg",
-}
+    "per", "by", "n", "num", "count", "total", "sum", "distinct", "unique", "mean", "avg",
+}  # fmt: skip
 _SECONDS = 6e8, 4.2e9  # since 1970: the years 1989 to 2103
 _DAYS = 19000101, 21001231
 
@@ -81,9 +71,8 @@ def _non_quantity(name: str, x: NDArray[np.float64]) -> str | None:
         return None
     values = np.unique(x)
     unique, is_id, is_index = len(values) == len(x), ID_NAME.search(name), _INDEX_NAME.search(name)
-    if unique and (
-        is_id or _UNNAMED.search(name) or (is_index and len(np.unique(np.diff(values))) == 1)
-    ):
+    is_key = is_id or _UNNAMED.search(name)
+    if unique and (is_key or (is_index and len(np.unique(np.diff(values))) == 1)):
         return "an id"
     may_count_rows = x.min() in (0, 1) or len(x) > _LONGEST_SERIES or is_identifier_name(name)
     if unique and may_count_rows and are_consecutive(x):
