@@ -14,6 +14,8 @@ BANDITS = [mlmdp.EXPL3, mlmdp.SupLinUCBVar, mlmdp.SupLinUCB, mlmdp.LinUCB]
 EPISODIC = [mlmdp.SupLSVIUCB, mlmdp.LSVIUCB, mlmdp.RLSVI, mlmdp.LadderUCB]
 AGENTS = BANDITS + EPISODIC
 COMMAND = [sys.executable, "-m", "mlmdp"]
+# The packages that the test extra leaves out on this Python.
+ABSENT = ["river"] * (sys.version_info < (3, 11)) + ["bsuite"] * (sys.version_info >= (3, 15))
 
 
 def unit_rows(random, *shape):

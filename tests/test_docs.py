@@ -6,15 +6,13 @@ import pkgutil
 import re
 import runpy
 import shlex
-import sys
 
 import pytest
-from helpers import ROOT
+from helpers import ABSENT, ROOT
 
 import mlmdp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-HAS_RIVER = sys.version_info >= (3, 11)  # in the test extra
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -35,7 +33,7 @@ def test_examples(page, cli, tmp_path, monkeypatch):
     names = {}
     for language, code in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "python":
-            if "import river" in code and not HAS_RIVER:
+            if any(package in code for package in ABSENT):
                 continue
             exec(code, names)
             continue
@@ -83,7 +81,7 @@ def test_the_api_reference_lists_every_public_name():
 
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(mlmdp.__path__, "mlmdp.")]
-    names = [n for n in names if "rlberry" not in n and (HAS_RIVER or "_river" not in n)]
+    names = [n for n in names if not any(f"_{package}" in n for package in ("rlberry", *ABSENT))]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 10
     assert not any(result.failed for result in results)

@@ -1,4 +1,4 @@
-"""Each adapter, run by its own package. The tests for rlberry are in rlberry_adapter/."""
+"""Each adapter, run by its own package. Those for bsuite and rlberry are tested beside this file."""
 
 import pickle
 import subprocess
@@ -9,12 +9,10 @@ import gymnasium
 import numpy as np
 import pandas as pd
 import pytest
-from bsuite.baselines import experiment
-from bsuite.environments import bandit, cartpole, catch, deep_sea
+from helpers import ABSENT
 
 from mlmdp import adapters
-from mlmdp.adapters import BsuiteAgent, CobaLearner
-from mlmdp.features import PerAction
+from mlmdp.adapters import CobaLearner
 
 
 def late_rewards(environments, evaluator=None):
@@ -207,30 +205,6 @@ def test_river_on_its_own_task():
     assert ours > uniform + 0.8
 
 
-@pytest.mark.parametrize(
-    ("make", "horizon", "episodes", "least"),
-    [
-        (lambda: bandit.SimpleBandit(mapping_seed=0), 1, 300, 0.95),
-        (lambda: deep_sea.DeepSea(8, seed=0, mapping_seed=0), 8, 200, 0.98),
-        (lambda: catch.Catch(seed=0), 9, 500, 0.9),
-        (lambda: cartpole.Cartpole(seed=0, max_time=0.3), 31, 30, 29),
-    ],
-)
-def test_bsuite(make, horizon, episodes, least):
-    env = make()
-    agent = BsuiteAgent(env.observation_spec(), env.action_spec(), horizon)
-    experiment.run(agent, env, episodes)
-    rewards, step = [], env.step
-
-    def recording(action):
-        rewards.append(step(action))
-        return rewards[-1]
-
-    env.step = recording
-    experiment.run(agent, env, 20)
-    assert np.sum([timestep.reward for timestep in rewards]) / 20 >= least
-
-
 def test_importing_every_name_gives_the_adapters_whose_packages_are_installed():
     program = """
 import sys
@@ -240,14 +214,5 @@ print(*(name for name in dir() if name[0].isupper()))
 from mlmdp.adapters import RiverPolicy
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.stdout.split() == ["BsuiteAgent", "CobaLearner"]
+    assert done.stdout.split() == ["BsuiteAgent"] * ("bsuite" not in ABSENT) + ["CobaLearner"]
     assert "install mlmdp-fast with its [river] extra" in done.stderr
-
-
-def test_fitted_q_runs_in_bsuite_and_is_refused_by_coba():
-    env = catch.Catch(3, 3, seed=0)
-    agent = BsuiteAgent(env.observation_spec(), env.action_spec(), 2, "fitted-q", PerAction(9, 3))
-    experiment.run(agent, env, 5)
-    assert agent._agent.stored == 10
-    with pytest.raises(ValueError, match="horizon above 1"):
-        CobaLearner("fitted-q")

@@ -18,7 +18,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="these names and limits ar
 def folder(cli, tmp_path, monkeypatch):
     """The working folder, with a table, a model of it and a user's other files."""
     monkeypatch.chdir(tmp_path)
-    x = np.arange(3000)
+    x = np.arange(1200)
     table = pd.DataFrame({"x": x / 7, "a": x % 2, "r": x % 3})
     (tmp_path / "t.csv").write_text(lines(table))
     (tmp_path / "notes").write_text("my notes\n")

@@ -186,6 +186,7 @@ def test_checkpoints_know_our_classes_by_the_names_that_they_had():
 
 @each_format
 def test_pickles_of_the_adapters(folder):
+    pytest.importorskip("bsuite")
     chosen = samples.drive(*unpickled("adapters.pickle", folder), 12)
     assert chosen == EXPECTED[folder]["adapters.pickle"]
 

@@ -1,17 +1,15 @@
 """Every public name, signature, flag and --json key of every release is still there."""
 
-import sys
-
 import pytest
 import surface
+from helpers import ABSENT
 
 
 def test_each_release_is_kept():
     today = surface.describe()
     # rlberry needs an environment of its own, where its adapter is checked.
-    promised = [entry for entry in surface.recorded() if "Rlberry" not in entry[0]]
-    if sys.version_info < (3, 11):  # where the test extra has no river
-        promised = [entry for entry in promised if "RiverPolicy" not in entry[0]]
+    unchecked = tuple(f"mlmdp.adapters.{name.title()}" for name in ("rlberry", *ABSENT))
+    promised = [entry for entry in surface.recorded() if not entry[0].startswith(unchecked)]
     assert len(promised) > 400
     assert [name for name, old in promised if not surface.keeps(old, today.get(name))] == []
 
