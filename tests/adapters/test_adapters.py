@@ -1,4 +1,4 @@
-"""Each adapter, run by its own package. Those for bsuite and rlberry are tested beside this file."""
+"""Each adapter, run by its own package. bsuite's and rlberry's have tests of their own."""
 
 import pickle
 import subprocess

@@ -58,6 +58,11 @@ def test_other_ways_to_give_long_ids(save):
     assert read(save(xlsx(data=[["id"], [str(LONG)], [2**53 - 1]])))["id"] == [str(LONG), 2**53 - 1]
 
 
+@pytest.mark.parametrize("kind", [tuple, np.array, pd.Series, polars.Series, pyarrow.array])
+def test_labels_in_any_kind_of_sequence(kind):
+    assert LabelledTable([[0.5], [1.5]], kind([LONG, LONG + 1])).labels == [LONG, LONG + 1]
+
+
 def model_of(labels):
     """It predicts labels[i] where the shop is LONG + i."""
     picks = np.arange(200) % len(labels)

@@ -90,7 +90,9 @@ def dataset_as_saved(env: Any, current: Recipe, extras: Any) -> Dataset | None:
     data, label, options = _SOURCES[env]
     try:
         saved: Recipe = extras["table"]
-        same = saved["parts"] == current["parts"] and saved["labels"] == current["labels"]
+        same = saved["parts"] == current["parts"] and repr(saved["labels"]) == repr(
+            current["labels"]
+        )
         if same or saved.get("rules", 1) >= RULES_VERSION:
             return None
         if "rules" not in saved and (options.features is not None or options.types):
@@ -99,6 +101,9 @@ def dataset_as_saved(env: Any, current: Recipe, extras: Any) -> Dataset | None:
         if not _rules_explain(dataset, saved):
             return None
         dataset.use_encodings(saved["parts"])
+        order = list(map(labels.LabelLookup(saved["labels"]), dataset.labels))
+        if order == list(range(len(saved["labels"]))):  # such as 3, which was read as 3.0
+            dataset.labels = dataset.recipe["labels"] = saved["labels"]
     except archive.CONTENT_ERRORS:
         return None
     del dataset.recipe["rules"]

@@ -133,9 +133,8 @@ class Column:
 
     @classmethod
     def from_cells(cls, name: str, cells: Any) -> Column:
-        series = pd.Series(
-            cells, dtype=getattr(cells, "dtype", object)
-        )  # no integer becomes a float
+        # From a list with a gap, pandas would make floats of the integers.
+        series = pd.Series(cells, dtype=object if isinstance(cells, (list, tuple)) else None)
         collector = CellCollector()
         for start in range(0, len(series), BLOCK_ROWS):
             collector.add(series.iloc[start : start + BLOCK_ROWS].tolist())
