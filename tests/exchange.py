@@ -6,6 +6,7 @@ the published agents afresh, and fails unless they take the actions that they to
 """
 
 import json
+import math
 import pickle
 import shutil
 import sys
@@ -13,7 +14,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pytest
 import samples
 from helpers import AGENTS, figures, make, play
 
@@ -82,13 +82,22 @@ def write(folder):
     (folder / "expected.json").write_text(json.dumps({"training": actions, "files": expected}))
 
 
+def agree(here, there):
+    """Floats may differ in their last bits, as systems' logarithms and cosines do."""
+    if isinstance(there, dict):
+        return agree([here.get(key) for key in there], list(there.values()))
+    if isinstance(there, list):
+        return len(here) == len(there) and all(map(agree, here, there))
+    return math.isclose(here, there, rel_tol=1e-9) if isinstance(there, float) else here == there
+
+
 def differences(folder):
     """The names of the agents and files that do otherwise here than where they were saved."""
     expected = json.loads((folder / "expected.json").read_text())
     actions = train_published()[1]
     found = [name for name in actions if actions[name] != expected["training"][name]]
     for name, there in expected["files"].items():
-        found += [name] * (behaviour(folder / name) != pytest.approx(there, rel=1e-9))
+        found += [name] * (not agree(behaviour(folder / name), there))
     return found
 
 

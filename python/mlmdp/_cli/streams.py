@@ -49,11 +49,9 @@ def standard_output() -> Iterator[TextIO]:
     if is_pythons and not output.isatty():
         # That stream may be unbuffered, and then it ignores a write that a full disk cut short.
         output.flush()
-        raw = _StandardOutput(output.fileno(), "w", closefd=False)
-        with io.TextIOWrapper(
-            io.BufferedWriter(raw), line_buffering=output.write_through, **style
-        ) as buffered:
-            yield buffered
+        buffer = io.BufferedWriter(_StandardOutput(output.fileno(), "w", closefd=False))
+        with io.TextIOWrapper(buffer, line_buffering=output.write_through, **style) as text:
+            yield text
     else:
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(**style)
