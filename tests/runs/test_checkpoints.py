@@ -11,7 +11,7 @@ from helpers import figures, spawn
 
 import mlmdp
 from mlmdp._runs import checkpoint as _checkpoint
-from mlmdp._runs import rollouts
+from mlmdp._runs import rollouts, run_identity
 from mlmdp.features import PerAction
 
 # The command, saving after every slice of its run.
@@ -144,6 +144,23 @@ mlmdp.run(agent, env, 10**15)
 def test_the_installed_command_prints_json_alone(tmp_path):
     out = spawn("run", "trap", "--json", "--checkpoint", tmp_path / "run").stdout
     assert json.loads(out)["episodes"] == 400_000
+
+
+def test_only_on_another_platform_may_a_tasks_last_bits_differ(tmp_path, monkeypatch):
+    def go(factor):
+        task = mlmdp.envs.linear()
+        env = mlmdp.envs.FiniteMDP(task.transitions, task.rewards * factor, 5, task.features)
+        return mlmdp.run(
+            mlmdp.make_agent("lsvi-ucb", env, 0), env, 9, 0, checkpoint=tmp_path / "run"
+        )
+
+    first = figures(go(1))
+    with pytest.raises(ValueError, match="differs in task"):
+        go(1 - 1e-16)
+    monkeypatch.setattr(run_identity, "_PLATFORM", "another")
+    assert figures(go(1 - 1e-16)) == pytest.approx(first)
+    with pytest.raises(ValueError, match="differs in task"):
+        go(1 - 1e-5)
 
 
 def test_a_wrappers_setting_makes_another_task(tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sysconfig
 import warnings
 from typing import Any
 
@@ -18,6 +19,7 @@ from mlmdp.envs._wrappers import layers
 from mlmdp.features import Function
 from mlmdp.features._kinds import _base
 
+_PLATFORM = sysconfig.get_platform()
 _GO_ON = "or go on from its agent, with mlmdp.load"
 
 
@@ -52,6 +54,7 @@ class RunIdentity:
         self._found = self._snapshot()  # before any probe can move a counter
         self._settings = settings_identity(agent, **run)
         choices = task._choices() if (task := task_of(env)) else {}
+        self._rounded = task and task._rounded_fingerprint()
         if points := agent._extras.get("actions", {}).get("points"):
             choices = choices | {"action_points": points}
         features = choices if agent._chose_features else self._settings["features"]
@@ -69,6 +72,8 @@ class RunIdentity:
             "asked": self._asked,
             "parts": self._parts,
             "left": left,
+            "platform": _PLATFORM,
+            "rounded": self._rounded,
         }
 
     def check(self, path: FilePath, header: dict[str, Any], finished: bool) -> None:
@@ -78,6 +83,10 @@ class RunIdentity:
         other = [key for key in other if key not in self._defaults(header)]
         saved, ambiguity = run.get("parts"), self.ambiguity
         if isinstance(saved, dict):
+            # NumPy generates one task with other last bits on another platform.
+            is_foreign = run.get("platform") != _PLATFORM
+            if is_foreign and self._rounded and run.get("rounded") == self._rounded:
+                saved = saved | {"model": self._parts["model"]}
             if changed := self._changed(saved, run.get("left")):
                 other.insert(0, f"task ({', '.join(changed[:3])}{', ...' * (len(changed) > 3)})")
         else:

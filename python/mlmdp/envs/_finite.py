@@ -112,6 +112,14 @@ class FiniteMDP(Task):
     def _fingerprint(self) -> str:
         return fingerprint(*self._arrays(), self.start, self.horizon, self.features)
 
+    def _rounded_fingerprint(self) -> str | None:
+        if type(self) is not FiniteMDP:  # a subclass may have more that makes its task
+            return None
+        arrays = *self._arrays(), self.start, self.features
+        return fingerprint(
+            self.horizon, *(x if x is None else x.astype(np.float32) for x in arrays)
+        )
+
     @property
     def _position(self) -> int:
         """The episodes begun since the last seed."""

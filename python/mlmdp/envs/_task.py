@@ -56,6 +56,10 @@ class Task(gym.Env):
         """A digest of all that makes the task. Checkpoints hold it, so it must never change."""
         raise NotImplementedError
 
+    def _rounded_fingerprint(self) -> str | None:
+        """One that ignores the last bits, in which platforms can differ. None if there is none."""
+        return None
+
 
 def task_of(env: gym.Env) -> Task | None:
     bare = env.unwrapped
