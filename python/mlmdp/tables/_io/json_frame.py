@@ -30,6 +30,7 @@ from mlmdp.tables._io.number_formats import exact_cell
 _PLAIN = json.JSONDecoder(strict=False)
 _EXACT = json.JSONDecoder(strict=False, parse_float=lambda text: exact_cell(Decimal(text)))
 _LONG_DECIMAL = re.compile(r"[:,\[]\s*-?(?=\d+\.)(?:\d{10}|[1-9][\d.]{18})")
+_MANY_DIGITS = re.compile(r"\.(?:\d{9}|(?<=\d{10}\.))")  # found quickly, and part of any of those
 _KEY = r'\s*("(?:[^"\\]|\\.)*")\s*:'
 _FIRST_MEMBER, _NEXT_MEMBER = (re.compile(rf"\s*{mark}{_KEY}\s*(?=\{{)") for mark in (r"\{", ","))
 _COMMA = re.compile(rf",(?={_KEY})")
@@ -47,7 +48,8 @@ class _OtherForm(Exception):
 
 def decoder_for(text: str) -> Callable[[str, int], tuple[Any, int]]:
     """A decoder that keeps every digit of a long id with a fraction. That is slow, and so rare."""
-    return (_EXACT if _LONG_DECIMAL.search(text) else _PLAIN).raw_decode
+    has_long = _MANY_DIGITS.search(text) and _LONG_DECIMAL.search(text)
+    return (_EXACT if has_long else _PLAIN).raw_decode
 
 
 class _Parser:
