@@ -7,10 +7,13 @@ import json
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from mlmdp._agents.base import Agent
 from mlmdp._runs.make import build, choose_features
+from mlmdp._support import archive
 from mlmdp._support.digest import fingerprint
+from mlmdp._support.files import FilePath
 from mlmdp.envs._identity import identity
 from mlmdp.envs._probing import random_play
 from mlmdp.envs._solving import outcomes
@@ -72,3 +75,14 @@ def default_agent(agent: Agent, env: gym.Env) -> Agent | None:
         return None
     earlier = build(agent._spec.saved_name, features, {}, agent._given)
     return earlier.frozen() if agent._engine.frozen else earlier
+
+
+def has_features(path: FilePath, agent: Agent) -> bool:
+    """Whether the file has this agent's features, but for last bits in which platforms differ."""
+    header, arrays = archive.read(path)
+    own_header, own_arrays = agent._export()
+    return header.get("features") == json.loads(json.dumps(own_header["features"])) and all(
+        np.shape(arrays.get(name, ())) == own.shape and np.allclose(arrays[name], own, 1e-12, 1e-14)
+        for name, own in own_arrays.items()
+        if name.startswith("features.")
+    )

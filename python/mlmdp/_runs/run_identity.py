@@ -80,7 +80,7 @@ class RunIdentity:
         """Raise unless the file's entries are those of this run."""
         run = header["run"]
         other = [key for key, value in self._settings.items() if run["identity"].get(key) != value]
-        other = [key for key in other if key not in self._defaults(header)]
+        other = [key for key in other if key not in self._defaults(path, header)]
         saved, ambiguity = run.get("parts"), self.ambiguity
         if isinstance(saved, dict):
             # NumPy generates one task with other last bits on another platform.
@@ -109,7 +109,7 @@ class RunIdentity:
         if isinstance(saved, dict):
             self._parts = saved
 
-    def _defaults(self, header: dict[str, Any]) -> tuple[str, ...]:
+    def _defaults(self, path: FilePath, header: dict[str, Any]) -> tuple[str, ...]:
         """What may differ only because a default has changed since the file was written."""
         if header["run"].get("asked") == self._asked:
             return "features", "agent's settings"
@@ -119,6 +119,8 @@ class RunIdentity:
         if (earlier := format1_identity.default_agent(self._agent, self._env)) is None:
             return ()
         saved, then = header["run"]["identity"], settings_identity(earlier)
+        if format1_identity.has_features(path, earlier):
+            then["features"] = saved.get("features")
         return tuple(key for key in ("features", "agent's settings") if saved.get(key) == then[key])
 
     def _changed(self, saved: dict[str, Any], left: Any) -> list[str]:
