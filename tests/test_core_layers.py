@@ -15,6 +15,7 @@ LAYERS = [
     ["lsvi.rule"],
     ["lsvi.rules", "lsvi.incremental"],
     ["lsvi.engine", "fitted_q", "bandit"],
+    ["offline"],
     ["runtime"],
 ]
 # The three learners share nothing but what is below all of them.

@@ -17,6 +17,7 @@ cdef class ActionRegression:
     cdef double[::1] vector, diagonal
     cdef int32_t[::1] n_pending, all_zero, all_actions
 
+    cdef void set_ridge(self, double ridge) noexcept nogil
     cdef void estimate(self, const double *x, double[:, ::1] weights, double *out) noexcept nogil
     cdef double squared_norm(self, Py_ssize_t action, const double *x) noexcept nogil
     cdef void clear(self) noexcept nogil

@@ -34,7 +34,7 @@ cdef class ActionRegression:
     def __cinit__(self, n_actions, p, constant, ridge):
         self.k, self.cholesky = active(), Cholesky(p)
         self.n_actions, self.p, self.constant = n_actions, p, constant
-        self.ridge, self.own_ridge = ridge, 30 * ridge
+        self.set_ridge(ridge)
         self.stride = stride_of(p)
         self.size = matrix_size(self.stride)
         self.gram, self.inverse = zeros(2, n_actions + 1, self.size)
@@ -45,6 +45,9 @@ cdef class ActionRegression:
         self.vector, self.diagonal = zeros(2, self.stride)
         self.n_pending, self.all_zero = np.zeros((2, n_actions), np.int32)
         self.all_actions = np.arange(n_actions, dtype=np.int32)
+
+    cdef void set_ridge(self, double ridge) noexcept nogil:
+        self.ridge, self.own_ridge = ridge, 30 * ridge
 
     cdef void estimate(self, const double *x, double[:, ::1] weights, double *out) noexcept nogil:
         """out[a] = weights[a] . x, for every action."""
@@ -73,7 +76,7 @@ cdef class ActionRegression:
             self.k.rank_k(&self.pending[action, 0, 0], BATCH, self.stride, &self.gram[action, 0])
 
     cdef void invert(self, bitgen_t *random) noexcept nogil:
-        """Invert the Gram matrices, and draw noise whose covariance is each action's inverse."""
+        """Invert the Gram matrices. With `random`, draw noise whose covariance is each inverse."""
         cdef Py_ssize_t action, sample, j, shared = self.n_actions
         for action in range(shared):
             self.k.rank_k(&self.pending[action, 0, 0], self.n_pending[action], self.stride,
@@ -87,7 +90,7 @@ cdef class ActionRegression:
             self.diagonal[:] = self.ridge if action == shared else self.own_ridge
             self.cholesky.factorise(&self.diagonal[0])
             self.cholesky.invert(&self.inverse[action, 0])
-            for sample in range(NOISE_SAMPLES if action < shared else 0):
+            for sample in range(NOISE_SAMPLES if action < shared and random != NULL else 0):
                 for j in range(self.p):
                     self.vector[j] = normal(random)
                 self.cholesky.add_noise(&self.vector[0], &self.noise_samples[action, sample, 0])

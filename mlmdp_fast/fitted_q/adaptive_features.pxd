@@ -9,6 +9,7 @@ from mlmdp_fast.fitted_q.replay_buffer cimport ReplayBuffer
 cdef class AdaptiveFeatures:
     cdef const Kernels *k
     cdef readonly Py_ssize_t width, n_per_kind, p
+    cdef bint takes_standardised
     cdef double[:, ::1] directions, candidates, error_products
     cdef double[::1] mean, deviation, z, utility, candidate_scores, candidate_squares, row
 

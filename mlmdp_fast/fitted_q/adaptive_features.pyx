@@ -28,6 +28,8 @@ cdef class AdaptiveFeatures:
     coordinates. Column j of `directions` has the intercept of feature j and then its slopes, so it
     multiplies `z`, which is 1 and then the standardised point. `utility` says how much the last fit
     relied on each feature. `candidates` has the layout of `directions`.
+
+    With `takes_standardised`, the points have been standardised already.
     """
 
     def __cinit__(self, width, n_per_kind, n_actions):
@@ -92,7 +94,8 @@ cdef class AdaptiveFeatures:
         """Compute the ReLU and Fourier features, and leave the standardised point in z[1:]."""
         cdef Py_ssize_t i
         for i in range(self.width):
-            self.z[i + 1] = asinh((point[i] - self.mean[i]) / self.deviation[i])
+            self.z[i + 1] = point[i] if self.takes_standardised else asinh(
+                (point[i] - self.mean[i]) / self.deviation[i])
         self.k.relu_fourier(&self.z[0], &directions[0, 0], self.width + 1, 2 * self.n_per_kind,
                             self.n_per_kind, 1 / sqrt(self.n_per_kind), out)
 

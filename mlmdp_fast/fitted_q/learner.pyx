@@ -1,11 +1,11 @@
-"""The learning rule of fitted Q-iteration: when to refit, the Bellman targets, and exploration.
+"""The learning rule of fitted Q-iteration: when to refit, the stages of a refit, and exploration.
 
 It keeps transitions in a `ReplayBuffer`, encodes their observations with `AdaptiveFeatures`, and
-fits action values with an `ActionRegression`. One refit is what `Learner` calls a plan.
-docs/methods/fitted-q.md gives the formulas and the reasons for them.
+fits an `ActionRegression` to the targets of `ValueIteration`. One refit is what `Learner` calls a
+plan. docs/methods/fitted-q.md gives the formulas and the reasons for them.
 """
 
-from libc.math cimport INFINITY, ceil, exp2, fabs, pow, sqrt
+from libc.math cimport ceil, exp2, fabs, pow, sqrt
 from libc.stdint cimport int32_t
 
 from mlmdp_fast.common.learner cimport (
@@ -14,9 +14,8 @@ from mlmdp_fast.common.learner cimport (
 from mlmdp_fast.common.sampling cimport uniform
 from mlmdp_fast.common.scalars cimport clip, largest
 from mlmdp_fast.common.states cimport States
-from mlmdp_fast.fitted_q.action_regression cimport ActionRegression
-from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
-from mlmdp_fast.fitted_q.replay_buffer cimport EARLY_END, NO_ACTION, ReplayBuffer
+from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
+from mlmdp_fast.fitted_q.value_iteration cimport RewardSummary
 
 import numpy as np
 
@@ -25,8 +24,7 @@ from mlmdp_fast.common.arrays import (
 )
 from mlmdp_fast.fitted_q.replay_buffer import point_bytes
 
-# The targets: the discount, the lambda of Q(lambda), and the factor of advantage learning.
-cdef double DISCOUNT = 0.99, TRACE_DECAY = 0.5, GAP_FACTOR = 0.65
+cdef double DISCOUNT = 0.99
 cdef Py_ssize_t SWEEPS = 20, COLD_SWEEPS = 60
 
 # Sample weights rise from 1 - recency for the oldest point to 1 + recency for the newest.
@@ -45,76 +43,39 @@ cdef double REPEAT_PROBABILITY = 0.1, LONGEST_REPEAT = 30
 cdef Py_ssize_t REPEAT_PERIOD = 256, NO_REPEAT = -1
 
 
-# The stages of a refit, in order. Signals are handled between calls to `work`.
-cdef enum Stage:
-    WEIGHTING, ADAPTING, ACCUMULATING, INVERTING, SCORING_NOVELTY, SWEEPING, ENDING
+cdef class FittedQLearner(ValueIteration):
+    """The features, the regression, and the state of a refit.
 
+    A negative `alpha` means that the user has not fixed the noise. While `seeks_novelty`, `repeats`
+    has for each step the action that must be taken, if any.
 
-cdef class FittedQLearner(Learner):
-    """The buffer, the features, the regression, and the state of a refit.
-
-    An action's value is `offset` plus its linear estimate, and values are clipped to
-    [`low`, `high`]. `terminal_value` stands in where a transition has no next observation. `sigma`
-    is the root mean square of the last sweep's errors. A negative `alpha` means that the user has
-    not fixed the noise. `reward_scale` sets the tolerance for ties and for rounding errors.
-
-    While `seeks_novelty`, novelty replaces the reward, and `repeats` has for each step the action
-    that must be taken, if any. `ends_early` says that some episode has ended before the horizon.
-    `ends_cost_most` says that such an end has paid less than 0, and less than every step that did
-    not end its episode.
-
-    During a refit each point has its features in `rows`, and a column of `per_point`, whose four
-    rows are `sample_weight`, `value`, `error` and `novelty`. `rows` is in reverse order, because a
-    sweep runs from the last point to the first and memory is fastest when read forwards. The
-    current `stage` has `remaining` points or sweeps to do. A `cold_start` discards the old values.
+    During a refit each point has its features in `rows`. They are in reverse order, because a sweep
+    runs from the last point to the first and memory is fastest when read forwards. The current
+    `stage` has `remaining` points or sweeps to do. A `cold_start` discards the old values.
 
     `error_model` holds the weights that predict |error| / mean |error| - 1 from the features.
     """
 
-    cdef ReplayBuffer buffer
-    cdef AdaptiveFeatures features
-    cdef ActionRegression regression
-    cdef Py_ssize_t capacity, max_points, reported_levels
-    cdef double[:, ::1] rows, per_point
-    cdef double[::1] row, estimates, error_model
-    cdef int32_t[::1] repeats
-    cdef double *sample_weight
-    cdef double *value
-    cdef double *error
-    cdef double *novelty
-    cdef double alpha, offset, sigma, reward_scale, discount, low, high, terminal_value
-    cdef bint seeks_novelty, ends_early, ends_cost_most, cold_start
-    cdef Stage stage
-    cdef Py_ssize_t remaining
-
-    def __cinit__(self, *, horizon, width, n_per_kind, n_actions, levels, ridge, alpha, **others):
-        if not (min(horizon, width, n_actions, levels) >= 1 and ridge > 0):
-            raise ValueError("sizes and ridge must be positive")
+    def __cinit__(self, *, width, n_per_kind, n_actions, levels, ridge, alpha, **others):
+        if not (levels >= 1 and ridge > 0):
+            raise ValueError("levels and ridge must be positive")
         require_memory(9 * (n_actions + 3) * (2 * n_per_kind + width + 32)**2, "the agent",
                        "use fewer actions")
-        self.buffer = ReplayBuffer(width, n_actions)
         self.features = AdaptiveFeatures(width, n_per_kind, n_actions)
         self.regression = ActionRegression(n_actions, self.features.p, 2 * n_per_kind, ridge)
-        self.p, self.blocks, self.levels, self.reported_levels = width, n_actions, 1, levels
-        self.size = self.regression.stride
+        self.reported_levels, self.size = levels, self.regression.stride
         self.alpha = -1 if alpha is None else alpha
         self.capacity = min(2 * n_per_kind * 4**levels, 2**30)
         self.max_points = self.capacity + self.capacity // 4
         self.row, self.error_model = zeros(2, self.regression.stride)
-        self.estimates, self.repeats = zeros(n_actions), np.full(REPEAT_PERIOD, NO_REPEAT, np.int32)
+        self.repeats = np.full(REPEAT_PERIOD, NO_REPEAT, np.int32)
         self.grow(2)
 
     cdef int grow(self, Py_ssize_t limit) except -1:
-        """Make room for `limit` points. The buffer grows last, so a MemoryError does no harm."""
-        self.rows, self.per_point = zeros(limit, self.regression.stride), zeros(4, limit)
-        self.sample_weight, self.value = &self.per_point[0, 0], &self.per_point[1, 0]
-        self.error, self.novelty = &self.per_point[2, 0], &self.per_point[3, 0]
-        return self.buffer.grow(limit)
+        self.rows = zeros(limit, self.regression.stride)
+        return ValueIteration.grow(self, limit)
 
-    cdef inline double *row_of(self, Py_ssize_t i) noexcept nogil:
-        return &self.rows[self.buffer.n - 1 - i, 0]
-
-    cdef inline double decay(self, Py_ssize_t i) noexcept nogil:
+    cdef double decay(self, Py_ssize_t i) noexcept nogil:
         """The factor by which the half-life has reduced a transition's weight."""
         return exp2(min(self.buffer.episode[i] - self.episodes, 0.0) / self.half_life)
 
@@ -175,37 +136,21 @@ cdef class FittedQLearner(Learner):
         """Set the sample weights and the range of the values. Return whether to seek novelty."""
         cdef Py_ssize_t i, n = self.buffer.n
         cdef double recency = MOST_RECENCY * min(n / FULL_RECENCY_AT, 1.0)**2
-        cdef double reward, total_weight = 0, total = 0, at_best = 0
-        cdef double worst = INFINITY, best = -INFINITY, worst_ongoing = 0, best_ongoing = 0
         self.discount = min(DISCOUNT, 1 - 0.25 / self.horizon)
         for i in range(n):
             self.sample_weight[i] = self.error[i] = 0
-            if self.buffer.action[i] == NO_ACTION:
-                continue
-            reward = self.buffer.reward[i]
-            self.sample_weight[i] = self.decay(i) * (1 + recency * (2.0 * i / n - 1))
-            total_weight += self.sample_weight[i]
-            total += self.sample_weight[i] * reward
-            at_best = self.sample_weight[i] if reward > best else (
-                at_best + self.sample_weight[i] * (reward == best))
-            worst, best = min(worst, reward), max(best, reward)
-            if self.buffer.following[i] != EARLY_END:
-                worst_ongoing, best_ongoing = min(worst_ongoing, reward), max(best_ongoing, reward)
-        self.reward_scale, self.ends_cost_most = best - worst or fabs(best), worst < worst_ongoing
-        if self.ends_early:
-            self.low = min(worst, 0.0) + worst_ongoing / (1 - self.discount)
-            self.high, self.terminal_value = max(best, 0.0) + best_ongoing / (1 - self.discount), 0
-        else:
-            self.low, self.high = worst / (1 - self.discount), best / (1 - self.discount)
-            self.terminal_value = total / total_weight / (1 - self.discount)
+            if self.buffer.action[i] != NO_ACTION:
+                self.sample_weight[i] = self.decay(i) * (1 + recency * (2.0 * i / n - 1))
+        cdef RewardSummary rewards = self.bound_values()
         if self.frozen:
             return False
         # Equal rewards say nothing, unless ending an episode gains or loses some of them.
-        if best == worst:
-            return not (self.ends_early and best != 0)
+        if rewards.best == rewards.worst:
+            return not (self.ends_early and rewards.best != 0)
         # If the best reward is common, a better one may be undiscovered, as beyond a costly region.
-        return (self.episodes < NOVELTY_EPISODES and at_best > COMMON_SHARE * total_weight
-                and not (self.ends_early and best > 0))
+        return (self.episodes < NOVELTY_EPISODES
+                and rewards.weight_at_best > COMMON_SHARE * rewards.total_weight
+                and not (self.ends_early and rewards.best > 0))
 
     cdef double use_novelty_as_reward(self) noexcept nogil:
         """Set the discount and the value range for novelty. Return its mean / (1 - discount)."""
@@ -217,46 +162,17 @@ cdef class FittedQLearner(Learner):
         self.high = largest(self.novelty, 0, self.buffer.n) / (1 - self.discount)
         return total / self.buffer.n / (1 - self.discount)
 
-    cdef double sweep(self) noexcept nogil:
-        """Compute each transition's target and error, from the newest point to the oldest.
+    cdef const double *estimates_at(self, Py_ssize_t i) noexcept nogil:
+        self.regression.estimate(self.row_of(i), self.regression.weights, &self.estimates[0])
+        return &self.estimates[0]
 
-        The targets, less `offset`, go into the regression's sums. Return their weighted mean.
-        """
-        cdef Py_ssize_t i, action, following
-        cdef double best, target, return_excess, total = 0, total_weight = 0, squares = 0
-        cdef double gap = 0 if self.seeks_novelty else GAP_FACTOR
-        cdef double *estimates = &self.estimates[0]
-        cdef double *x
+    cdef void add_target(self, Py_ssize_t i, double weighted_target) noexcept nogil:
+        self.regression.k.axpy(weighted_target, self.row_of(i), self.regression.stride,
+                               &self.regression.sums[self.buffer.action[i], 0])
+
+    cdef double sweep(self) noexcept nogil:
         self.regression.sums[:, :] = 0
-        for i in range(self.buffer.n - 1, -1, -1):
-            x, best = self.row_of(i), -INFINITY
-            self.regression.estimate(x, self.regression.weights, estimates)
-            for action in range(self.blocks):
-                best = max(best, estimates[action]) if self.buffer.allowed[i, action] else best
-            self.value[i] = clip(self.offset + best, self.low, self.high)
-            action, following = self.buffer.action[i], self.buffer.following[i]
-            if action == NO_ACTION:
-                continue
-            if not self.seeks_novelty:
-                target = self.buffer.reward[i]
-            else:
-                target = self.novelty[following] if following >= 0 else 0
-            target += self.discount * (
-                self.value[following] if following >= 0 else self.terminal_value)
-            target = clip(target, self.low, self.high)
-            return_excess = target - self.value[i]
-            target -= self.offset + gap * min(best - estimates[action], self.high - self.low)
-            self.error[i] = target - estimates[action]
-            # The preceding transition bootstraps from this: Peng's Q(lambda), or else Q*(lambda).
-            self.value[i] += TRACE_DECAY * (
-                return_excess if self.seeks_novelty or self.ends_cost_most else self.error[i])
-            self.regression.k.axpy(self.sample_weight[i] * target, x, self.regression.stride,
-                                   &self.regression.sums[action, 0])
-            total_weight += self.sample_weight[i]
-            total += self.sample_weight[i] * target
-            squares += self.sample_weight[i] * self.error[i]**2
-        self.sigma = sqrt(squares / total_weight)
-        return total / total_weight
+        return ValueIteration.sweep(self)
 
     cdef void fit_error_model(self) noexcept nogil:
         """Regress the relative size of the errors on the features, for the next refit."""
@@ -300,7 +216,8 @@ cdef class FittedQLearner(Learner):
         if replaces:
             self.sweep()
             self.downweight_badly_fitted()
-        self.features.standardise(self.buffer, self.sample_weight)
+        if not self.features.takes_standardised:
+            self.features.standardise(self.buffer, self.sample_weight)
         if replaces:
             self.features.replace_weakest(self.buffer, self.sample_weight, self.error, self.value,
                                           self.random)
@@ -322,6 +239,10 @@ cdef class FittedQLearner(Learner):
         for action in range(0 if self.cold_start else self.blocks):
             self.regression.k.axpy(self.sample_weight[i] * self.estimates[action], x,
                                    self.regression.stride, &self.regression.sums[action, 0])
+
+    cdef Py_ssize_t count_sweeps(self) noexcept nogil:
+        cdef bint much_is_new = 3 * (self.stored - self.stored_at_plan) > self.buffer.n
+        return COLD_SWEEPS if self.cold_start or much_is_new else SWEEPS
 
     cdef void replan(self) noexcept nogil:
         self.stage, self.busy = WEIGHTING, True
@@ -350,7 +271,7 @@ cdef class FittedQLearner(Learner):
                 self.accumulate(i)
             self.stage, self.remaining = ACCUMULATING if rest else INVERTING, rest
         elif self.stage == INVERTING:
-            self.regression.invert(self.random)
+            self.regression.invert(NULL if self.follows_log else self.random)
             self.regression.carry_over()
             self.stage, self.remaining = SCORING_NOVELTY, self.buffer.n if self.seeks_novelty else 0
         elif self.stage == SCORING_NOVELTY:
@@ -361,9 +282,7 @@ cdef class FittedQLearner(Learner):
                 initial = (self.use_novelty_as_reward() if self.seeks_novelty
                            else self.terminal_value)
                 self.offset = initial if self.cold_start else self.offset
-                # From here on, `cold_start` only sets the number of sweeps.
-                self.cold_start |= 3 * (self.stored - self.stored_at_plan) > self.buffer.n
-                self.stage, self.remaining = SWEEPING, COLD_SWEEPS if self.cold_start else SWEEPS
+                self.stage, self.remaining = SWEEPING, self.count_sweeps()
         elif self.stage == SWEEPING:
             mean = self.sweep()
             self.offset += mean
@@ -377,7 +296,7 @@ cdef class FittedQLearner(Learner):
             self.regression.perturb(0, self.random)
             end_plan(self)
 
-    cdef inline double noise(self) noexcept nogil:
+    cdef double noise(self) noexcept nogil:
         """The scale of the exploration noise."""
         if self.frozen:
             return 0

@@ -11,6 +11,7 @@ cdef class AgentCore(Lockable):
     cdef readonly Encoder _encoder
     cdef readonly Py_ssize_t _most_actions
     cdef public dict _names
+    cdef public object _guide
     cdef object function
     cdef States here, following
     cdef bint acted_without_step, acted_later, learned_later
@@ -18,6 +19,7 @@ cdef class AgentCore(Lockable):
     cdef double low, high, shift, span
 
     cdef int lock_and_reserve(self, Py_ssize_t n_actions) except -1
+    cdef int tell_guide(self, rewards, steps) except -1
     cdef int load(self, Observation seen, States out, str name) except -1
     cdef Reader reader_for(self, obs, next_obs)
     cdef object read(self, Reader reader, obs, mask, str name, Observation *seen, double *number)

@@ -12,6 +12,7 @@ class AgentCore(Lockable):
     _encoder: Encoder
     _most_actions: int
     _names: dict[str, Any] | None
+    _guide: Any
     def act(self, obs: Any, step: SupportsIndex = 0, mask: ArrayLike | None = None) -> int: ...
     def learn(
         self,

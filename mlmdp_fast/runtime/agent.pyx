@@ -56,6 +56,8 @@ cdef class AgentCore(Lockable):
     A user's code, such as a feature function or a conversion to an array, runs before the lock is
     taken and never under it. Rewards must lie between `low` and `high`, and the learner gets
     (reward - shift) / span.
+
+    An agent that started from a log has a `_guide` for a while, which may overrule its choices.
     """
 
     def _attach(self, Learner engine not None, Encoder encoder not None, function, reward_range):
@@ -93,6 +95,7 @@ cdef class AgentCore(Lockable):
         self._encoder, self.here, self.following = other._encoder, other.here, other.following
         self._most_actions, self._names = other._most_actions, other._names or self._names
         self.low, self.high, self.shift, self.span = other.low, other.high, other.shift, other.span
+        self._guide = other._guide
         self.unlock()
 
     cdef int lock_and_reserve(self, Py_ssize_t n_actions) except -1:
@@ -254,7 +257,7 @@ cdef class AgentCore(Lockable):
                     action = self.decide(h)
         finally:
             self.unlock()
-        return action
+        return action if self._guide is None else self._guide.choose(action, obs, h, mask)
 
     def learn(self, obs, action, reward, next_obs=None, step=DEFAULT_STEP, mask=None,
               next_mask=None):
@@ -310,6 +313,16 @@ cdef class AgentCore(Lockable):
                     self.finish()
         finally:
             self.unlock()
+        if self._guide is not None:
+            self.tell_guide([scaled_reward], [h])
+
+    cdef int tell_guide(self, rewards, steps) except -1:
+        guide = self._guide
+        for reward, step in () if self._engine.frozen else zip(rewards, steps):
+            guide.observe(reward, step)
+        if guide.is_finished:
+            self._guide = None
+        return 0
 
     def act_batch(self, obs, step=DEFAULT_STEP, mask=None):
         """Choose an action for each of many observations, as repeated calls to `act` would.
@@ -349,6 +362,8 @@ cdef class AgentCore(Lockable):
                 raise ValueError("obs was changed during the call: give a copy")
         finally:
             self.unlock()
+        if self._guide is not None:
+            return self._guide.choose_batch(np.asarray(actions), obs, np.asarray(steps), mask)
         return np.asarray(actions)
 
     cdef Py_ssize_t check_and_prune(self, Batch seen, BatchPruner pruner,
@@ -397,6 +412,10 @@ cdef class AgentCore(Lockable):
         If any transition is invalid, none is learned. If Ctrl-C interrupts the call, the
         transitions up to that point stay learned.
 
+        This does not make a good policy out of logged episodes, because the agent guesses the
+        values of the actions that the log lacks. Use `mlmdp.offline.fit` for that, or `make_agent`
+        with `log=` to go on online.
+
         Parameters
         ----------
         obs : sequence
@@ -444,6 +463,8 @@ cdef class AgentCore(Lockable):
                 raise ValueError(f"action[{i}] is not allowed by the mask: correct either")
         finally:
             self.unlock()
+        if self._guide is not None:
+            self.tell_guide(rewards, steps)
 
     cdef Py_ssize_t check_or_learn(self, Batch seen, const int64_t[::1] actions,
                                    const double[::1] rewards, Batch following,

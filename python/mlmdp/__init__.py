@@ -19,7 +19,7 @@ from mlmdp._support import version as _version
 from mlmdp_fast.common.kernels import current as kernel
 
 if TYPE_CHECKING:
-    from mlmdp import adapters, envs, reference, tables
+    from mlmdp import adapters, envs, offline, reference, tables
     from mlmdp._runs.compare import compare
     from mlmdp._runs.make import make_agent
     from mlmdp._runs.result import Result
@@ -48,6 +48,7 @@ __all__ = [
     "kernel",
     "load",
     "make_agent",
+    "offline",
     "reference",
     "run",
     "tables",

@@ -124,7 +124,7 @@ def test_a_table_with_outliers_and_errors_is_taken_as_it_was_for_its_checkpoint(
     assert cli(*command).json()["episodes"] == 58
 
 
-@pytest.mark.filterwarnings("ignore::mlmdp.tables._io.notes.TableWarning")
+@pytest.mark.filterwarnings("ignore::mlmdp._support.notes.TableWarning")
 def test_a_model_of_such_a_table_gives_the_same_predictions():
     assert samples.initials(V2 / "calls.model", samples.CALLS) == EXPECTED[V2]["calls.model"]
 

@@ -139,7 +139,7 @@ def test_without_names_the_available_column_is_not_a_feature(ask, text, column, 
 @pytest.mark.parametrize(
     "values", [pd.to_datetime(["2024-01-01", "2024-02-01"]), np.float32([0.2, 0.7])]
 )
-@pytest.mark.filterwarnings("error::mlmdp.tables._io.notes.TableWarning")
+@pytest.mark.filterwarnings("error::mlmdp._support.notes.TableWarning")
 def test_a_category_is_the_same_in_a_frame_and_in_its_text(values, random, tmp_path):
     x, a = random.integers(2, size=(2, 400))
     frame = pd.DataFrame({"x": values[x], "a": values[a], "r": x == a})

@@ -14,7 +14,7 @@ from mlmdp.tables import LabelledTable, evaluate, predict
 from mlmdp.tables._io import times
 from mlmdp_fast.bandit.robust_scaler import centre_and_scale
 
-strict = pytest.mark.filterwarnings("error::mlmdp.tables._io.notes.TableWarning")
+strict = pytest.mark.filterwarnings("error::mlmdp._support.notes.TableWarning")
 
 
 def table_of(cells, name="x", **options):

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from mlmdp._agents import bandit, learned_policy
+from mlmdp._agents import bandit, learned_policy, offline_policy, warm_start
 from mlmdp._agents.base import Agent, Uniform
 from mlmdp._agents.fitted_q import FittedQIteration
 from mlmdp._agents.ladder import LadderUCB
@@ -43,8 +43,8 @@ def with_reference() -> list[str]:
 
 
 def verifiable() -> list[str]:
-    """The names that `mlmdp verify` takes. `Bandit` has a reference too, but is not an `Agent`."""
-    return [*with_reference(), bandit.NAME]
+    """The names that `mlmdp verify` takes. The last two have references, but are not agents."""
+    return [*with_reference(), bandit.NAME, offline_policy.NAME]
 
 
 def load(
@@ -70,6 +70,8 @@ def load(
         return bandit.restore(path, header, arrays, seed)
     if header.get("agent") == learned_policy.NAME:  # it draws nothing
         return learned_policy.restore(path, header, arrays)
+    if header.get("agent") == offline_policy.NAME:
+        return offline_policy.restore(path, header, arrays)
     agent = restore(path, header, arrays, function)
     if seed is not None:
         agent._reseed(checks.stream(seed, "agent"))
@@ -109,6 +111,10 @@ def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays, func
         agent: Agent = AGENTS[header["agent"]](features, **header["settings"])
         agent._import(arrays)
         agent._extras, agent._names = dict(header["extras"]), header.get("names")
+        if "guide" in header:
+            agent._guide = warm_start.restore(header["guide"], arrays)
+            if features.n_actions != len(agent._guide.policy.actions):
+                raise ValueError("the log's policy does not fit the features")
         actions = agent.actions
         if actions is not None and features.n_actions not in (None, len(actions)):
             raise ValueError("the actions do not fit the features")

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mlmdp._agents import memory_bounds
+from mlmdp._agents import memory_bounds, warm_start
 from mlmdp._agents.spec import AgentSpec
 from mlmdp._support import archive, checks
 from mlmdp._support.explanation import Explanation
@@ -217,9 +217,13 @@ class Agent(AgentCore):
         return self._locked(lambda: self._engine.grams(step))
 
     def frozen(self: AnyAgent) -> AnyAgent:
-        """A copy that plans and acts without its bonus, and ignores `learn`."""
+        """A copy that plans and acts without its bonus, and ignores `learn`.
+
+        An agent that started from a log acts by the log's policy until it has fully taken over.
+        """
         frozen = copy.copy(self)
         frozen._engine.freeze()
+        frozen._guide = frozen._guide and frozen._guide.freeze()
         return frozen
 
     def save(self, path: FilePath) -> None:
@@ -250,6 +254,9 @@ class Agent(AgentCore):
             "extras": self._extras,
             "names": self._names,
         }
+        if (guide := self._guide) is not None:
+            header["guide"], own = guide.export()
+            arrays |= own
         return header, arrays
 
     def _import(self, arrays: archive.Arrays) -> None:
@@ -259,7 +266,8 @@ class Agent(AgentCore):
         own = next(c for c in type(self).__mro__ if "_spec" in vars(c))
         arrays = self._locked(self._engine.export)
         recipe = type(self), own, self.features, self._settings, arrays, self._names
-        return _unpickle, recipe, self.__dict__
+        guide = () if self._guide is None else (self._guide.export(),)
+        return _unpickle, recipe + guide, self.__dict__
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{k}={v!r}" for k, v in self._settings.items() if v is not None)
@@ -273,12 +281,13 @@ def _unpickle(
     settings: dict[str, Any],
     arrays: Any,
     names: dict[str, Any] | None = None,
+    guide: tuple[dict[str, Any], archive.Arrays] | None = None,
 ) -> Agent:
     """Pickles name this function, so it must keep its place and its arguments."""
     agent = cls.__new__(cls)
     own.__init__(agent, features, **settings)
     agent._import(arrays)
-    agent._names = names
+    agent._names, agent._guide = names, guide and warm_start.restore(*guide)
     return agent
 
 

@@ -201,6 +201,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add_log(evaluate).add_argument(
         "--action-features", metavar="FILE", help="a table with a row for each action"
     )
+    episodes = evaluate.add_argument_group("a log of episodes")
+    episodes.add_argument(
+        "--episode", metavar="COL", help="what an episode's rows share, such as an id"
+    )
+    episodes.add_argument(
+        "--step", metavar="COL", help="the step or time; default: the rows' order"
+    )
+    episodes.add_argument(
+        "--done", metavar="COL", help="true in the row where an episode terminated"
+    )
     evaluate.add_argument("--model", metavar="FILE", help="a saved model or Bandit to evaluate")
     evaluate.add_argument("--save", metavar="FILE", help="save the learned policy, for predict")
     evaluate.add_argument("--plot", metavar="FILE", help="plot the estimates (png, svg or pdf)")
@@ -224,6 +234,9 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--scores", action="store_true", help="add each action's estimate")
     predict.add_argument("--json", action="store_true", help="write a JSON array in place of CSV")
     predict.add_argument("--available", metavar="COL", help="the available actions, as in tea|cola")
+    predict.add_argument(
+        "--step", metavar="COL", help="each row's step, for a policy from episodes"
+    )
     _add_reading(predict)
 
     verify = command("verify", "check the compiled agents against their NumPy references")

@@ -17,11 +17,12 @@ from typing import Any, TextIO
 from mlmdp._cli.streams import MODEL, PICTURE, TEXT, check_outputs, tell
 from mlmdp._cli.summary import describe_replay
 from mlmdp._support import csv_output, files
+from mlmdp._support.notes import TableWarning
 from mlmdp.tables import LabelledTable
 from mlmdp.tables._encoding.dataset import CommaSeparated, ReadOptions
-from mlmdp.tables._io.notes import TableWarning
 from mlmdp.tables._io.number_formats import exact_cell
-from mlmdp.tables._offpolicy.evaluate import evaluate_log
+from mlmdp.tables._offpolicy.episode_columns import EpisodeKeys
+from mlmdp.tables._offpolicy.evaluate import LogArguments, evaluate_table
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._offpolicy.replay import LogTrainer
 from mlmdp.tables._predict import predictions
@@ -66,10 +67,10 @@ def labelled(args: Namespace) -> LabelledTable:
     return table
 
 
-def _read_log(args: Namespace, half_life: float | None, model: str | None = None) -> Log:
-    return Log(
+def _log_arguments(args: Namespace) -> LogArguments:
+    return (
         args.file, args.action, args.reward, args.propensity, _read_options(args), args.available,
-        args.blank_reward, args.blank_action, half_life, model,
+        args.blank_reward, args.blank_action,
     )  # fmt: skip
 
 
@@ -83,15 +84,17 @@ def evaluate(args: Namespace, output: TextIO) -> None:
         from mlmdp._runs import plot
 
         plot.check_path(args.plot)
-    report = evaluate_log(
-        _read_log(args, args.half_life, args.model), args.seed, args.action_features
-    )
+    report = evaluate_table(
+        _log_arguments(args), EpisodeKeys(args.episode, args.step, args.done), args.seed,
+        args.model, args.half_life, args.action_features,
+    )  # fmt: skip
     _print_notes(args, report.notes, report.columns)
     if args.save:
         report.agent.save(args.save)
         tell([f"saved the policy from all {report.rows:,} rows to {args.save}"])
     if args.json:
         names = "rows effective_rows value interval baselines intervals verdict notes columns"
+        names += " episodes effective_episodes" * bool(report.episodes)
         figures = {name: getattr(report, name) for name in names.split()}
         print(json.dumps(_without_nan(figures)), file=output)
     else:
@@ -105,7 +108,7 @@ def replay(args: Namespace, output: TextIO) -> None:
         raise ValueError("--train would leave nothing behind: add --save FILE")
     check_outputs([args.file], [(args.save, MODEL)])
     settings = dict(args.set) | ({} if args.half_life is None else {"half_life": args.half_life})
-    log = _read_log(args, settings.get("half_life"))
+    log = Log(*_log_arguments(args), settings.get("half_life"))
     trainer = LogTrainer(log, args.agent, args.seed, args.linear, settings)
     result, notes = None, log.notes
     try:
@@ -140,7 +143,7 @@ def _json_lines(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterato
 def predict(args: Namespace, output: TextIO) -> None:
     check_outputs([args.model, args.file], [(args.out, TEXT)])
     keep = [CommaSeparated(names) for names in args.keep]
-    found = predictions(args.model, args.file, _read_options(args), args.available, keep)
+    found = predictions(args.model, args.file, _read_options(args), args.available, keep, args.step)
     tell(found.notes)
     write = _json_lines if args.json else csv_output.csv_lines
     lines = write(found.names(args.scores), found.rows(args.scores))

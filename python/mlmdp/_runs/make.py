@@ -11,7 +11,9 @@ import numpy as np
 
 from mlmdp._agents import agent_class, setting_names
 from mlmdp._agents.base import Agent
+from mlmdp._episodes import reading, warm_start
 from mlmdp._support import checks
+from mlmdp._support.notes import raise_warnings
 from mlmdp.envs import _solving
 from mlmdp.envs._probing import random_play
 from mlmdp.envs._space_summary import describe_spaces
@@ -100,6 +102,18 @@ def _sample(env: gym.Env) -> Any:
     return space.sample()
 
 
+def _start_from_log(agent: Agent, env: gym.Env, episodes: Any, seed: int | None) -> None:
+    if agent.features.n_actions is None:
+        raise ValueError(
+            "log= needs features with a fixed number of actions: leave features out, or give "
+            "Function(function, PerAction(p, n_actions))"
+        )
+    listed = agent.actions
+    labels = reading.action_labels(action_space(env)) if listed is None else listed.tolist()
+    warm_start.start_from_log(agent, log := reading.read_episodes(episodes, labels), seed)
+    raise_warnings(log.notes, 4)
+
+
 def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) -> Agent:
     """An agent whose features, horizon and reward range come from the environment.
 
@@ -114,7 +128,8 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
     **settings
         Keywords of the agent's class, `features` and `horizon` among them. They overrule what
         the environment says. `action_points` is the number of values that each number of a
-        `Box` action takes.
+        `Box` action takes. `log` is logged episodes of this task, as for `mlmdp.offline.fit`. The
+        default agent then starts from their policy, and takes over as it learns to do as well.
 
     Examples
     --------
@@ -128,6 +143,11 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
         with member(env) as one:
             return make_agent(name, one, seed, **settings)
     check_env(env)
+    if (log := settings.pop("log", None)) is not None and not spec.adapts:
+        raise ValueError(
+            f"starting from a log would take {name} away from its definition: use the agent "
+            "ladder, or give this one the transitions with learn_batch"
+        )
     points = settings.pop("action_points", None)
     points = None if points is None else checks.whole("action_points", points)
     actions = list_actions(action_space(env), points)
@@ -159,4 +179,6 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
         names = names_for(features)  # the features follow the space's keys
         names.read(_sample(env), "obs")
         agent._names = names.layouts or None
+    if log is not None:
+        _start_from_log(agent, env, log, seed)
     return agent

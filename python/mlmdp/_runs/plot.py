@@ -95,18 +95,24 @@ def draw_intervals(
     title: str,
     axis: str,
     lines: Sequence[tuple[str, float, tuple[float, float]]],
+    unknown: str,
 ) -> None:
-    """A row for each name, value and interval. The first is the one to compare the others with."""
+    """A row for each name, value and interval. The first is the one to compare the others with.
+
+    The text `unknown` takes the place of a value that is NaN.
+    """
     title = textwrap.fill(title, 84)
     height = 1.4 + 0.32 * len(lines) + 0.2 * title.count("\n")
     figure = Figure(figsize=(8, height), layout="constrained")
     axes = figure.subplots()
-    axes.axvspan(*lines[0][2], color="C0", alpha=0.12, linewidth=0)
+    if not math.isnan(lines[0][1]):
+        axes.axvspan(*lines[0][2], color="C0", alpha=0.12, linewidth=0)
     for y, (_, value, interval) in enumerate(lines):
         colour = "0.3" if y else "C0"
         if math.isnan(value):
-            text = "unknown: never tried in too many rows"
-            axes.text(0.02, y, text, color="0.4", va="center", transform=axes.get_yaxis_transform())
+            axes.text(
+                0.02, y, unknown, color="0.4", va="center", transform=axes.get_yaxis_transform()
+            )
         else:
             axes.plot(interval, [y, y], "|-", value, y, "o", color=colour)
     names = [_literal(name if len(name) <= 40 else name[:39] + "\u2026") for name, *_ in lines]

@@ -39,7 +39,7 @@ def feature_table(agent: Any, env: gym.Env) -> Table | None:
 
 def runs_in_core(agent: Any, env: gym.Env) -> bool:
     """Only where no wrapper or override stands between the agent and the model."""
-    if not (isinstance(agent, Agent) and isinstance(env, FiniteMDP)):
+    if not (isinstance(agent, Agent) and isinstance(env, FiniteMDP)) or agent._guide is not None:
         return False
     own: list[tuple[Any, type, str]] = [(agent, Agent, "act"), (agent, Agent, "learn")]
     own += [(env, FiniteMDP, "step"), (env, FiniteMDP, "reset")]

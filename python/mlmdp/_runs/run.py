@@ -9,9 +9,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from mlmdp._agents.offline_policy import Policy
 from mlmdp._compat.earlier_checkpoints import follow_earlier_release
 from mlmdp._runs.checkpoint import Checkpoint
 from mlmdp._runs.make import check_env
+from mlmdp._runs.policy_player import PolicyPlayer
 from mlmdp._runs.result import Result, summarise
 from mlmdp._runs.rollouts import CoreRollout, GymRollout, runs_in_core
 from mlmdp._runs.vector_rollouts import VectorRollout
@@ -75,8 +77,9 @@ def run(
 
     Parameters
     ----------
-    agent : Agent
-        Or any object with the same `act`, `learn`, `horizon` and `stored`.
+    agent : Agent or offline.Policy
+        Or any object with an agent's `act`, `learn`, `horizon` and `stored`. A policy plays until
+        the environment's time limit.
     env : gymnasium.Env or gymnasium.vector.VectorEnv
         The members of a vector environment share the episodes.
     episodes : int, optional
@@ -100,6 +103,10 @@ def run(
     >>> result.final_return > 0.9 * result.optimal_return
     True
     """
+    if isinstance(agent, Policy):
+        if checkpoint is not None:
+            raise ValueError("a policy learns nothing, so it has no checkpoint: leave that out")
+        agent = PolicyPlayer(agent, env)
     _check_fit(agent, env)
     seed, masks = checks.seed(seed), checks.flag("masks", masks)
     if checkpoint is not None and not is_vector(env):

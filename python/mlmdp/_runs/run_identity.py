@@ -30,6 +30,7 @@ def settings_identity(agent: Agent, **run: Any) -> dict[str, Any]:
         **run,
         "features": fingerprint(*_base(agent.features)._saved().values()),
         "agent's settings": fingerprint(agent._settings, agent._engine.frozen),
+        "log": agent._extras.get("log"),
     }
 
 

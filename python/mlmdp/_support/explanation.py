@@ -19,7 +19,8 @@ class Explanation(NamedTuple):
         The level, from 1, whose regression gave each action's estimate; `levels + 1` for an
         action that a phased agent never eliminated, and 0 if masked.
     value : float
-        The value of the state.
+        The value of the state, as the agent plans with it. It is optimistic even when frozen, so
+        it does not say what the policy earns. `mlmdp.offline.evaluate` estimates that from a log.
     phase : int
         The phase in which the action is chosen; `levels + 1` means that a phased agent exploits.
     """

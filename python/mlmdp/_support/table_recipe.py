@@ -9,7 +9,18 @@ can be absent from a saved file.
 
 from __future__ import annotations
 
+import re
 from typing import Any, TypedDict, final
+
+
+def category_name(cell: Any) -> str:
+    """The cell as a category. 1, 1.0 and 1,0 get the same name, as do True and TRUE."""
+    text = "" if cell is None else str(cell)
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    if whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text):
+        return whole[1]
+    return text.replace(",", ".") if re.fullmatch(r"-?\d+,\d+", text) else text
 
 
 @final
@@ -86,6 +97,23 @@ class LogSignature(TypedDict, total=False):
     hashes: list[int]
 
 
+class EpisodeNames(TypedDict):
+    """The columns that gave the rows of a table of episodes their steps.
+
+    Attributes
+    ----------
+    episode : str
+    step : str or None
+        The column of steps or times.
+    first_step : float or None
+        The number with which that column began every episode, if it counted steps.
+    """
+
+    episode: str
+    step: str | None
+    first_step: float | None
+
+
 class _RequiredKeys(TypedDict):
     columns: list[str]
     answers: list[str]
@@ -130,6 +158,8 @@ class Recipe(_RequiredKeys, total=False):
         The label given to blank actions. That action is always available.
     log : LogSignature, optional
         Lets `evaluate` warn when a model is evaluated on its own training rows.
+    episodes : EpisodeNames, optional
+        For a table of episodes, which has neither `bans` nor `log`.
     """
 
     rules: int
@@ -140,3 +170,4 @@ class Recipe(_RequiredKeys, total=False):
     available: str | None
     control: str | int | None
     log: LogSignature
+    episodes: EpisodeNames

@@ -13,11 +13,11 @@ import numpy as np
 from mlmdp._compat import earlier_tables
 from mlmdp._support import checks
 from mlmdp._support.digest import fingerprint
+from mlmdp._support.notes import raise_warnings
 from mlmdp.envs._task import Task
 from mlmdp.features import Features
 from mlmdp.tables._encoding.dataset import Dataset, ReadOptions
 from mlmdp.tables._encoding.row_encoder import CHUNK_ROWS, expanded_features
-from mlmdp.tables._io.notes import raise_warnings
 
 
 class LabelledTable(Task):

@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._agents.bandit import Bandit
+from mlmdp._agents.offline_policy import Policy
+from mlmdp._support.notes import WARNING, raise_warnings
 from mlmdp._support.table_recipe import Recipe
 from mlmdp.tables import _saved_model
 from mlmdp.tables._encoding.dataset import ReadOptions, find_columns
+from mlmdp.tables._encoding.episode_order import EpisodeOrder, times_of
 from mlmdp.tables._encoding.row_encoder import in_chunks
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.missing_values import is_missing
-from mlmdp.tables._io.notes import raise_warnings
 from mlmdp.tables._io.number_formats import is_number
 from mlmdp.tables._io.table import RawTable, as_source, has_own_names, read_table
 
@@ -102,12 +104,43 @@ def _read_new_rows(data: Any, recipe: Recipe, options: ReadOptions, available: A
     return read(True) if misfits and all(misfits) else table
 
 
+def _steps(table: RawTable, policy: Policy, recipe: Recipe, given: Column | None) -> Any:
+    """Each row's step, for a policy that sees it: from a column that counts, or from the order."""
+    if not policy._new_ensemble().inputs.time_limit:
+        return None
+    known: Any = recipe.get("episodes", {})
+    episode, step = (
+        _saved_model.column_named(table, known.get(role) or "") for role in ("episode", "step")
+    )
+    if counter := given or (None if known.get("first_step") is None else step):
+        first = known.get("first_step") or 0
+        steps = times_of(table, counter, table.notes)[0] - first
+        if (bad := ~((steps >= 0) & (steps < 2**30) & (steps % 1 == 0))).any():
+            raise ValueError(
+                f"column {counter.name} holds {counter.values[counter.codes[bad.argmax()]]!r:.60} "
+                f"in row {bad.argmax() + 1:,}: give each row's step, counted from {first:g}"
+            )
+        return steps.astype(np.int64)
+    if episode is None:
+        table.notes.append(
+            f"{WARNING}the policy depends on the step, and each row was taken to be an episode's "
+            "first: name a column of steps with --step"
+        )
+        return None
+    table.notes.append(
+        f"{WARNING}the policy depends on the step, and each {episode.name} was taken to begin with "
+        "its first row here: if some began earlier, name a column of steps with --step"
+    )
+    return EpisodeOrder(table, episode, step, table.notes).steps()
+
+
 def predictions(
     agent: Any,
     data: Any,
     options: ReadOptions,
     available: Any = None,
     keep: Any = (),
+    step: Any = None,
 ) -> Predictions:
     """The work of `predict`, with the command's extra options."""
     if isinstance(agent := _saved_model.open_model(agent), Bandit):
@@ -119,11 +152,18 @@ def predictions(
         table = _read_new_rows(data, recipe, options, available)
         kept = list({c.name: c for c in find_columns(table, keep, "kept")}.values())
         available = _saved_model.available_column(table, recipe, available)
+        step, steps = None if step is None else table.column_for(step, "step"), None
+        if isinstance(agent, Policy):
+            steps = _steps(table, agent, recipe, step)
+        elif step is not None:
+            raise ValueError("this model was not learned from episodes: leave the step out")
+        if step is not None and not recipe["named"] and "episodes" not in recipe:
+            table.columns = [column for column in table.columns if column is not step]
         columns = _saved_model.match_columns(table, recipe, available)
         table.check_calculated([*kept, *columns, available])
         decimals = table.decimal_marks(columns, table.notes, recipe.get("commas", False))
         all_rows = np.ones(len(table), bool)
-        predictor = _saved_model.Predictor(agent, columns, decimals, available, all_rows)
+        predictor = _saved_model.Predictor(agent, columns, decimals, available, all_rows, steps)
         chunks = in_chunks(np.arange(len(table)))
         labels = [predictor.labels[a] for rows in chunks for a in predictor.choices(rows)]
         return Predictions(recipe["target"], labels, kept, predictor, table.notes + predictor.notes)
@@ -138,6 +178,7 @@ def predict(
     decimal: str | None = None,
     sheet: str | None = None,
     available: Any = None,
+    step: Any = None,
 ) -> NDArray[Any]:
     """Give the action that a trained model rates best for each row, without exploring.
 
@@ -155,6 +196,9 @@ def predict(
     available : str or int, optional
         A column that lists the actions available in each row, as for `evaluate`. By default it is
         the column that had this role in training.
+    step : str, int or array_like, optional
+        For a policy that was learned from episodes, each row's step. It counts from 0, or as the
+        training table's steps did. By default it comes from the columns that had it in training.
 
     Returns
     -------
@@ -162,7 +206,7 @@ def predict(
         For each row, one of the labels that the model was trained on.
     """
     options = ReadOptions(header=header, encoding=encoding, decimal=decimal, sheet=sheet)
-    found = predictions(agent, data, options, available)
+    found = predictions(agent, data, options, available, step=step)
     raise_warnings(found.notes)
     kinds = set(map(type, found.labels))
     # NumPy would make floats of whole numbers that do not all fit one of its integer types.

@@ -14,24 +14,26 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp._agents import load
+from mlmdp._agents import load, offline_policy
 from mlmdp._agents.bandit import Bandit
 from mlmdp._agents.base import Agent
 from mlmdp._agents.learned_policy import Policy
+from mlmdp._support.notes import WARNING, listing
 from mlmdp._support.table_recipe import ColumnEncoding, Recipe
 from mlmdp.tables._encoding.action_support import allowed_in_rows
 from mlmdp.tables._encoding.available_actions import AvailableActions
 from mlmdp.tables._encoding.row_encoder import RowEncoder
 from mlmdp.tables._io.cells import Column
-from mlmdp.tables._io.notes import WARNING, listing
 from mlmdp.tables._io.table import RawTable
 
 _MAX_FRACTION = 1.5  # larger numbers are taken to be percentages rather than fractions
 
+Model = Agent | Policy | offline_policy.Policy
+
 
 def open_model(agent: Any) -> Any:
     """The model itself, or the one in a file if `agent` is a path."""
-    if isinstance(agent, (Agent, Bandit, Policy)):
+    if isinstance(agent, (Agent, Bandit, Policy, offline_policy.Policy)):
         return agent
     if not isinstance(agent, (str, bytes, os.PathLike)):
         raise TypeError(
@@ -41,7 +43,25 @@ def open_model(agent: Any) -> Any:
     return load(os.fsdecode(agent))
 
 
-def recipe_of(agent: Agent | Policy) -> Recipe:
+def _recipe_for_arrays(policy: offline_policy.Policy) -> Recipe:
+    """A policy that came from arrays takes a column for each number, by name if it has one."""
+    width, layout = policy._core._encoder.p, (policy._header["names"] or {}).get("obs")
+    named = isinstance(layout, dict) and all(size == 1 for size in layout.values())
+    names = list(layout) if named else [f"column{i + 1}" for i in range(width)]  # type: ignore[arg-type]
+    means = policy._arrays["inputs.mean"].tolist()
+    return {
+        "columns": names, "answers": [], "named": named, "target": "action",
+        "labels": policy.actions,
+        "parts": [
+            {"name": name, "mean": mean, "scale": 1.0, "gaps": False}
+            for name, mean in zip(names, means, strict=False)
+        ],
+    }  # fmt: skip
+
+
+def recipe_of(agent: Model) -> Recipe:
+    if isinstance(agent, offline_policy.Policy) and "table" not in agent._extras:
+        return _recipe_for_arrays(agent)
     if (recipe := agent._extras.get("table")) is None:
         raise ValueError(
             "this agent was not trained on a table: save one with `mlmdp run FILE --label ...`, "
@@ -141,7 +161,7 @@ class Predictor:
 
     Parameters
     ----------
-    agent : Agent or Policy
+    agent : Agent, Policy or offline.Policy
     columns : list of Column
         The result of `match_columns`.
     decimals : dict
@@ -150,6 +170,8 @@ class Predictor:
         The column of available actions.
     usable : array of bool
         Which rows of the whole table these columns hold.
+    steps : array of int, optional
+        Each row's step, for a policy that was learned from episodes. By default they are 0.
 
     Attributes
     ----------
@@ -162,18 +184,21 @@ class Predictor:
 
     def __init__(
         self,
-        agent: Agent | Policy,
+        agent: Model,
         columns: list[Column],
         decimals: dict[str, str],
         available: Column | None,
         usable: NDArray[np.bool_],
+        steps: NDArray[np.int64] | None = None,
     ) -> None:
         recipe, n_rows = recipe_of(agent), int(np.count_nonzero(usable))
         self.labels, self._support_rules = recipe["labels"], recipe.get("bans", [])
-        self._agent = agent if isinstance(agent, Policy) else agent.frozen()
+        self._agent = agent.frozen() if isinstance(agent, Agent) else agent
+        self._steps = np.zeros(n_rows, np.int64) if steps is None else steps
+        units = recipe["parts"] if isinstance(agent, offline_policy.Policy) else None
         pairs = list(zip(recipe["parts"], columns, strict=True))
         encodings = [_in_units_of(c, decimals[c.name], trained, recipe) for trained, c in pairs]
-        self.encoder = RowEncoder(encodings, columns, decimals, n_rows)
+        self.encoder = RowEncoder(encodings, columns, decimals, n_rows, units)
         self._available = AvailableActions(available, self.labels, usable, recipe.get("control"))
         self.notes = self._available.notes + [
             f"{WARNING}{name}: values such as {cell!r} are new to the agent, and were ignored"
@@ -209,8 +234,15 @@ class Predictor:
         return allowed_in_rows(self._support_rules, self.encoder, self._available, rows)
 
     def scores(self, rows: NDArray[np.intp]) -> NDArray[np.float64]:
-        """Each action's estimated reward in these rows; NaN where it is not allowed."""
-        if isinstance(agent := self._agent, Policy):
+        """Each action's estimated reward in these rows; NaN where it is not allowed.
+
+        A policy from episodes gives the scores by which it chooses.
+        """
+        if isinstance(agent := self._agent, offline_policy.Policy):
+            ensemble = agent._new_ensemble()
+            inputs = ensemble.inputs(self.encoder.observations(rows), self._steps[rows])
+            estimates = ensemble.score(inputs, self._allowed(rows))
+        elif isinstance(agent, Policy):
             estimates = agent._estimates(self.encoder.encode(rows))
         else:
             estimates = np.array(
@@ -224,4 +256,7 @@ class Predictor:
             return np.asarray(np.nanargmax(self.scores(rows), axis=1))
         allowed = self._allowed(rows)
         mask = None if allowed.all() else allowed
+        if isinstance(self._agent, offline_policy.Policy):
+            core = self._agent._new_core(reads_rows=False)
+            return core.act_batch(self.encoder.observations(rows), self._steps[rows], mask)
         return self._agent.act_batch(self.encoder.encode_unit(rows), mask=mask)

@@ -14,7 +14,7 @@ import mlmdp
 from mlmdp.tables import evaluate, predict, train
 from mlmdp.tables._offpolicy.doubly_robust import DoublyRobust
 
-pytestmark = pytest.mark.filterwarnings("error::mlmdp.tables._io.notes.TableWarning")
+pytestmark = pytest.mark.filterwarnings("error::mlmdp._support.notes.TableWarning")
 NEW = pd.DataFrame({"age": [25, 70], "town": "north"})
 
 

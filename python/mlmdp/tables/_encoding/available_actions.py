@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp._support.notes import WARNING, listing, row_number
 from mlmdp.tables._encoding.labels import LabelLookup
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.missing_values import is_missing
-from mlmdp.tables._io.notes import WARNING, listing, row_number
 from mlmdp.tables._io.number_formats import is_number
 
 

@@ -12,10 +12,10 @@ import unicodedata
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp._support.notes import WARNING, listing, row_number
 from mlmdp._support.table_recipe import CategoricalEncoding, ColumnEncoding, NumericEncoding
 from mlmdp.tables._encoding.outliers import find_outliers
 from mlmdp.tables._io.cells import Column
-from mlmdp.tables._io.notes import WARNING, listing, row_number
 from mlmdp.tables._io.number_formats import is_long_id
 from mlmdp.tables._io.times import DAY_SECONDS, is_date
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._support import checks
+from mlmdp._support.notes import WARNING, listing
 from mlmdp._support.table_recipe import ColumnEncoding, Recipe
 from mlmdp.features import PerAction
 from mlmdp.tables._encoding.column_types import REQUESTED, TYPES, choose_encodings
@@ -20,7 +21,6 @@ from mlmdp.tables._encoding.labels import as_actions, check_labels, unlabelled_v
 from mlmdp.tables._encoding.row_encoder import RowEncoder
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.missing_values import is_error
-from mlmdp.tables._io.notes import WARNING, listing
 from mlmdp.tables._io.table import RawTable, read_table
 
 RULES_VERSION = 3  # of the rules that choose encodings and labels
@@ -112,6 +112,8 @@ class Dataset:
     ----------
     usable : array of bool
         For each row of the table, whether it was kept. The other attributes cover the kept rows.
+    lacking : dict
+        By role, the rows of the table that were left out for a blank in that column.
     actions : array of int
         Each row's action, as an index into `labels`.
     required : dict
@@ -143,6 +145,7 @@ class Dataset:
         if len(roles) <= len(required) + len(optional or ()):
             raise ValueError(
                 "action, reward, propensity and available actions must be different columns"
+                + ", and so must episode, step and done" * ("episode" in (optional or ()))
             )
         self.notes = list(table.notes)
         # A column is a context if its description is still empty after `_choose_columns`.
@@ -204,6 +207,7 @@ class Dataset:
     def _choose_rows(self, target: Column, unlabelled: Mask, required: dict[str, Column]) -> None:
         lacking = {"action": unlabelled[target.codes]}
         lacking |= {role: column.missing()[column.codes] for role, column in required.items()}
+        self.lacking = lacking
         remedies = {
             "action": "if a blank means a control arm, name it with --blank-action NAME",
             "reward": "if a blank means that nothing was earned, give --blank-reward 0",

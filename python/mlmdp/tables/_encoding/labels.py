@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables._encoding.column_types import ID_NAME, look_alikes
 from mlmdp.tables._io.cells import Column, category_name, text_spelling
 from mlmdp.tables._io.missing_values import is_error, is_missing
-from mlmdp.tables._io.notes import WARNING, listing
 from mlmdp.tables._io.number_formats import (
     MAX_EXACT,
     is_long_id,

@@ -59,6 +59,9 @@ def _offsets(names: Sequence[str], categories: list[str]) -> NDArray[np.intp]:
 class RowEncoder:
     """A table's columns with their encodings. Feature vectors are made on request, to save memory.
 
+    With `units`, which are the encodings as they were in training, numbers keep the units that they
+    had there. They are then neither standardised nor clipped.
+
     Attributes
     ----------
     n_rows : int
@@ -76,15 +79,18 @@ class RowEncoder:
         columns: list[Column],
         decimals: dict[str, str],
         n_rows: int,
+        units: list[Any] | None = None,
     ) -> None:
+        self._is_one_category = len(encodings) == 1 and "categories" in encodings[0]
         self.n_rows, self.p = n_rows, 1 + sum(map(n_features, encodings))
         self.unknown: dict[str, Any] = {}
         self.blanks: dict[str, int] = {}
         # Each distinct value of a column sets one feature to one number. So a column is kept as
         # (each row's code, each value's feature, each value's number).
         self._columns = []
+        self._fillers: list[tuple[int, float, NDArray[np.intp], NDArray[np.bool_]]] = []
         start = 1
-        for encoding, column in zip(encodings, columns, strict=True):
+        for i, (encoding, column) in enumerate(zip(encodings, columns, strict=True)):
             if "categories" in encoding:
                 column = column.categories(set(encoding["categories"]))
                 offsets = _offsets(column.values, encoding["categories"])
@@ -94,8 +100,13 @@ class RowEncoder:
             else:
                 numbers, unknown = column.numbers(decimals[column.name])
                 missing = np.isnan(numbers)
+                mean, scale = encoding["mean"], encoding["scale"]
                 with np.errstate(over="ignore"):
-                    numbers = ((numbers - encoding["mean"]) / encoding["scale"]).clip(-_CLIP, _CLIP)
+                    if units is None:
+                        numbers = ((numbers - mean) / scale).clip(-_CLIP, _CLIP)
+                    else:
+                        numbers = (numbers * (units[i]["scale"] / scale)).clip(-1e90, 1e90)
+                        self._fillers.append((start, units[i]["mean"], column.codes, missing))
                 # A missing value sets the indicator if there is one, and otherwise is the mean, 0.
                 offsets = missing * int(encoding["gaps"])
                 numbers = np.where(missing, encoding["gaps"], numbers)
@@ -114,6 +125,16 @@ class RowEncoder:
             values = codes[rows]
             x[at, features[values]] = numbers[values]
         return x
+
+    def observations(self, rows: NDArray[np.intp]) -> NDArray[np.float64]:
+        """What an offline policy takes of these rows, as `RowReader` makes it. It needs `units`."""
+        x = self.encode(rows)
+        for feature, mean, codes, missing in self._fillers:
+            x[missing[codes[rows]], feature] = mean
+        if self._is_one_category:
+            x[:, 0] = 0
+            return np.asarray(x.argmax(axis=1, keepdims=True) - 1.0)
+        return np.ascontiguousarray(x[:, 1:]) if self.p > 1 else 0 * x
 
     def encode_unit(self, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         """The feature vectors scaled to length 1, as the agents need them."""

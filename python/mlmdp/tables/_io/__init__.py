@@ -11,5 +11,5 @@
 
 The result is a `table.RawTable` of `cells.Column`s. What a cell means is decided later, by
 `missing_values`, `number_formats`, `decimal_marks` and `times`. `limits` bounds the size of the
-input at every step, and `notes` has helpers for the messages that tell the user what was decided.
+input at every step.
 """

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mlmdp._support.table_recipe import category_name
 from mlmdp.tables._io.missing_values import MISSING, is_missing
 from mlmdp.tables._io.number_formats import is_percent, to_number
 from mlmdp.tables._io.packed import (
@@ -35,16 +36,6 @@ _MISSING_IN_BLOCK = MISSING | {NONE_MARK}
 _FIRST_VALUES = 200
 _DATETIME = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.0+)?", re.ASCII)
 _LONG_DECIMAL = re.compile(r"-?\d{1,7}\.\d{8,}", re.ASCII)
-
-
-def category_name(cell: Any) -> str:
-    """The cell as a category. 1, 1.0 and 1,0 get the same name, as do True and TRUE."""
-    text = "" if cell is None else str(cell)
-    if text.lower() in ("true", "false"):
-        return text.lower()
-    if whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text):
-        return whole[1]
-    return text.replace(",", ".") if re.fullmatch(r"-?\d+,\d+", text) else text
 
 
 def text_spelling(name: str) -> str:

@@ -10,11 +10,11 @@ from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 from mlmdp._support import checks
+from mlmdp._support.notes import WARNING
 from mlmdp.tables._io import limits, sheet_cells
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.delimited import Records
 from mlmdp.tables._io.header_detection import HEAD_ROWS, header_index
-from mlmdp.tables._io.notes import WARNING
 from mlmdp.tables._io.sheet_cells import UNCALCULATED, WHAT, Merged, Row, Workbook
 from mlmdp.tables._io.source import Source, reporting_damage
 from mlmdp.tables._io.xls import Xls

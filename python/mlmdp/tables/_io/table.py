@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mlmdp._support import checks
+from mlmdp._support.notes import WARNING
 from mlmdp.tables._io import (
     arrow,
     decoding,
@@ -24,7 +25,6 @@ from mlmdp.tables._io import (
 )
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.decimal_marks import infer_decimal_marks
-from mlmdp.tables._io.notes import WARNING
 from mlmdp.tables._io.packed import clean_cell
 from mlmdp.tables._io.source import Source
 

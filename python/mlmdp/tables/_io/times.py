@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from mlmdp.tables._io.notes import WARNING
+from mlmdp._support.notes import WARNING
 
 DAY_SECONDS = 86_400
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

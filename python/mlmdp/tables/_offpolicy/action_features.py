@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables._encoding.column_types import REQUESTED, choose_encodings, is_identifier_name
 from mlmdp.tables._encoding.labels import LabelLookup
 from mlmdp.tables._encoding.row_encoder import RowEncoder
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.excel import visible_sheets
-from mlmdp.tables._io.notes import WARNING, listing
 from mlmdp.tables._io.table import RawTable, as_source, read_table
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._saved_model import column_named

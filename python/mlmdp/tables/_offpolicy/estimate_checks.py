@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp._support.notes import WARNING
 from mlmdp.tables._encoding.column_types import MAX_CATEGORIES
-from mlmdp.tables._io.notes import WARNING
 from mlmdp.tables._offpolicy.doubly_robust import TARGET, UNIFORM, Estimates
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._offpolicy.log_checks import MIN_EFFECTIVE_ROWS, Z_THRESHOLD, describe_smallest

@@ -7,31 +7,41 @@ gives. The package's docstring lists the steps.
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp._agents.bandit import Bandit
+from mlmdp._agents.base import Agent
+from mlmdp._agents.learned_policy import Policy
 from mlmdp._support import checks
+from mlmdp._support.notes import listing, raise_warnings
 from mlmdp.tables._encoding.dataset import ReadOptions
 from mlmdp.tables._encoding.row_encoder import in_chunks
-from mlmdp.tables._io.notes import listing, raise_warnings
 from mlmdp.tables._offpolicy import estimate_checks, report
 from mlmdp.tables._offpolicy.action_features import ActionFeatures
 from mlmdp.tables._offpolicy.cross_fitting import CrossFit
 from mlmdp.tables._offpolicy.doubly_robust import FIRST_CONSTANT, TARGET, DoublyRobust
+from mlmdp.tables._offpolicy.episode_columns import EpisodeKeys
+from mlmdp.tables._offpolicy.episode_report import evaluate_episodes
+from mlmdp.tables._offpolicy.episode_table import episodes_of
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._offpolicy.log_checks import MIN_EFFECTIVE_ROWS
 from mlmdp.tables._offpolicy.logging_policy import estimate_propensities
 from mlmdp.tables._offpolicy.report import Evaluation
 from mlmdp.tables._offpolicy.target_policy import TargetPolicy, policy_of_model
+from mlmdp.tables._saved_model import open_model
 
 _MIN_ROWS = 10
 _MAX_ROW_SHARE = 0.1  # importance weights are clipped at this share of the number of rows
 _INSTABILITY_CELLS = 500_000  # rows times actions, in the sample that measures instability
 
 Array = NDArray[np.float64]
+# The arguments of `Log`, up to the blank action.
+LogArguments = tuple[Any, Any, Any, Any, ReadOptions, Any, float | None, Any]
 
 
 def _sample_weights(log: Log) -> Array:
@@ -119,8 +129,7 @@ def _score_rows(
     return estimator, residuals, disagreement / sample_weights.sum(), clipped
 
 
-def evaluate_log(log: Log, seed: int | None, action_features: Any) -> Evaluation:
-    """The work of `evaluate`, without raising the warnings, which the command prints instead."""
+def _evaluate_decisions(log: Log, seed: int | None, action_features: Any) -> Evaluation:
     if log.n_rows < _MIN_ROWS:
         raise ValueError(f"the log has {log.n_rows} usable rows: give at least {_MIN_ROWS}")
     random = np.random.default_rng(checks.stream(seed, "rows"))
@@ -174,6 +183,52 @@ def evaluate_log(log: Log, seed: int | None, action_features: Any) -> Evaluation
     )
 
 
+def _evaluate_episodes(
+    arguments: LogArguments, keys: EpisodeKeys, seed: int | None, model: Any
+) -> Evaluation:
+    if isinstance(model, (str, bytes, os.PathLike)):
+        model = open_model(model)
+    # A model of single decisions reads the table's columns, and any other policy its observations.
+    is_of_rows = isinstance(model, (Bandit, Policy)) or (
+        isinstance(model, Agent) and "table" in model._extras
+    )
+    log = Log(*arguments, model=model if is_of_rows else None, episodes=keys)
+    episodes, rows = episodes_of(log)
+    actions_of = None
+    if is_of_rows:
+        probabilities_of, random = policy_of_model(log, None), np.random.default_rng(seed)
+        places = np.full(len(log.labels) + 1, -1)
+        places[log.actions[rows]] = episodes.actions
+
+        def actions_of(which: NDArray[np.intp]) -> NDArray[np.intp]:
+            totals = np.concatenate(list(map(probabilities_of, in_chunks(rows[which])))).cumsum(1)
+            return np.asarray(places[(totals <= random.random((len(totals), 1))).sum(axis=1)])
+
+    descriptions = log.dataset.descriptions
+    return evaluate_episodes(episodes, model, seed, actions_of, descriptions, log.reward_name)
+
+
+def evaluate_table(
+    arguments: LogArguments,
+    keys: EpisodeKeys,
+    seed: int | None,
+    model: Any,
+    half_life: float | None,
+    action_features: Any,
+) -> Evaluation:
+    """The work of `evaluate`, without raising the warnings, which the command prints instead."""
+    if keys.episode is None:
+        if keys.step is not None or keys.done is not None:
+            raise ValueError("step and done are for episodes: name their column with --episode")
+        return _evaluate_decisions(Log(*arguments, half_life, model), seed, action_features)
+    if half_life is not None or action_features is not None:
+        raise ValueError(
+            "a half-life and features of the actions are for independent rows: leave them out, or "
+            "the episode"
+        )
+    return _evaluate_episodes(arguments, keys, checks.seed(seed), model)
+
+
 def evaluate(
     log: Any,
     action: Any,
@@ -194,12 +249,18 @@ def evaluate(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    episode: Any = None,
+    step: Any = None,
+    done: Any = None,
 ) -> Evaluation:
     """Learn a policy from a log, estimate its mean reward, and compare it with simple baselines.
 
     The estimate is doubly robust and cross-fitted: each row scores a policy that was learned
     without it. Reasons to distrust the estimate are raised as warnings. docs/methods/off-policy.md
     has the method.
+
+    With `episode`, the rows are steps of episodes. The policy is then that of `mlmdp.offline.fit`,
+    and the estimates are the mean returns of `mlmdp.offline.evaluate`.
 
     Parameters
     ----------
@@ -213,7 +274,8 @@ def evaluate(
     seed : int
         Assigns the rows to folds, and draws the reward model's Fourier features.
     model : Agent, Bandit, policy or path, optional
-        A model to evaluate as it is, in place of a learned policy.
+        A model to evaluate as it is, in place of a learned policy. With `episode` it may also be a
+        function of a row, as a dictionary, and its step.
     available : str or int, optional
         A column of the actions that were available in each row, as lists or as text such as
         "tea|cola". By default it is the column that had this role when the `model` was trained.
@@ -229,6 +291,14 @@ def evaluate(
         A name for the blank action, such as "control". By default its row is left out.
     drop, features, types, header, encoding, decimal, sheet
         As for `LabelledTable`.
+    episode : str, int or array_like, optional
+        What tells the episodes apart, such as a customer's id.
+    step : str, int or array_like, optional
+        The step or the time of each row, by which an episode's rows are sorted. By default they
+        keep their order, unless a column counts the steps.
+    done : str, int or array_like, optional
+        True in the row at which an episode terminated. An episode without it was truncated. By
+        default each terminates in its last row, unless its length looks like a time limit.
 
     Returns
     -------
@@ -245,11 +315,10 @@ def evaluate(
     >>> report.interval[0] > report.baselines["always tea"]
     True
     """
-    parsed = Log(
-        log, action, reward, propensity,
-        ReadOptions(drop, features, types, header, encoding, decimal, sheet),
-        available, blank_reward, blank_action, half_life, model,
+    options = ReadOptions(drop, features, types, header, encoding, decimal, sheet)
+    evaluation = evaluate_table(
+        (log, action, reward, propensity, options, available, blank_reward, blank_action),
+        EpisodeKeys(episode, step, done), seed, model, half_life, action_features,
     )  # fmt: skip
-    evaluation = evaluate_log(parsed, seed, action_features)
     raise_warnings(evaluation.notes)
     return evaluation

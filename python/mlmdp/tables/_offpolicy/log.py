@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 
 from mlmdp._agents.bandit import Bandit
 from mlmdp._support import checks
+from mlmdp._support.notes import row_number
 from mlmdp.tables import _saved_model
 from mlmdp.tables._encoding.available_actions import AvailableActions
-from mlmdp.tables._encoding.dataset import Dataset, ReadOptions, fill_blanks
+from mlmdp.tables._encoding.dataset import Dataset, ReadOptions, fill_blanks, find_columns
 from mlmdp.tables._io.cells import Column
-from mlmdp.tables._io.notes import row_number
 from mlmdp.tables._io.number_formats import is_percent
 from mlmdp.tables._offpolicy import leakage, log_checks
+from mlmdp.tables._offpolicy.episode_columns import EpisodeColumns, EpisodeKeys
+from mlmdp.tables._offpolicy.episode_detection import looks_like_episodes
 from mlmdp.tables._offpolicy.logging_policy import LoggingPolicy
 
 _YES_OR_NO = {"yes": 1.0, "no": 0.0}
@@ -43,6 +45,10 @@ class Log:
     logging_policy : LoggingPolicy
     model : Agent, Bandit, Policy or None
         The model to evaluate.
+    role_columns : dict
+        The whole columns of the action, the reward and any propensity, by role.
+    episode_columns : EpisodeColumns or None
+        For a table of episodes. That has no `logging_policy`, and most checks do not apply to it.
     """
 
     def __init__(
@@ -57,13 +63,14 @@ class Log:
         blank_action: Any = None,
         half_life: float | None = None,
         model: Any = None,
+        episodes: EpisodeKeys | None = None,
     ) -> None:
         self.model = model = None if model is None else _saved_model.open_model(model)
         has_recipe = model is not None and not isinstance(model, Bandit)
         model_recipe = _saved_model.recipe_of(model) if has_recipe else None
         self.half_life = None if half_life is None else checks.half_life(half_life)
 
-        self.table = table = options.read(data, [action, reward])
+        self.table = table = options.read(data, [action, reward, *(episodes or ())])
         target = table.column_for(action, "action")
         required = {"reward": table.column_for(reward, "reward")}
         if propensity is not None:
@@ -71,6 +78,15 @@ class Log:
         with _saved_model.checking_recipe():
             listed = _saved_model.available_column(table, model_recipe, available)
         optional = {"available actions": listed} if listed else {}
+        self.role_columns, self.episode_columns = {"action": target} | required, None
+        if episodes is not None:
+            taken = {id(column) for column in (self.role_columns | optional).values()}
+            others = [column for column in table.columns if id(column) not in taken]
+            requested = find_columns(table, options.features or (), "feature")
+            self.episode_columns = EpisodeColumns(
+                table, episodes, others, {c.name for c in requested}
+            )
+            optional |= self.episode_columns.roles
         if blank_reward is not None:
             value = checks.real("blank_reward", blank_reward, -1e99, 1e99)
             fill_blanks(required["reward"], required["reward"].missing(), value, table.notes)
@@ -91,6 +107,10 @@ class Log:
         random = np.random.default_rng(0)
         # This check can remove a column and encode again, so it comes before any use of features.
         suspects = log_checks.propensity_in_features(self, random) if propensity is None else []
+        dataset.recipe |= {"available": listed.name if listed else None, "control": blank_action}
+        if episodes is not None:
+            self.notes += self.available.notes + suspects
+            return
         self.logging_policy = policy = LoggingPolicy.fit(
             dataset.encoder,
             self.actions,
@@ -100,10 +120,9 @@ class Log:
             random,
         )
         self.notes += self.available.notes + suspects + log_checks.check_log(self)
+        self.notes += looks_like_episodes(self)
         dataset.recipe |= {
             "bans": policy.support_rules(policy.rarely_tried),
-            "available": listed.name if listed else None,
-            "control": blank_action,
             "log": leakage.signature(dataset.encoder, self.actions, self.rewards),
         }
 

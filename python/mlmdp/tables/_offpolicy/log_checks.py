@@ -13,17 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from mlmdp._support.notes import WARNING, listing
+from mlmdp._support.propensities import Z_THRESHOLD, excess_weight
 from mlmdp._support.table_recipe import ColumnEncoding
 from mlmdp.tables._encoding.column_types import words
 from mlmdp.tables._encoding.row_encoder import feature_origins
-from mlmdp.tables._io.notes import WARNING, listing
 from mlmdp.tables._offpolicy import logging_policy
 
 if TYPE_CHECKING:
     from mlmdp.tables._offpolicy.log import Log
 
 MIN_EFFECTIVE_ROWS = 100  # an estimate from a smaller effective sample size is called rough
-Z_THRESHOLD = 5.0  # a statistic must be this many standard errors out to raise a warning
 _MIN_TAIL_ROWS = 20  # the variance of the rewards must rest on this many rows
 _PROPENSITY_WORDS = {"p", "pscore", "prob", "proba", "probability", "propensity", "chance"}
 _OUTCOME_WORDS = {
@@ -41,19 +41,6 @@ def _correlation(x: Array, y: Array) -> float:
     x, y = x - x.mean(), y - y.mean()
     size = float(np.linalg.norm(x) * np.linalg.norm(y))
     return float(x @ y) / size if size > 0 else 0.0
-
-
-def _excess_weight(actions: Index, propensities: Array, n_rows: int) -> float:
-    """The largest z-score by which an action's sum of inverse propensities exceeds `n_rows`.
-
-    With true propensities that sum has the mean `n_rows`, or less if the action had probability 0
-    in some rows. The same holds in any subset of rows that was determined before the action.
-    """
-    if not len(actions):
-        return 0.0
-    sums, squares = np.bincount(actions, 1 / propensities), np.bincount(actions, propensities**-2.0)
-    standard_errors = np.sqrt(np.maximum(squares - 2 * sums + n_rows, 1))
-    return float(np.max((sums - 1.05 * n_rows) / standard_errors))  # 5% for rounded propensities
 
 
 def _may_be_a_probability(encoding: ColumnEncoding) -> bool:
@@ -89,7 +76,7 @@ def propensity_in_features(log: Log, random: np.random.Generator) -> list[str]:
             continue
         # "p" counts as a whole name, but not in a name such as p2.
         by_name = bool(words(name) & _PROPENSITY_WORDS) and (len(name) == 1 or words(name) != {"p"})
-        behaves = _excess_weight(log.actions[sample], values, len(sample)) < 3
+        behaves = excess_weight(log.actions[sample], values, len(sample)) < 3
         # The mean inverse propensity should be the mean number of available actions.
         behaves &= np.mean(1 / values) > log.available.counts().mean() / 2
         if behaves and not by_name:
@@ -153,9 +140,7 @@ def _depends_on_action(log: Log, sample: Index, high: NDArray[np.bool_], suspect
     actions, sides = log.actions[sample], (high, ~high)
     if log.propensities is not None:
         propensities = log.propensities[sample]
-        return any(
-            _excess_weight(actions[s], propensities[s], s.sum()) > Z_THRESHOLD for s in sides
-        )
+        return any(excess_weight(actions[s], propensities[s], s.sum()) > Z_THRESHOLD for s in sides)
     # Without propensities, a cause of the action looks the same as an effect of it. So more
     # evidence is needed: a `suspect` name or position, or a side with one action and one reward.
     counts = np.array([np.bincount(actions[s], minlength=len(log.labels)) for s in sides])
@@ -276,7 +261,7 @@ def check_log(log: Log) -> list[str]:
     found = []
     propensities_fit = (
         log.propensities is None
-        or _excess_weight(log.actions, log.propensities, log.n_rows) < Z_THRESHOLD
+        or excess_weight(log.actions, log.propensities, log.n_rows) < Z_THRESHOLD
     )
     if not propensities_fit:
         found.append(

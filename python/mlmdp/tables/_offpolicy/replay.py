@@ -21,11 +21,11 @@ from mlmdp._agents.ladder import LadderUCB
 from mlmdp._runs.make import build
 from mlmdp._support import checks
 from mlmdp._support.intervals import half_width
+from mlmdp._support.notes import WARNING, listing, raise_warnings
 from mlmdp.features import Features
 from mlmdp.tables._encoding.action_support import allowed_in_rows
 from mlmdp.tables._encoding.dataset import ReadOptions
 from mlmdp.tables._encoding.row_encoder import expanded_features, in_chunks
-from mlmdp.tables._io.notes import WARNING, listing, raise_warnings
 from mlmdp.tables._offpolicy import log_checks
 from mlmdp.tables._offpolicy.log import Log
 

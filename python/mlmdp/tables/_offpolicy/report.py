@@ -11,7 +11,7 @@ import numpy as np
 
 from mlmdp._runs.advice import number
 from mlmdp._support.files import FilePath
-from mlmdp.tables._io.notes import WARNING, listing
+from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables._offpolicy.doubly_robust import FIRST_CONSTANT, TARGET, Estimates
 
 MAX_UNSUPPORTED = 0.1  # a baseline with this share of unsupported actions gets no estimate
@@ -26,7 +26,8 @@ class Evaluation:
     Attributes
     ----------
     value : float
-        The target policy's estimated mean reward per row.
+        The target policy's estimated mean reward per row, or for episodes its mean return. The
+        latter is NaN if the log cannot tell.
     interval : (float, float)
         The 95% interval of that estimate.
     agent
@@ -35,7 +36,9 @@ class Evaluation:
     baselines : dict
         The estimated mean rewards of "the log's own mean" (the logging policy), "uniform play",
         and "always A" for each action A. An estimate is NaN if a tenth or more of the baseline's
-        actions were never tried in such rows.
+        actions were never tried in such rows. For episodes they are mean returns, and NaN wherever
+        the log cannot tell. If some episodes were cut short, "the logging policy" has what that
+        would earn in whole ones.
     intervals : dict
         The 95% interval of each baseline.
     verdict : str
@@ -50,6 +53,8 @@ class Evaluation:
         warnings.
     columns : dict
         What became of each column, in words.
+    episodes, effective_episodes : int, float or None
+        For a log of episodes, their number and their effective sample size.
     """
 
     value: float
@@ -64,21 +69,28 @@ class Evaluation:
     columns: dict[str, str] = field(repr=False)
     _subject: str = field(repr=False)
     _reward: str = field(repr=False)
+    episodes: int | None = None
+    effective_episodes: float | None = None
+
+    @property
+    def _unknown(self) -> str:
+        return "the log cannot tell" if self.episodes else "never tried in too many rows"
 
     def _lines(self) -> tuple[list[tuple[str, float, tuple[float, float]]], int]:
         """The (name, value, interval) of each policy to show, and how many are left out."""
         names = list(self.baselines)
+        fixed = sum(not name.startswith("always ") for name in names)
         ranked = sorted(
-            names[2:], key=lambda name: -np.nan_to_num(self.baselines[name], nan=-1e300)
+            names[fixed:], key=lambda name: -np.nan_to_num(self.baselines[name], nan=-1e300)
         )
-        shown = names[:2] + ranked[:_MAX_SHOWN]
+        shown = names[:fixed] + ranked[:_MAX_SHOWN]
         lines = [(name, self.baselines[name], self.intervals[name]) for name in shown]
         return [(self._subject, self.value, self.interval), *lines], len(names) - len(shown)
 
     def __str__(self) -> str:
         lines, others = self._lines()
-        rows = [("", "reward", "95% interval")] + [
-            (name, "unknown", "never tried in too many rows")
+        rows = [("", "return" if self.episodes else "reward", "95% interval")] + [
+            (name, "unknown", self._unknown)
             if math.isnan(value)
             else (name, number(value), " to ".join(map(number, interval)))
             for name, value, interval in lines
@@ -87,6 +99,10 @@ class Evaluation:
         text = [f"  {name:<{widths[0]}}{value:<{widths[1]}}{ends}" for name, value, ends in rows]
         text += [f"  and {others:,} more actions, none estimated higher"] * bool(others)
         size = f"{self.rows:,} rows, of which {self.effective_rows:,.0f} are effective"
+        if self.episodes:
+            size = (
+                f"{self.episodes:,} episodes, of which {self.effective_episodes:,.0f} are effective"
+            )
         return "\n".join([size, *text, "", textwrap.fill(self.verdict, 88)])
 
     def plot(self, path: FilePath) -> None:
@@ -95,8 +111,10 @@ class Evaluation:
 
         lines, others = self._lines()
         shown = f"; the best {_MAX_SHOWN} of {others + _MAX_SHOWN:,} actions" * bool(others)
-        axis = f"{self._reward} per row, with 95% interval{shown}"
-        plot.draw_intervals(path, self.verdict, axis, lines)
+        axis = (
+            f"{self._reward} per {'episode' if self.episodes else 'row'}, with 95% interval{shown}"
+        )
+        plot.draw_intervals(path, self.verdict, axis, lines, f"unknown: {self._unknown}")
 
 
 def baseline_names(labels: list[Any]) -> list[str]:

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._agents.bandit import Bandit
+from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables import _saved_model
 from mlmdp.tables._encoding.labels import LabelLookup
 from mlmdp.tables._io.cells import Column
-from mlmdp.tables._io.notes import WARNING, listing
 from mlmdp.tables._offpolicy import leakage
 from mlmdp.tables._offpolicy.action_features import ActionFeatures
 from mlmdp.tables._offpolicy.bandit_inputs import KnownInput, match_actions, rows_as_dicts

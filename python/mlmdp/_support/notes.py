@@ -1,4 +1,4 @@
-"""Helpers for notes: the sentences that tell the user what was decided about a table.
+"""Helpers for notes: the sentences that tell the user what was decided about a table or a log.
 
 Notes are collected in a list. The commands print them all, and the public functions raise those
 that begin with `WARNING` as Python warnings.
@@ -17,7 +17,7 @@ WARNING = "warning: "
 
 
 class TableWarning(UserWarning):
-    """A reason to distrust an estimate or a model that came from a table."""
+    """A reason to distrust an estimate or a model that came from a table or a log."""
 
 
 def listing(names: Sequence[str]) -> str:
@@ -30,8 +30,8 @@ def row_number(usable: NDArray[np.bool_], row: Any) -> str:
     return f"row {np.flatnonzero(usable)[row] + 1:,}"
 
 
-def raise_warnings(notes: Sequence[str]) -> None:
+def raise_warnings(notes: Sequence[str], stacklevel: int = 3) -> None:
     """Raise the warnings. A public function must call this, so they point at the user's line."""
     for note in notes:
         if note.startswith(WARNING):
-            warnings.warn(note.removeprefix(WARNING), TableWarning, stacklevel=3)
+            warnings.warn(note.removeprefix(WARNING), TableWarning, stacklevel=stacklevel)

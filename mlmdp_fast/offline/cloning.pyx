@@ -1,0 +1,148 @@
+"""Behaviour cloning: a model of the logging policy, on the features of fitted Q-iteration.
+
+The model is a multinomial regression, mixed with a share of actions that ignore the observation.
+Without that share, a log's random actions would blur the rule that made the others.
+"""
+
+cimport cython
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, exp, log
+from libc.stdint cimport int32_t
+from libc.string cimport memcpy
+
+from mlmdp_fast.common.cholesky cimport Cholesky, workspace
+from mlmdp_fast.common.kernels cimport Kernels, active, matrix_size, stride_of
+from mlmdp_fast.common.learner cimport bit_source
+from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
+
+import numpy as np
+
+from mlmdp_fast.common.arrays import checked_array, zeros
+
+cdef double CURVATURE = 0.5  # no multinomial likelihood bends more than this times the Gram matrix
+cdef double FIRST_NOISE = 0.1, LEAST_NOISE = 1e-9
+
+cdef enum:
+    BATCH = 32  # rows that enter the Gram matrix together
+
+
+cdef void mix(double *logits, const double *noise, const uint8_t *allowed, Py_ssize_t n_actions,
+              double *probabilities) noexcept nogil:
+    """Compute the actions' probabilities, and replace the `logits` by the regression's part.
+
+    `noise` has the probability of taking each action whatever the observation. Where some actions
+    are not allowed, the others share theirs.
+    """
+    cdef Py_ssize_t a
+    cdef double top = -INFINITY, total = 0, all_noise = 0, allowed_noise = 0
+    for a in range(n_actions):
+        all_noise += noise[a]
+        if allowed[a]:
+            top, allowed_noise = max(top, logits[a]), allowed_noise + noise[a]
+    for a in range(n_actions):
+        logits[a] = exp(logits[a] - top) if allowed[a] else 0
+        total += logits[a]
+    total, allowed_noise = (1 - all_noise) / total, all_noise / allowed_noise
+    for a in range(n_actions):
+        logits[a] *= total
+        probabilities[a] = logits[a] + noise[a] * allowed_noise if allowed[a] else 0
+
+
+@cython.final
+cdef class Clone:
+    """Standardised points with their actions, of which the first `n_fitted` are fitted.
+
+    The others judge the fit. `ahead` are the weights with Nesterov's momentum.
+    """
+
+    cdef const Kernels *k
+    cdef AdaptiveFeatures features
+    cdef Cholesky cholesky
+    cdef Py_ssize_t n_fitted, n_actions, stride
+    cdef const int32_t[::1] actions
+    cdef const uint8_t[:, ::1] allowed
+    cdef double[:, ::1] rows, weights, ahead, gradient
+    cdef double[::1] gram, inverse, vector, noise, noise_counts, fitted, probabilities
+
+    def __cinit__(self, const double[:, ::1] points, actions, allowed, n_fitted, n_per_kind, seed):
+        cdef Py_ssize_t i, n = len(points)
+        self.k, self.n_fitted, self.n_actions = active(), n_fitted, allowed.shape[1]
+        self.actions = checked_array({"actions": actions}, "actions", (n,), self.n_actions)
+        if not (0 < n_fitted <= n == len(allowed) and allowed[np.arange(n), actions].all()):
+            raise ValueError("the actions do not fit the points or the masks")
+        self.allowed = allowed
+        self.features = AdaptiveFeatures(points.shape[1], n_per_kind, self.n_actions)
+        self.features.takes_standardised = True
+        generator = np.random.PCG64(seed)
+        self.features.draw(self.features.directions, False, bit_source(generator))
+        self.stride, self.cholesky = stride_of(self.features.p), Cholesky(self.features.p)
+        self.rows, self.vector = zeros(n, self.stride), zeros(self.stride)
+        self.gram, self.inverse = zeros(2, matrix_size(self.stride))
+        self.weights, self.ahead, self.gradient = zeros(3, self.n_actions, self.stride)
+        self.noise_counts, self.fitted, self.probabilities = zeros(3, self.n_actions)
+        self.noise = np.full(self.n_actions, FIRST_NOISE / self.n_actions)
+        with nogil:
+            for i in range(n):
+                self.features.encode(&points[i, 0], &self.rows[i, 0])
+        for i in range(0, self.n_fitted, BATCH):
+            PyErr_CheckSignals()
+            self.k.rank_k(&self.rows[i, 0], min(BATCH, self.n_fitted - i), self.stride,
+                          &self.gram[0])
+
+    cdef void predict(self, Py_ssize_t i, double[:, ::1] weights) noexcept nogil:
+        self.k.matvec(&weights[0, 0], self.n_actions, self.stride, &self.rows[i, 0], self.stride,
+                      &self.fitted[0])
+        mix(&self.fitted[0], &self.noise[0], &self.allowed[i, 0], self.n_actions,
+            &self.probabilities[0])
+
+    cdef void accumulate(self) noexcept nogil:
+        """The gradient of the log-likelihood, and the expected counts of random actions."""
+        cdef Py_ssize_t i, a, taken
+        cdef double deliberate, share = 1
+        self.gradient[:, :] = 0
+        self.noise_counts[:] = 0
+        for a in range(self.n_actions):
+            share -= self.noise[a]
+        for i in range(self.n_fitted):
+            self.predict(i, self.ahead)
+            taken = self.actions[i]
+            deliberate = self.fitted[taken] / self.probabilities[taken]
+            self.noise_counts[taken] += 1 - deliberate
+            # The gradients add up to 0, so that of action 0 follows from the others.
+            for a in range(1, self.n_actions):
+                self.k.axpy(deliberate * ((a == taken) - self.fitted[a] / share),
+                            &self.rows[i, 0], self.stride, &self.gradient[a, 0])
+        for a in range(1, self.n_actions):
+            self.k.axpy(-1.0, &self.gradient[a, 0], self.stride, &self.gradient[0, 0])
+
+    cdef void ascend(self, double ridge, double momentum) noexcept nogil:
+        cdef Py_ssize_t a, j
+        cdef double new
+        self.accumulate()
+        for a in range(self.n_actions):
+            self.noise[a] = self.noise_counts[a] / (self.n_fitted + 1) + LEAST_NOISE / self.n_fitted
+            self.k.axpy(-ridge, &self.ahead[a, 0], self.stride, &self.gradient[a, 0])
+            self.k.multiply(&self.inverse[0], &self.gradient[a, 0], self.stride, &self.vector[0])
+            for j in range(self.stride):
+                new = self.ahead[a, j] + self.vector[j] / CURVATURE
+                self.ahead[a, j] = new + momentum * (new - self.weights[a, j])
+                self.weights[a, j] = new
+
+    def fit(self, double ridge, Py_ssize_t steps):
+        """Go on from the last fit. Return the held-out log-likelihood, and the fitted arrays."""
+        cdef Py_ssize_t i, step
+        cdef double total = 0
+        memcpy(workspace(self.cholesky), &self.gram[0], self.gram.shape[0] * sizeof(double))
+        self.vector[:] = ridge / CURVATURE
+        self.cholesky.factorise(&self.vector[0])
+        self.cholesky.invert(&self.inverse[0])
+        self.ahead[:, :] = self.weights
+        for step in range(steps):
+            PyErr_CheckSignals()
+            with nogil:
+                self.ascend(ridge, step / (step + 3.0))
+        for i in range(self.n_fitted, self.rows.shape[0]):
+            self.predict(i, self.weights)
+            total += log(self.probabilities[self.actions[i]])
+        weights = np.array(self.weights)[:, :self.features.p]
+        return total, np.array(self.features.directions), weights, np.array(self.noise)

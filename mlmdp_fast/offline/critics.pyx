@@ -1,0 +1,162 @@
+"""The critics of an offline policy: fitted Q-iteration for a policy that stays near the log's.
+
+`Critic` is the online learner with another schedule and another backup. `TableCritic` has the same
+targets, and fits a table to them. docs/methods/offline.md gives the formulas.
+"""
+
+cimport cython
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport fabs
+from libc.stdint cimport int64_t
+from libc.string cimport memcmp
+
+from mlmdp_fast.common.scalars cimport clip
+from mlmdp_fast.fitted_q.learner cimport SWEEPING, FittedQLearner
+from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
+from mlmdp_fast.fitted_q.value_iteration cimport GAP_FACTOR, ValueIteration
+
+import numpy as np
+
+from mlmdp_fast.common.arrays import zeros
+
+# The first refit has a large ridge. Each later one takes the last one's ratio of noise to signal.
+cdef double FIRST_RIDGE = 3, LEAST_RIDGE = 0.03, MOST_RIDGE = 10
+cdef double STATE_RIDGE = 0.3, CELL_RIDGE = 3  # of a table, as multiples of that ridge
+cdef double TABLE_TEMPERATURE = 0.5  # in mean absolute errors
+
+
+cdef void weigh_equally(ValueIteration critic) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(critic.buffer.n):
+        critic.sample_weight[i], critic.error[i] = critic.buffer.action[i] != NO_ACTION, 0
+    critic.bound_values()
+
+
+cdef void set_temperature(ValueIteration critic, double factor) noexcept nogil:
+    """Make it a multiple of the last sweep's mean absolute error."""
+    cdef Py_ssize_t i, count = 0
+    cdef double total = 0
+    for i in range(critic.buffer.n):
+        total += fabs(critic.error[i])
+        count += critic.buffer.action[i] != NO_ACTION
+    critic.temperature = factor * total / count + 1e-6 * critic.reward_scale + 1e-100
+
+
+cdef double noise_ratio(ValueIteration critic) noexcept nogil:
+    """The variance of the last sweep's errors over that of the estimates, within limits."""
+    cdef Py_ssize_t i, count = 0
+    cdef double estimate, total = 0, squares = 0
+    for i in range(critic.buffer.n - 1, -1, -1):
+        if critic.buffer.action[i] != NO_ACTION:
+            estimate = critic.estimates_at(i)[critic.buffer.action[i]]
+            total, squares, count = total + estimate, squares + estimate**2, count + 1
+    squares = squares / count - (total / count)**2 + (1e-6 * critic.reward_scale)**2
+    return clip(critic.sigma**2 / squares, LEAST_RIDGE, MOST_RIDGE)
+
+
+@cython.final
+cdef class Critic(FittedQLearner):
+    """Fits standardised points, after `load`."""
+
+    cdef Py_ssize_t sweeps
+
+    cdef bint weigh_and_bound(self) noexcept nogil:
+        weigh_equally(self)
+        return False
+
+    cdef Py_ssize_t count_sweeps(self) noexcept nogil:
+        return self.sweeps
+
+    def train(self, schedule):
+        """Refit once for each number of sweeps. Return the features' directions and the weights."""
+        cdef bint sweeping
+        cdef double ridge = FIRST_RIDGE
+        self.features.takes_standardised, self.capacity = True, self.buffer.n
+        for self.sweeps in schedule:
+            self.regression.set_ridge(ridge)
+            self.replan()
+            while self.busy:
+                PyErr_CheckSignals()
+                with nogil:
+                    sweeping = self.stage == SWEEPING
+                    self.work()
+                    if sweeping:
+                        set_temperature(self, 1 / (1 - GAP_FACTOR))
+            ridge = noise_ratio(self)
+        weights = np.array(self.regression.weights)[:, :self.features.p]
+        weights[:, self.regression.constant] += self.offset
+        return np.array(self.features.directions), weights
+
+
+@cython.final
+cdef class TableCritic(ValueIteration):
+    """Fits points that are state numbers, after `load`.
+
+    A state's `backups` entry is valid for the points that have the mask of its `backed_up` point.
+    """
+
+    cdef double[:, ::1] table, sums, counts
+    cdef double[::1] backups
+    cdef int64_t[::1] backed_up
+
+    def __cinit__(self, *, n_states, n_actions, **others):
+        self.table, self.sums, self.counts = zeros(3, n_states, n_actions)
+        self.backups, self.backed_up = zeros(n_states), np.zeros(n_states, np.int64)
+
+    cdef inline Py_ssize_t state_at(self, Py_ssize_t i) noexcept nogil:
+        return <Py_ssize_t>self.buffer.points[i, 0]
+
+    cdef const double *estimates_at(self, Py_ssize_t i) noexcept nogil:
+        return &self.table[self.state_at(i), 0]
+
+    cdef void add_target(self, Py_ssize_t i, double weighted_target) noexcept nogil:
+        self.sums[self.state_at(i), self.buffer.action[i]] += weighted_target
+
+    cdef double backup(self, Py_ssize_t i, const double *estimates) noexcept nogil:
+        cdef Py_ssize_t state = self.state_at(i), last = self.backed_up[state]
+        if last < 0 or memcmp(&self.buffer.allowed[i, 0], &self.buffer.allowed[last, 0],
+                              self.blocks):
+            self.backups[state] = ValueIteration.backup(self, i, estimates)
+            self.backed_up[state] = i
+        return self.backups[state]
+
+    cdef void fit(self, double mean, double ridge) noexcept nogil:
+        """The two-stage regression of `ActionRegression`, on one-hot features."""
+        cdef Py_ssize_t state, action
+        cdef double total, count, shared
+        for state in range(self.table.shape[0]):
+            total = count = 0
+            for action in range(self.blocks):
+                total += self.sums[state, action]
+                count += self.counts[state, action]
+            shared = (total - count * mean) / (count + STATE_RIDGE * ridge)
+            for action in range(self.blocks):
+                count = self.counts[state, action]
+                self.table[state, action] = shared + (
+                    self.sums[state, action] - count * (mean + shared)) / (
+                    count + CELL_RIDGE * ridge)
+
+    def train(self, schedule):
+        """Sweep as often as `Critic` would. Return each state's action values."""
+        cdef Py_ssize_t i
+        cdef double mean, ridge = FIRST_RIDGE
+        states = np.asarray(self.buffer.points)[:self.buffer.n, 0]
+        if not ((states >= 0) & (states < self.table.shape[0])).all():
+            raise ValueError("a point is not a state")
+        weigh_equally(self)
+        for i in range(self.buffer.n):
+            if self.buffer.action[i] != NO_ACTION:
+                self.counts[self.state_at(i), self.buffer.action[i]] += 1
+        self.offset = self.terminal_value
+        for sweeps in schedule:
+            for _ in range(sweeps):
+                PyErr_CheckSignals()
+                with nogil:
+                    self.sums[:, :] = 0
+                    self.backed_up[:] = -1
+                    mean = self.sweep()
+                    self.offset += mean
+                    self.fit(mean, ridge)
+                    set_temperature(self, TABLE_TEMPERATURE)
+            ridge = noise_ratio(self)
+        return self.offset + np.asarray(self.table)
