@@ -58,6 +58,17 @@ class Task:
         epsilon = 1 if self.logging == "uniform" else self.epsilon
         return (1 - epsilon) * np.eye(self.n_actions)[liked.argmax(axis=1)] + epsilon * uniform
 
+    def constant(self, action: int) -> Policy:
+        """The policy that takes this action, and chooses uniformly where it is not allowed."""
+        random = np.random.default_rng([self.seed, 3])
+
+        def policy(obs: Any, step: int, masks: Any) -> Any:
+            if masks is None:
+                return np.full(len(obs), action)
+            return np.where(masks[:, action], action, choose(random, masks))
+
+        return policy
+
     def _play(self, policy: Policy | None, n: int, random: Random) -> list[tuple]:
         """For each step, a tuple of arrays over the episodes that are still going."""
         state, going, steps = self.start(random, n), np.arange(n), []

@@ -20,7 +20,7 @@ __all__ = ["Decision", "Policy", "evaluate", "fit"]
 
 
 def _encode_columns(*arguments: Any) -> Any:
-    from mlmdp.tables._offpolicy.episode_table import encode_columns  # pandas is slow to import
+    from mlmdp.tables._encoding.episode_dataset import encode_columns  # which needs pandas
 
     return encode_columns(*arguments)
 

@@ -9,16 +9,18 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mlmdp._episodes.fitting import standardisation
-from mlmdp._episodes.log import Array, EpisodeLog, Index
+from mlmdp._episodes.log import EpisodeLog, Index
 from mlmdp_fast.offline.ensemble import Inputs
 
 # A dense array in single precision, or a sparse one.
 Basis = Any
-_STEP_BINS, _TIME_KNOTS = 16, 3
-_ROWS_PER_FEATURE, _LEAST_RANDOM, _MOST_RANDOM = 40, 16, 160
+Array = NDArray[Any]
+_STEP_BINS, _LEAST_KNOTS, _MOST_BY_TIME = 16, 3, 64
+_ROWS_PER_FEATURE, _LEAST_RANDOM, _MOST_RANDOM = 40, 16, 128
 _MOST_LINEAR = 24  # more coordinates than this are multiplied by nothing
 _MOST_LAGS = 8
 _WEIGHT_RIDGE, _LEAST_TABLE_RIDGE, _TABLE_RIDGE = 0.03, 0.001, 0.5
@@ -41,15 +43,33 @@ def _step_flags(log: EpisodeLog) -> Any:
     return _INTERCEPT * _flags(bins, int(bins.max()) + 1)
 
 
-def _hats(log: EpisodeLog) -> Array:
+def _hats(log: EpisodeLog, knots: int) -> NDArray[np.float32]:
     """Piecewise linear functions of the step, which add up to 1."""
-    knots = min(_TIME_KNOTS, log.longest)
+    knots = min(knots, log.longest)
     position = log.step * (knots - 1) / max(log.longest - 1, 1)
-    return np.asarray(np.maximum(1 - abs(position[:, None] - np.arange(knots)), 0))
+    return np.maximum(1 - abs(position[:, None] - np.arange(knots)), 0).astype(np.float32)
+
+
+def _affordable(log: EpisodeLog, size: int, least: int, most: int) -> int:
+    """How many groups of `size` features the steps that took one action can bear."""
+    groups = len(log.actions) / len(log.labels) / _ROWS_PER_FEATURE / size
+    return int(max(min(groups, most), least))
+
+
+def _random_relu(z: Array, count: int, random: np.random.Generator) -> Array:
+    """Each feature uses one to three coordinates, and has its kink at one of the log's rows."""
+    slopes = random.normal(size=(z.shape[1], count))
+    slopes *= random.random(slopes.shape).argsort(axis=0) < random.integers(1, 4, count)
+    slopes = (slopes / np.linalg.norm(slopes, axis=0)).astype(np.float32)
+    features = z @ slopes
+    features -= features[random.integers(len(z), size=count), np.arange(count)]
+    return np.asarray(np.maximum(features, 0, out=features))
 
 
 def _products(first: Array, second: Array) -> Array:
-    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
+    return (first[:, :, None] * second[:, None, :]).reshape(
+        len(first), first.shape[1] * second.shape[1]
+    )
 
 
 def standardised(columns: Array) -> Array:
@@ -92,49 +112,52 @@ def _randomness(log: EpisodeLog, states: Index) -> float:
 
 
 class Bases:
-    """The poor and the rich basis of a log, in `shared`. Either serves any policy.
+    """The features that serve any policy on one log.
 
-    With discrete observations, `states` has each row's state, and the bases are flags for those.
+    Attributes
+    ----------
+    shared : list
+        The poor basis and then the rich one. Flags for states need no second, unless time matters.
+    history : array
+        Features of the earlier steps, for a log whose observations leave something out.
+    states : array of int or None
+        With discrete observations, each row's state.
+    weight_ridge : float
+        The penalty that keeps the balancing weights from growing without limit.
     """
 
     def __init__(self, log: EpisodeLog, critics_values: Array, random: np.random.Generator) -> None:
         self.states: Index | None = None
-        steps, hats = _step_flags(log), _hats(log).astype(np.float32)
         values = standardised(critics_values[:, None]).astype(np.float32)
         if log.discrete:
-            names, states = np.unique(log.observations[:, 0], return_inverse=True)
-            self.states, flags = states, _flags(states, len(names))
-            self.shared, self.history = [joined(flags, steps, values)], _history(log, values[:, :0])
-            if log.time_limit is not None:
-                by_time = (flags * hat[:, None] for hat in hats.T)
-                self.shared.append(joined(self.shared[0], *by_time))
-            # A loop among a few noisy steps is an accident, and must not get a huge weight.
-            self.weight_ridge = _LEAST_TABLE_RIDGE + _TABLE_RIDGE * _randomness(log, states)
-            return
-        z = Inputs(standardisation(log, False))(log.observations, log.step).astype(np.float32)
-        width, self.weight_ridge = z.shape[1], _WEIGHT_RIDGE
-        self.history = _history(log, np.c_[values, z[:, :_MOST_LINEAR]])
-        self._linear = np.c_[
-            np.ones(len(z), np.float32), values, z[:, : width * (width <= _MOST_LINEAR)]
-        ]
-        poor = joined(
-            steps.astype(np.float32).toarray(),
-            values,
-            z,
-            _products(self._linear[:, 1:], hats[:, 1:]),
-        )
+            self._for_states(log, values)
+        else:
+            self._for_coordinates(log, values, random)
 
-        count = int(
-            np.clip(len(z) / len(log.labels) / _ROWS_PER_FEATURE, _LEAST_RANDOM, _MOST_RANDOM)
-        )
-        z = np.c_[z, values, standardised(log.step[:, None] * 1.0)].astype(np.float32)
-        # A ReLU feature uses a few coordinates, and has its kink at one of the log's rows.
-        slopes = random.normal(size=(z.shape[1], count))
-        ranks = random.random(slopes.shape).argsort(axis=0)
-        slopes *= ranks < random.integers(1, 4, count)
-        slopes = (slopes / np.linalg.norm(slopes, axis=0)).astype(np.float32)
-        kinks = (z[random.integers(len(z), size=count)] * slopes.T).sum(axis=1)
-        self.shared = [poor, joined(poor, np.maximum(z @ slopes - kinks, 0))]
+    def _for_states(self, log: EpisodeLog, values: Array) -> None:
+        names, self.states = np.unique(log.observations[:, 0], return_inverse=True)
+        flags = _flags(self.states, len(names))
+        self.shared = [joined(flags, _step_flags(log), values)]
+        if log.time_limit is not None or log.step_matters:
+            hats = _hats(log, _affordable(log, len(names), _LEAST_KNOTS, _STEP_BINS))
+            self.shared.append(joined(self.shared[0], *(flags * hat[:, None] for hat in hats.T)))
+        self.history = _history(log, values[:, :0])
+        # A loop among a few noisy steps is an accident, and must not get a huge weight.
+        self.weight_ridge = _LEAST_TABLE_RIDGE + _TABLE_RIDGE * _randomness(log, self.states)
+
+    def _for_coordinates(self, log: EpisodeLog, values: Array, random: np.random.Generator) -> None:
+        z = Inputs(standardisation(log, False))(log.observations, log.step).astype(np.float32)
+        self.history = _history(log, np.c_[values, z[:, :_MOST_LINEAR]])
+        self.weight_ridge = _WEIGHT_RIDGE
+        slopes = joined(values, z) if z.shape[1] <= _MOST_LINEAR else values
+        self._linear = joined(np.ones((len(z), 1)), slopes)
+        common = joined(_step_flags(log).astype(np.float32).toarray(), values, z)
+        size = self._linear.shape[1]
+        knots = _affordable(log, 2 * size, _LEAST_KNOTS, _MOST_BY_TIME // size)
+        poor, rich = (_products(slopes, _hats(log, n)[:, 1:]) for n in (_LEAST_KNOTS, knots))
+        inputs = joined(z, values, standardised(log.step[:, None] * 1.0))
+        relu = _random_relu(inputs, _affordable(log, 1, _LEAST_RANDOM, _MOST_RANDOM), random)
+        self.shared = [joined(common, poor), joined(common, rich, relu)]
 
     def by_action(self, actions: Index) -> Array | None:
         """Features that let a policy's value jump where its action changes."""

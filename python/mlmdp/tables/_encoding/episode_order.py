@@ -50,7 +50,10 @@ def times_of(table: RawTable, column: Column, notes: list[str]) -> tuple[Array, 
 
 def number_episodes(column: Column) -> tuple[Index, list[str]]:
     """Each row's episode, and the episodes' names, in an order that ignores that of the rows."""
-    if (blank := column.missing()[column.codes] & _is_blank(column)).any():
+    codes, cells = pd.factorize(np.fromiter(column.values, object), use_na_sentinel=False)
+    column = Column(column.name, cells.tolist(), codes[column.codes])
+    # An episode may well be called NA or None, so only an empty cell is missing.
+    if (blank := (pd.isna(cells) | (cells == ""))[column.codes]).any():
         raise ValueError(
             f"column {column.name} is blank in row {blank.argmax() + 1:,}: give every row's episode"
         )
@@ -58,15 +61,6 @@ def number_episodes(column: Column) -> tuple[Index, list[str]]:
     names = list(merged.values)
     order = sorted(range(len(names)), key=lambda i: (len(names[i]), names[i]))
     return np.argsort(order)[merged.codes], [names[i] for i in order]
-
-
-def _is_blank(column: Column) -> NDArray[np.bool_]:
-    """For each row. An episode may well be called NA or None."""
-    blank = (
-        cell in (None, "") or (isinstance(cell, float) and math.isnan(cell))
-        for cell in column.values
-    )
-    return np.asarray(np.fromiter(blank, bool)[column.codes])
 
 
 class EpisodeOrder:

@@ -67,9 +67,8 @@ def _carry_over(log: Log, before: Index, after: Index) -> str | None:
 
 
 def _evidence(log: Log, column: Column, counters: dict[str, NDArray[np.float64]]) -> str | None:
-    groups = pd.factorize(np.array(list(column.values), object))[0][column.codes][
-        log.dataset.usable
-    ]
+    codes = pd.factorize(np.fromiter(column.values, object))[0]
+    groups = codes[column.codes][log.dataset.usable]
     order = np.argsort(groups, kind="stable")
     is_pair = np.diff(groups[order]) == 0
     if is_pair.sum() < max(_LEAST_PAIRS, len(groups) / 3) or is_pair.all():

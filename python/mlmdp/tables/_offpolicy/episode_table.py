@@ -13,64 +13,15 @@ from mlmdp._episodes.log import EpisodeLog, guess_terminated, pile_up
 from mlmdp._episodes.observations import are_states
 from mlmdp._support.notes import WARNING
 from mlmdp._support.table_recipe import ColumnEncoding, Recipe
-from mlmdp.tables._encoding.column_types import choose_encodings
-from mlmdp.tables._encoding.dataset import RULES_VERSION
-from mlmdp.tables._encoding.row_encoder import RowEncoder, feature_origins, in_chunks
+from mlmdp.tables._encoding.episode_dataset import all_observations
+from mlmdp.tables._encoding.row_encoder import feature_origins
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._offpolicy.episode_columns import EpisodeColumns
 from mlmdp.tables._offpolicy.log import Log
 
-_MOST_STATES = 4_096
-
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-
-
-def _canonical(parts: list[ColumnEncoding], columns: dict[str, Column]) -> list[ColumnEncoding]:
-    """The encodings with their categories sorted. A lone column keeps all of them, as states."""
-    found = list[ColumnEncoding]()
-    for part in parts:
-        if "categories" not in part:
-            found.append(part)
-            continue
-        names = columns[part["name"]].categories().values if len(parts) == 1 else part["categories"]
-        if len(names) > _MOST_STATES:
-            raise ValueError(
-                f"column {part['name']} has {len(names):,} states, and the most is "
-                f"{_MOST_STATES:,}: number them, and give --type {part['name']}=number"
-            )
-        found.append({"name": part["name"], "categories": sorted(names)})
-    return found
-
-
-def _observations(
-    recipe: Recipe, columns: dict[str, Column], decimals: dict[str, str], rows: Index, n_rows: int
-) -> Array:
-    recipe["parts"] = parts = _canonical(recipe["parts"], columns)
-    encoder = RowEncoder(parts, [columns[x["name"]] for x in parts], decimals, n_rows, parts)
-    found = np.empty((len(rows), encoder.observations(rows[:1]).shape[1]))
-    for chunk in in_chunks(np.arange(len(rows))):
-        found[chunk] = encoder.observations(rows[chunk])
-    return found
-
-
-def encode_columns(
-    cells: dict[str, list[Any]], labels: list[Any]
-) -> tuple[Array, Recipe, list[str]]:
-    """Encode the named observations of mappings, as the columns of a table would be."""
-    columns = {name: Column.from_cells(name, values) for name, values in cells.items()}
-    decimals, n_rows, notes = (
-        dict.fromkeys(cells, "."),
-        len(next(iter(cells.values()))),
-        list[str](),
-    )
-    parts, _ = choose_encodings(list(columns.values()), decimals, {}, np.ones(n_rows, bool), notes)
-    recipe: Recipe = {
-        "columns": list(cells), "answers": [], "named": True, "target": "action", "labels": labels,
-        "parts": parts, "rules": RULES_VERSION,
-    }  # fmt: skip
-    return _observations(recipe, columns, decimals, np.arange(n_rows), n_rows), recipe, notes
 
 
 def _sorted_labels(labels: list[Any]) -> tuple[list[Any], Index]:
@@ -185,7 +136,7 @@ def episodes_of(log: Log) -> tuple[EpisodeLog, Index]:
         "episode": columns.episode.name, "first_step": order.first_step,
         "step": order.step_column.name if order.step_column else None,
     }  # fmt: skip
-    observations = _observations(recipe, dataset.contexts, dataset.decimals, rows, log.n_rows)
+    observations = all_observations(dataset.encoder, rows)
     read_row = _row_reader(log, order.step_column)
     found = EpisodeLog(
         observations, np.argsort(former)[log.actions[rows]], log.rewards[rows],

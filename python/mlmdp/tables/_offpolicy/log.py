@@ -17,6 +17,7 @@ from mlmdp._support.notes import row_number
 from mlmdp.tables import _saved_model
 from mlmdp.tables._encoding.available_actions import AvailableActions
 from mlmdp.tables._encoding.dataset import Dataset, ReadOptions, fill_blanks, find_columns
+from mlmdp.tables._encoding.episode_dataset import EpisodeDataset
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.number_formats import is_percent
 from mlmdp.tables._offpolicy import leakage, log_checks
@@ -93,7 +94,8 @@ class Log:
         if not isinstance(blank_action, (str, int, type(None))) or not str(blank_action).strip():
             raise ValueError(f"blank_action is {blank_action!r:.60}: give a name, such as control")
 
-        self.dataset = dataset = Dataset(table, target, required, options, optional, blank_action)
+        kind = Dataset if episodes is None else EpisodeDataset
+        self.dataset = dataset = kind(table, target, required, options, optional, blank_action)
         self.actions, self.labels, self.notes = dataset.actions, dataset.labels, dataset.notes
         self.n_rows, self.reward_name = len(self.actions), required["reward"].name
         self.rewards = self._read_numbers(dataset.required["reward"])
