@@ -22,6 +22,7 @@ from mlmdp_fast.common.arrays import checked_array, zeros
 
 # An action's score is its log-probability in the log, plus T_WEIGHT times its clipped t-statistic.
 cdef double T_WEIGHT = 0.8, MOST_T = 6
+cdef double TIED = 1e-6  # a smaller lead in score is rounding, and the usual action keeps its place
 
 cdef enum:
     CLONES = 2
@@ -134,7 +135,8 @@ cdef class Ensemble(Learner):
         self.outputs = zeros(self.n_members, self.blocks)
         self.logits, self.log_probabilities, self.leads, self.t_statistics, self.scores = zeros(
             5, self.blocks)
-        self.allowed, self.in_use = np.ones(self.blocks, np.uint8), np.ones(self.n_members, np.uint8)
+        self.allowed = np.ones(self.blocks, np.uint8)
+        self.in_use = np.ones(self.n_members, np.uint8)
 
     cdef void predict(self, const uint8_t *allowed) noexcept nogil:
         """Compute each member's outputs for the inputs in z[1:]."""
@@ -164,7 +166,7 @@ cdef class Ensemble(Learner):
         for a in range(self.blocks):
             self.log_probabilities[a] = -INFINITY if not allowed[a] else log(
                 self.outputs[first, a] * self.outputs[second, a]) / 2
-            if self.log_probabilities[a] > self.log_probabilities[self.usual] + 1e-9:
+            if self.log_probabilities[a] > self.log_probabilities[self.usual] + TIED:
                 self.usual = a
 
     cdef Py_ssize_t decide(self, const uint8_t *in_use) noexcept nogil:
@@ -195,7 +197,7 @@ cdef class Ensemble(Learner):
             self.scores[a] = self.log_probabilities[a] + T_WEIGHT * clip(
                 self.t_statistics[a], -MOST_T, MOST_T)
         for a in range(self.blocks):
-            best = a if self.scores[a] > self.scores[best] + 1e-9 else best
+            best = a if self.scores[a] > self.scores[best] + TIED else best
         return best
 
     cdef double value(self, Py_ssize_t member) noexcept nogil:

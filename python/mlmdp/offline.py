@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from mlmdp._agents.offline_policy import Decision, Policy
+from mlmdp._agents.offline_policy import Policy
 from mlmdp._episodes import fitting
 from mlmdp._episodes.reading import read_episodes
+from mlmdp._support.explanation import Decision
 from mlmdp._support.notes import raise_warnings
 
 if TYPE_CHECKING:

@@ -42,7 +42,7 @@ class Guide:
         return self.episodes >= _HANDOVER_EPISODES
 
     def freeze(self) -> Guide | None:
-        """What a frozen agent plays by: the policy alone, or nothing once it has the whole share."""
+        """A frozen agent plays by the policy alone, unless it has the whole share."""
         self.frozen = True
         return self if self.share < 1 else None
 

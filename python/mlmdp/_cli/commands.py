@@ -14,7 +14,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
-from mlmdp._agents import bandit, load
+from mlmdp._agents import bandit, load, offline_policy
 from mlmdp._cli.arguments import TABLE_OPTIONS
 from mlmdp._cli.streams import GIF, MODEL, PICTURE, check_outputs, tell
 from mlmdp._support.version import VERSION
@@ -154,13 +154,16 @@ def _report_differences(cases: list[Case], args: Namespace, output: TextIO) -> i
 
 def verify(args: Namespace, output: TextIO) -> int:
     from mlmdp._runs.verify import verify as first_difference
-    from mlmdp._runs.verify_cases import make_bandit, standard_cases
+    from mlmdp._runs.verify_cases import make_bandit, offline_case, standard_cases
 
     if args.episodes is None:
         args.episodes = 200
     if args.env is not None:
         name = args.agent or "sup-lsvi-ucb"
         with _task(args) as env:
+            if name == offline_policy.NAME:
+                case = offline_case(f"{name} on {args.env}", env, dict(args.set))
+                return _report_differences([case], args, output)
             is_bandit = name == bandit.NAME
             agent = make_bandit(args.seed, dict(args.set)) if is_bandit else _agent(name, env, args)
             check = functools.partial(first_difference, agent, env)

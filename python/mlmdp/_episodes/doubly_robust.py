@@ -27,8 +27,8 @@ class Fit:
     """`scores` has an entry for each episode, and its mean is the estimate.
 
     The other arrays have an entry for each row: its weight, its temporal-difference error, and its
-    state's value. The last two come from a value function that was fitted to other episodes. They are
-    computed only where they count, which is at first steps and around a weight other than 0.
+    state's value. The last two come from a value function that was fitted to other episodes. They
+    are computed only where they count, which is at first steps and around a weight other than 0.
     """
 
     scores: Array
@@ -89,13 +89,13 @@ def estimate(
             matrix, target = matrix + x.T @ change, target + x.T @ log.rewards[rows]
         matrices.append(matrix)
         targets.append(target)
-    matrix, target = sum(matrices), sum(targets)
+    whole, all_targets = (sum(parts[1:], parts[0]) for parts in (matrices, targets))
     first = sum(_rows(basis, extra, rows).sum(axis=0) for rows in chunks(log.step == 0))
     coefficients = [
-        _solve(matrix - own, _VALUE_RIDGE, target - part)
+        _solve(whole - own, _VALUE_RIDGE, all_targets - part)
         for own, part in zip(matrices, targets, strict=True)
     ]
-    coefficients.append(_solve(matrix.T, weight_ridge, first))
+    coefficients.append(_solve(whole.T, weight_ridge, first))
     stacked, fitted = np.transpose(coefficients), np.zeros((n, FOLDS + 1))
     is_used = sample_weights > 0
     for rows in chunks(is_used | np.roll(is_used, 1) | (log.step == 0)):

@@ -144,7 +144,7 @@ class EpisodeLog:
         by_episode = "lengths", "terminated", "last_observations", "last_allowed"
         changes = {name: x[rows] for name in by_row if (x := getattr(self, name)) is not None}
         changes |= {name: getattr(self, name)[episodes] for name in by_episode}
-        changes["original"] = lambda episode, step: self.original(episodes[episode], step)
+        changes["original"] = lambda episode, step: self.original(int(episodes[episode]), step)
         return dataclasses.replace(self, **changes), rows
 
     def describe_ends(self) -> str:

@@ -7,7 +7,7 @@ step, which is how Minari keeps a `Dict` or a `Tuple` space.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,11 @@ def checked(given: Any, name: str, length: int) -> Any:
     ) and (len(given) != length + 1 or isinstance(given[0], np.ndarray)):  # fmt: skip
         return tuple(checked(part, name, length) for part in given)
     given = np.asanyarray(given) if hasattr(given, "__array__") else given
-    count = len(given) if np.iterable(given) and not isinstance(given, str) else 0
+    count = (
+        len(given)
+        if np.iterable(given) and isinstance(given, Sized) and not isinstance(given, str)
+        else 0
+    )
     if count != length + 1:
         raise ValueError(
             f"{name} has {length:,} actions and {count:,} observations: give one more observation "

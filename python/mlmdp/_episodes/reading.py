@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,7 +108,7 @@ def _check_episode(episode: Any, index: int) -> _Episode:
     masks, propensities = _field(episode, "masks"), _field(episode, "propensities")
     if masks is None:
         masks = infos.get("action_mask") if isinstance(infos, Mapping) else None
-    if masks is not None and (not np.iterable(masks) or len(masks) - length not in (0, 1)):
+    if masks is not None and (not isinstance(masks, Sized) or len(masks) - length not in (0, 1)):
         raise ValueError(
             f"the masks of {name} do not fit its {length:,} actions: give one for each"
         )
@@ -202,16 +202,16 @@ def _read_endings(episodes: list[_Episode], notes: list[str]) -> Mask:
     terminated = np.array([bool(one.ended) for one in episodes])
     if not any(one.has_flags for one in episodes):
         notes.append(
-            f"{WARNING}no episode says how it ended, so each was taken to have terminated, unless it "
-            "has the length of a time limit: give terminations and truncations"
+            f"{WARNING}no episode says how it ended, so each was taken to have terminated, unless "
+            "it has the length of a time limit: give terminations and truncations"
         )
         return guess_terminated(lengths)
     if not said.all():
         notes.append(
             WARNING
             * bool((~said).sum() > 1)
-            + f"{np.count_nonzero(~said):,} of the episodes, such as {episodes[said.argmin()].name}, "
-            "end with neither flag, and were taken to be truncated"
+            + f"{(~said).sum():,} of the episodes, such as {episodes[said.argmin()].name}, end "
+            "with neither flag, and were taken to be truncated"
         )
     return terminated
 

@@ -44,7 +44,7 @@ def _calibrated(matched: Mask, predicted: NDArray[np.floating]) -> tuple[Array, 
     untried[order[:gap]], rates[order[:gap]] = True, 1
     if gap < len(order):
         # Each bin has a few matches, so that no single one can get a rate near 0.
-        before = np.cumsum(sorted_matches[gap:]) - sorted_matches[gap:]
+        before: Index = np.cumsum(sorted_matches[gap:]) - sorted_matches[gap:]
         bins = np.minimum(before // _LEAST_STEPS, max(matched.sum() // _LEAST_STEPS - 1, 0))
         sizes = np.bincount(bins)
         fitted = isotonic_regression(np.bincount(bins, sorted_matches[gap:]) / sizes, weights=sizes)

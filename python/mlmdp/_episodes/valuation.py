@@ -118,8 +118,8 @@ def _history_matters(log: EpisodeLog, basis: bases.Basis, history: Array, fit: F
 class Valuer:
     """Values any policy on one log.
 
-    `predicted` has the logging policy's probabilities in each row, and `critics_values` the critics'
-    value of its state, both from members that were not fitted to that row.
+    `predicted` has the logging policy's probabilities in each row, and `critics_values` the value
+    of its state. Both come from members that were not fitted to that row.
     """
 
     def __init__(

@@ -10,6 +10,9 @@ import numpy as np
 from mlmdp import reference
 from mlmdp._agents.bandit import Bandit, Choice
 from mlmdp._agents.base import Agent
+from mlmdp._agents.offline_policy import Policy
+from mlmdp._runs.policy_player import PolicyPlayer
+from mlmdp.features._named import Names
 
 # Two numbers agree if they are this close, relative to the largest of those compared with them.
 AGREEMENT = 1e-6
@@ -91,6 +94,32 @@ class Pair(Lockstep):
         self.core.learn(*transition)
         self.reference.learn(*transition)
         self._compare("stored", self.core.stored, self.reference.stored)
+
+
+class PolicyPair(Lockstep, PolicyPlayer):
+    """An offline policy and its reference, which `run` plays as one agent."""
+
+    def __init__(self, core: Policy, reference: reference.OfflinePolicy, env: Any) -> None:
+        super().__init__(core, env)
+        self.reference = reference
+
+    def act(self, obs: Any, step: int, mask: Any) -> int:
+        self.episode, self.step = self.episode + (step == 0), step
+        action, own = super().act(obs, step, mask), None if mask is None else mask[self._places]
+        if own is not None and not own.any():
+            return action
+        # The reference knows no names, and so both get the numbers in the policy's order.
+        obs = Names(self._policy._header["names"], False).read(obs, "obs").ravel()
+        actual, expected = (one.explain(obs, step, own) for one in (self._policy, self.reference))
+        self._compare("probabilities", actual.probabilities, expected.probabilities, AGREEMENT)
+        self._compare("usual action", actual.usual_action, expected.usual_action)
+        tolerance = AGREEMENT * np.nanmax(abs(expected.estimates) + expected.widths) + 1e-12
+        for name in ("estimates", "widths", "leads"):
+            self._compare(name, getattr(actual, name), getattr(expected, name), tolerance)
+        t = expected.t_statistics  # a ratio of two small differences, which keeps fewer digits
+        self._compare("t-statistics", actual.t_statistics, t, 1e3 * AGREEMENT * (1 + abs(t)))
+        self._compare("action", actual.action, expected.action)
+        return action
 
 
 class BanditPair(Lockstep):

@@ -12,18 +12,21 @@ from mlmdp import reference
 from mlmdp._agents import with_reference
 from mlmdp._agents.bandit import Bandit
 from mlmdp._agents.base import Agent
+from mlmdp._agents.offline_policy import Policy
 from mlmdp._runs.bandit_player import BanditPlayer
 from mlmdp._runs.bandit_streams import Stream
-from mlmdp._runs.lockstep import BanditPair, Difference, Diverged, Pair
+from mlmdp._runs.lockstep import BanditPair, Difference, Diverged, Pair, PolicyPair
 from mlmdp._runs.run import run
+from mlmdp._runs.verify_offline import fit_both
 from mlmdp._support import checks
 from mlmdp_fast.lsvi.engine import Engine
 
 MOST_FEATURES = 1024
+_POLICY_EPISODES = 10  # a policy does not change as it plays, so a few show any difference
 
 
 def verify(
-    agent: Agent | Bandit,
+    agent: Agent | Bandit | Policy,
     env: gym.Env,
     episodes: int = 200,
     seed: int | None = 0,
@@ -34,14 +37,16 @@ def verify(
     """Play a new agent beside its reference, and return their first difference, or None.
 
     At every step this compares the action, levels, ridge, phases, value, weights, estimates and
-    widths. For a `Bandit` it compares the action, the estimates and the probabilities. Numbers
-    must agree to a relative 1e-6.
+    widths. For a `Bandit` it compares the action, the estimates and the probabilities, and for an
+    offline policy all that `explain` gives. Numbers must agree to a relative 1e-6.
 
     Parameters
     ----------
-    agent : Agent or Bandit
+    agent : Agent, Bandit or offline.Policy
         It learns as it plays. A `Bandit` needs a task of horizon 1. Its context is the
-        observation, and its labels are the actions' numbers.
+        observation, and its labels are the actions' numbers. An offline policy does not keep its
+        log. So unless `twin` is given, it plays a new log with some random actions, and what is
+        compared are the core's and the reference's fits to that.
     env, episodes, seed, masks
         As for `run`.
     twin : optional
@@ -65,13 +70,34 @@ def verify(
     None
     """
     player: Pair | BanditPlayer
+    if isinstance(agent, Policy):
+        return verify_policy(agent, env, episodes, seed, twin, masks)
     if isinstance(agent, Bandit):
         player = BanditPlayer(BanditPair(agent, _bandit_reference(agent, twin)), env)
     elif isinstance(agent, Agent):
         player = Pair(agent, _agent_reference(agent) if twin is None else twin)
     else:
-        raise TypeError(f"agent must be a compiled agent or a Bandit, not {agent!r:.60}")
+        raise TypeError(
+            f"agent must be a compiled agent, a Bandit or an offline policy, not {agent!r:.60}"
+        )
     return _first_difference(run, player, env, episodes, seed, masks=masks)
+
+
+def verify_policy(
+    policy: Policy | None,
+    env: gym.Env,
+    episodes: int = 200,
+    seed: int | None = 0,
+    twin: Any = None,
+    masks: bool = False,
+) -> Difference | None:
+    """The same for an offline policy. Without one, the log is of uniform play."""
+    if policy is None or twin is None:
+        policy, twin = fit_both(policy, env, episodes, seed, masks)
+    elif not isinstance(twin, reference.OfflinePolicy):
+        raise TypeError(f"twin must be an mlmdp.reference.OfflinePolicy, not {twin!r:.60}")
+    played = min(checks.whole("episodes", episodes), _POLICY_EPISODES)
+    return _first_difference(run, PolicyPair(policy, twin, env), env, played, seed, masks=masks)
 
 
 def verify_on_stream(

@@ -10,11 +10,11 @@ import gymnasium as gym
 import numpy as np
 
 from mlmdp import envs
-from mlmdp._agents import AGENTS, bandit, verifiable
+from mlmdp._agents import AGENTS, bandit, offline_policy, verifiable
 from mlmdp._runs.bandit_streams import STREAMS
 from mlmdp._runs.lockstep import Difference
 from mlmdp._runs.make import build
-from mlmdp._runs.verify import verify, verify_on_stream
+from mlmdp._runs.verify import verify, verify_on_stream, verify_policy
 from mlmdp._support import checks
 from mlmdp.features import Dense, Features, OneHot, PerAction, Table
 from mlmdp.features._boxes import Adaptive
@@ -95,11 +95,30 @@ def _bandit_cases(seed: int | None, given: dict[str, Any]) -> Iterator[Case]:
             yield f"{bandit.NAME}, {kind}, {_describe(settings)}", check
 
 
+def offline_case(label: str, env: gym.Env, given: dict[str, Any]) -> Case:
+    if given:
+        raise ValueError(f"an offline policy has no settings: leave out {', '.join(given)}")
+    return label, partial(verify_policy, None, env)
+
+
+def _offline_cases(given: dict[str, Any]) -> Iterator[Case]:
+    task = envs.linear(n_states=3, n_actions=3, d=4, horizon=3, eps_mis=0.05)
+    for kind, env in (
+        ("continuous observations", NoisyFeatures(task, per_action=True)),
+        ("a table of states", gym.make("FrozenLake-v1")),
+    ):
+        yield offline_case(f"{offline_policy.NAME}, {kind}", env, given)
+
+
 def standard_cases(name: str | None, seed: int | None, settings: dict[str, Any]) -> list[Case]:
     """The cases of the named agent, or of all. `settings` overrule those of each case."""
     known = verifiable()
     cases: list[Case] = []
     for one in [checks.choice("agent to verify", name, known)] if name else known:
-        is_bandit = one == bandit.NAME
-        cases += _bandit_cases(seed, settings) if is_bandit else _agent_cases(one, seed, settings)
+        if one == offline_policy.NAME:
+            cases += _offline_cases(settings)
+        elif one == bandit.NAME:
+            cases += _bandit_cases(seed, settings)
+        else:
+            cases += _agent_cases(one, seed, settings)
     return cases

@@ -1,8 +1,9 @@
-"""The answer of `explain`, which the agents and their references share."""
+"""The answers of `explain`, which agents and offline policies share with their references."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,3 +31,53 @@ class Explanation(NamedTuple):
     phases: NDArray[np.int64]
     value: float
     phase: int
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Why an offline policy takes an action. Printing it gives a sentence and a table.
+
+    Each array has an entry for each of `actions`, which is NaN where the mask forbids it.
+
+    Attributes
+    ----------
+    action
+        What the policy does.
+    usual_action
+        What the logging policy most probably did in such a state.
+    follows_log : bool
+        Whether those are the same.
+    actions : list
+        The policy's actions.
+    probabilities : ndarray
+        The logging policy's probabilities, as estimated from the log.
+    estimates, widths : ndarray
+        The critics' mean estimate of each action's discounted return, and their standard deviation.
+        These rank the actions. For what the policy earns, use `mlmdp.offline.evaluate`.
+    leads : ndarray
+        The estimate less that of the usual action.
+    t_statistics : ndarray
+        How sure the critics are of each lead: its mean over its standard deviation among them.
+    """
+
+    action: Any
+    usual_action: Any
+    follows_log: bool
+    actions: list[Any]
+    probabilities: NDArray[np.float64]
+    estimates: NDArray[np.float64]
+    widths: NDArray[np.float64]
+    leads: NDArray[np.float64]
+    t_statistics: NDArray[np.float64]
+
+    def __str__(self) -> str:
+        columns = self.probabilities, self.estimates, self.leads, self.t_statistics
+        rows = [("action", "in the log", "estimate", "lead", "t")] + [
+            (str(action), f"{share:.0%}", f"{estimate:.4g}", f"{lead:+.3g}", f"{t:+.1f}")
+            for action, share, estimate, lead, t in zip(self.actions, *columns, strict=True)
+            if not np.isnan(share)
+        ]
+        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+        how = "follows the log" if self.follows_log else f"departs from {self.usual_action}"
+        lines = ["".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join([f"The policy takes {self.action}, and so {how}.", *lines])

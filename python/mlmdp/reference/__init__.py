@@ -10,6 +10,7 @@ from mlmdp.reference._fitted_q import FittedQIteration
 from mlmdp.reference._ladder import LadderUCB
 from mlmdp.reference._linear_bandits import EXPL3, LinUCB, SupLinUCB, SupLinUCBVar
 from mlmdp.reference._lsvi_baselines import LSVIUCB, RLSVI
+from mlmdp.reference._offline.policy import OfflinePolicy
 from mlmdp.reference._sup_lsvi_ucb import SupLSVIUCB
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "FittedQIteration",
     "LadderUCB",
     "LinUCB",
+    "OfflinePolicy",
     "SupLSVIUCB",
     "SupLinUCB",
     "SupLinUCBVar",

@@ -119,7 +119,7 @@ class EpisodeColumns:
                 self.roles[f"mark of an end, {column.name}"] = column
                 hint = f". If it marks termination, give --done {column.name}" * (self.done is None)
                 self._notes.append(
-                    f"{column.name} is true only in last rows, so it was left out as an outcome{hint}"
+                    f"{column.name} is true only in last rows, so it was left out{hint}"
                 )
 
     def _find_next_values(self, others: list[Column]) -> None:
@@ -154,7 +154,7 @@ class EpisodeColumns:
                 if x not in _TRUE | _FALSE
             )
             raise ValueError(
-                f"column {done.name} holds {next(odd, done.values[0])!r:.60}: give true or 1 in the "
-                "row that terminates an episode, and false, 0 or a blank in the others"
+                f"column {done.name} holds {next(odd, done.values[0])!r:.60}: give true or 1 where "
+                "an episode terminates, and false, 0 or a blank in the other rows"
             )
         return flags

@@ -61,8 +61,8 @@ def _assumptions(log: EpisodeLog, valuer: Valuer) -> list[str]:
     if cut := np.count_nonzero(log.cut_short):
         notes.append(
             f"{WARNING * bool(cut > _MANY_CUT_SHORT * len(log.lengths))}{cut:,} of the episodes "
-            f"were cut short. The values, and that of {_UNCUT}, are for episodes that may go on for "
-            f"{log.longest:,} steps, whereas the log's own mean counts only the logged steps"
+            f"were cut short. The values, and that of {_UNCUT}, are for episodes that may go on "
+            f"for {log.longest:,} steps, whereas the log's own mean counts only the logged steps"
         )
     squares = ((log.returns - log.returns.mean()) / (np.ptp(log.returns) or 1)) ** 2
     if (

@@ -1,0 +1,1 @@
+"""The NumPy reference implementation of `offline.fit`, which docs/methods/offline.md defines."""
