@@ -51,6 +51,7 @@ nav:
       - guide/agents.md
       - guide/bandit.md
       - guide/logs.md
+      - guide/episodes.md
       - guide/tables.md
       - guide/files.md
       - guide/long-runs.md
@@ -65,6 +66,7 @@ nav:
       - methods/fourier-features.md
       - methods/bandit.md
       - methods/off-policy.md
+      - methods/offline.md
   - Benchmarks:
       - Overview: benchmarks/index.md
       - benchmarks/speed.md
@@ -75,6 +77,7 @@ nav:
       - benchmarks/control.md
       - benchmarks/bandit.md
       - benchmarks/off-policy.md
+      - benchmarks/offline.md
   - API reference:
       - Overview: api/index.md
       - api/agents.md
@@ -82,6 +85,7 @@ nav:
       - api/running.md
       - api/envs.md
       - api/tables.md
+      - api/offline.md
       - api/adapters.md
       - api/command.md
   - Development:

@@ -44,6 +44,8 @@ def test_examples(page, cli, tmp_path, monkeypatch):
 
 # What each script is meant to show, as a condition on its variables.
 SCRIPTS = {
+    "customer_journeys": lambda v: v["customers"]["contact"].tolist() == ["newsletter", "discount"]
+    and v["report"].verdict.startswith("The learned policy beats"),
     "evaluate_log": lambda v: v["customers"]["offer"].tolist() == ["no coupon", "coupon"],
     "misspecification_study": lambda v: v["regrets"] == sorted(v["regrets"]),
     "own_features": lambda v: v["profits"]["ladder"] > v["profits"]["uniform"] + 200,
@@ -73,7 +75,7 @@ def test_links(page):
 
 def test_the_api_reference_lists_every_public_name():
     pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
-    modules = [mlmdp, mlmdp.adapters, mlmdp.envs, mlmdp.features, mlmdp.tables]
+    modules = [mlmdp, mlmdp.adapters, mlmdp.envs, mlmdp.features, mlmdp.offline, mlmdp.tables]
     names = {f"{module.__name__}.{key}" for module in modules for key in module.__all__}
     names -= {"mlmdp.reference", *(module.__name__ for module in modules)}
     assert names - set(re.findall(r"^::: (\S+)", pages, re.MULTILINE)) == set()
