@@ -56,6 +56,8 @@ def behaviour(path):
         "ladder": lambda: np.ravel(samples.estimates(loaded)).tolist(),
         "fitted-q": lambda: samples.frozen_return(loaded),
         "policy": lambda: samples.drinks_chosen(loaded),
+        "offline": lambda: samples.offers_chosen(loaded),
+        "guided": lambda: samples.guided_play(loaded),
         "model": lambda: samples.initials(loaded),
     }.get(path.stem, lambda: play(loaded, EPISODES, seed=1))()
 
@@ -69,6 +71,8 @@ def write(folder):
         "ladder": samples.bandit_ladder(),
         "fitted-q": samples.adaptive_ladder(),
         "policy": samples.learned_policy().agent,
+        "offline": samples.offline_policies()[0].agent,
+        "guided": samples.guided_ladder(),
         "model": table_run()[0],
     }
     for name, agent in agents.items():

@@ -150,6 +150,11 @@ SAMPLES = {
         lambda: mlmdp.Bandit(seed=0).choose({}, ["a"]), lambda choice: choice._asdict()
     ),
     "Policy": Sample(lambda: samples.learned_policy().agent, samples.drinks_chosen),
+    "offline.Policy": Sample(
+        lambda: samples.offline_policies()[1], lambda policy: policy.act_batch(range(16)).tolist()
+    ),
+    "offline.Decision": Sample(lambda: samples.offline_policies()[1].explain(14), str),
+    "an agent that started from a log": Sample(samples.guided_ladder, samples.guided_play),
     "Replay": Sample(replayed, lambda result: [result.rows, result.used, result.agent.stored]),
     "LabelledTable": Sample(table, samples.go_on),
     "textbook_riverswim": Sample(

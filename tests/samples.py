@@ -13,8 +13,10 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import episode_logs
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 from helpers import figures, play
 
 import mlmdp
@@ -115,6 +117,50 @@ def drinks_chosen(policy):
     return "".join(label[0] for label in mlmdp.tables.predict(policy, rows))
 
 
+def offline_policies():
+    """On coordinates with a recipe, and on a table of states."""
+    frame = episode_logs.table(40)
+    report = mlmdp.tables.evaluate(frame, "offer", "profit", episode="customer", step="week")
+    lake, random = gym.make("FrozenLake-v1"), np.random.default_rng(0)
+    return report, mlmdp.offline.fit(episode_logs.play(lake, lambda *_: random.integers(4), 300))
+
+
+def offers_chosen(policy):
+    """Each action's first letter, and the estimates in one state."""
+    rows = pd.DataFrame(
+        {"week": [1, 2, 3, 4] * 3, "loyalty": np.repeat([0, 2, 4], 4), "town": "Bern"}
+    )
+    initials = "".join(label[0] for label in mlmdp.tables.predict(policy, rows))
+    return [initials, *policy.explain([2, "Genf"], 1).estimates.round(6).tolist()]
+
+
+def guided_ladder():
+    env = mlmdp.envs.riverswim()
+    agent = mlmdp.make_agent("ladder", env, 0, log=episode_logs.play(env, lambda *_: 1, 20))
+    mlmdp.run(agent, env, 10, 0)
+    return agent
+
+
+def guided_play(agent):
+    return [
+        agent.stored,
+        round(agent._guide.share, 9),
+        *agent.frozen().act_batch(range(6)).tolist(),
+    ]
+
+
+def write_offline(folder):
+    report, on_states = offline_policies()
+    report.agent.save(folder / "sales.policy")
+    on_states.save(folder / "lake.policy")
+    guided_ladder().save(folder / "guided.ladder")
+    return {
+        "sales.policy": offers_chosen(report.agent),
+        "lake.policy": on_states.act_batch(range(16)).tolist(),
+        "guided.ladder": guided_play(guided_ladder()),
+    }
+
+
 def to_pickle():
     """One of each kind of object that a program can hold."""
     env, trap = mlmdp.envs.linear(3, 2, 2, 2), mlmdp.envs.trap(40)
@@ -212,7 +258,7 @@ def write(folder):
     from mlmdp._runs import rollouts
 
     rollouts.SLICE_SECONDS = 0.0003
-    expected = {}
+    expected = write_offline(folder)
     agent = box_ladder()
     agent.save(folder / "box.ladder")
     expected["box.ladder"] = {"stored": agent.stored, "frozen_return": frozen_return(agent)}

@@ -44,8 +44,10 @@ def test_examples(page, cli, tmp_path, monkeypatch):
 
 # What each script is meant to show, as a condition on its variables.
 SCRIPTS = {
-    "customer_journeys": lambda v: v["customers"]["contact"].tolist() == ["newsletter", "discount"]
-    and v["report"].verdict.startswith("The learned policy beats"),
+    "customer_journeys": lambda v: (
+        v["customers"]["contact"].tolist() == ["newsletter", "discount"]
+        and v["report"].verdict.startswith("The learned policy beats")
+    ),
     "evaluate_log": lambda v: v["customers"]["offer"].tolist() == ["no coupon", "coupon"],
     "misspecification_study": lambda v: v["regrets"] == sorted(v["regrets"]),
     "own_features": lambda v: v["profits"]["ladder"] > v["profits"]["uniform"] + 200,

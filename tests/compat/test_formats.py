@@ -258,6 +258,17 @@ def test_a_learned_policy_and_its_evaluation():
     assert samples.drinks_chosen(report.agent) == expected["drinks.policy"]
 
 
+def test_policies_from_episodes_and_an_agent_that_started_from_one():
+    expected = EXPECTED[V2]
+    initials, *estimates = samples.offers_chosen(mlmdp.load(V2 / "sales.policy"))
+    assert [initials, *map(pytest.approx, estimates)] == expected["sales.policy"]
+    assert mlmdp.load(V2 / "lake.policy").act_batch(range(16)).tolist() == expected["lake.policy"]
+    assert (
+        samples.guided_play(agent := mlmdp.load(V2 / "guided.ladder")) == expected["guided.ladder"]
+    )
+    assert mlmdp.run(agent, mlmdp.envs.riverswim(), 5, 0).stored > expected["guided.ladder"][0]
+
+
 def test_a_checkpoint_of_format_two_outlasts_a_change_of_defaults(cli, tmp_path, monkeypatch):
     path = shutil.copy(V2 / "table.checkpoint", tmp_path)
     monkeypatch.setattr("mlmdp.features._fourier._PAIRS", 7)

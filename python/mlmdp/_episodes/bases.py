@@ -137,10 +137,11 @@ class Bases:
     def _for_states(self, log: EpisodeLog, values: Array) -> None:
         names, self.states = np.unique(log.observations[:, 0], return_inverse=True)
         flags = _flags(self.states, len(names))
-        self.shared = [joined(flags, _step_flags(log), values)]
+        self.shared = [common := joined(flags, _step_flags(log), values)]
         if log.time_limit is not None or log.step_matters:
-            hats = _hats(log, _affordable(log, len(names), _LEAST_KNOTS, _STEP_BINS))
-            self.shared.append(joined(self.shared[0], *(flags * hat[:, None] for hat in hats.T)))
+            knots = _LEAST_KNOTS - 1, _affordable(log, len(names), _LEAST_KNOTS, _STEP_BINS)
+            by_time = ([flags * hat[:, None] for hat in _hats(log, n).T] for n in knots)
+            self.shared = [joined(common, *parts) for parts in by_time]
         self.history = _history(log, values[:, :0])
         # A loop among a few noisy steps is an accident, and must not get a huge weight.
         self.weight_ridge = _LEAST_TABLE_RIDGE + _TABLE_RIDGE * _randomness(log, self.states)

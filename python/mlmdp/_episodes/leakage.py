@@ -25,15 +25,16 @@ def _hashes(log: EpisodeLog) -> NDArray[np.uint64]:
 
 
 def signature(log: EpisodeLog) -> dict[str, Any]:
-    """A digest of the whole log, and the smallest hashes of episodes that are unlike any other.
+    """A digest of the whole log, and the smallest hashes of its longest quarter of episodes.
 
-    If episodes often recur, an independent log would hold the same ones, so no hashes are kept.
+    If even those often recur, an independent log would hold the same ones, so no hashes are kept.
     """
-    hashes = _hashes(log)
-    values, counts = np.unique(hashes, return_counts=True)
-    mostly_unique = np.count_nonzero(counts == 1) >= 0.9 * len(hashes)
+    hashes, length = _hashes(log), int(np.quantile(log.lengths, 0.75, method="higher"))
+    values, counts = np.unique(hashes[log.lengths >= length], return_counts=True)
+    mostly_unique = np.count_nonzero(counts == 1) >= 0.95 * counts.sum()
     return {
         "digest": hashlib.sha256(hashes.astype("<u8").tobytes()).hexdigest(),
+        "length": length,
         "hashes": values[:_N_HASHES].tolist() if mostly_unique else [],
     }
 
@@ -44,6 +45,6 @@ def is_same(saved: dict[str, Any], log: EpisodeLog) -> bool:
 
 def overlaps(saved: dict[str, Any], log: EpisodeLog) -> bool:
     """Whether a tenth or more of this log's episodes were in the log with that signature."""
-    kept, hashes = saved["hashes"], _hashes(log).astype(float)
+    kept, hashes = saved["hashes"], _hashes(log)[log.lengths >= saved["length"]].astype(float)
     shared = np.isin(hashes[hashes <= max(kept, default=-1)], kept)
     return bool(shared.any() and shared.mean() >= _MIN_OVERLAP)

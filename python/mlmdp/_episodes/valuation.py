@@ -70,7 +70,7 @@ def interval(own: Valuation, other: Valuation | None = None) -> tuple[float, flo
     other = other or Valuation([np.zeros(1)], 0)
     ends = [_interval(a - b) for a in own.estimates for b in other.estimates]
     low, high = min(low for low, _ in ends), max(high for _, high in ends)
-    return low - own.below - other.above, high + own.above + other.below
+    return float(low - own.below - other.above), float(high + own.above + other.below)
 
 
 def possible_returns(log: EpisodeLog, longer: float = math.inf) -> tuple[float, float]:
@@ -135,8 +135,7 @@ class Valuer:
         own = doubly_robust.estimate(
             log, rich, None, np.ones(len(log.actions)), self._bases.weight_ridge
         )
-        self._history = history if _history_matters(log, rich, history, own) else None
-        self.uses_history = self._history is not None
+        self.uses_history = _history_matters(log, rich, history, own)
         self.propensities_fit = propensities_fit(log)
         self.logged = Valuation([log.returns], len(log.lengths))
         # What the logging policy would have earned, had no episode been cut short.
@@ -147,11 +146,10 @@ class Valuer:
 
     def _fit(self, basis: bases.Basis, actions: Index, support: Support, history: bool) -> Fit:
         extra = self._bases.by_action(actions)
-        if history and self._history is not None:
-            if extra is None:
-                basis = bases.joined(basis, self._history)
-            else:
-                extra = bases.joined(extra, self._history)
+        if history and extra is None:
+            basis = bases.joined(basis, self._bases.history)
+        elif history:
+            extra = bases.joined(extra, self._bases.history)
         return doubly_robust.estimate(
             self._log, basis, extra, support.ratios, self._bases.weight_ridge
         )
@@ -174,12 +172,15 @@ class Valuer:
             cause = f"in {share:.0%} of the logged states its action was never tried"
             return Valuation([log.returns], 0.0, cause=cause)
         *poor, rich = self._bases.shared
-        fit = self._fit(rich, actions, support, True)
+        fit = self._fit(rich, actions, support, self.uses_history)
         found = self._judge(fit, support)
         if found.cause:
             return found
-        for basis in poor or [rich] * self.uses_history:
-            found.estimates.append(self._fit(basis, actions, support, False).scores)
+        found.estimates += [self._fit(basis, actions, support, False).scores for basis in poor]
+        # The test of the history can miss a weak effect, which still adds up over an episode.
+        other = self._fit(rich, actions, support, not self.uses_history)
+        if _effective_episodes(log, other.weights) >= LEAST_EFFECTIVE / 2:
+            found.estimates.append(other.scores)
         sampled = doubly_robust.importance_sampled(log, support.ratios, fit)
         if (effective := _effective_episodes(log, sampled.weights)) >= LEAST_EFFECTIVE:
             gaps = sampled.scores - fit.scores
@@ -187,7 +188,7 @@ class Valuer:
             if disagrees or effective >= _NEARLY_AS_EFFECTIVE * found.effective_episodes:
                 found.estimates.append(sampled.scores)
         if optimistic is not None:
-            in_sample = self._fit(rich, optimistic, self._support(optimistic), True)
+            in_sample = self._fit(rich, optimistic, self._support(optimistic), self.uses_history)
             found.above += max(float(in_sample.scores.mean()) - found.value, 0)
         return found
 
