@@ -10,6 +10,7 @@ from episode_logs import episode, journeys, play
 
 import mlmdp
 from mlmdp._episodes.reading import read_episodes
+from mlmdp._episodes.target_policy import actions_of
 
 
 @pytest.mark.parametrize(
@@ -139,3 +140,19 @@ def test_a_dataset_that_minari_wrote(task, tmp_path, monkeypatch):
         policy = mlmdp.offline.fit(source)
         assert (policy.explain(obs, 1).estimates == expected).all()
     assert mlmdp.run(policy, env, 2, seed=0, masks=masks).episodes == 2
+
+
+def test_an_action_is_the_same_in_any_precision_and_with_either_zero():
+    actions = np.array([[-0.0], [0.1], [0.0]] * 4, np.float32)
+    log = read_episodes([episode(np.zeros(13), actions, np.zeros(12))], [[0.1], [0.0]])
+    assert log.actions.tolist() == [1, 0, 1] * 4
+    log = read_episodes([episode(np.zeros(13), actions, np.zeros(12))])
+    assert repr(log.labels[0]) == "[0.0]"
+    assert actions_of(lambda obs, step: [-0.0, 0.1][step % 2], log).tolist() == [0, 1] * 6
+
+
+@pytest.mark.parametrize("n_states", [64, 65])
+def test_the_note_says_whether_the_policy_sees_the_step(n_states):
+    log = [episode([i % n_states] * 3, [i % 2, 0], [0.0, 1.0]) for i in range(130)]
+    is_said = "sees the step" in read_episodes(log).notes[0]
+    assert is_said == bool(mlmdp.offline.fit(log)._arrays["inputs.sizes"][1]) == (n_states == 64)

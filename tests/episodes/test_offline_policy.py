@@ -117,11 +117,11 @@ def test_observations_by_part_are_those_by_step():
     )
 
 
-@pytest.mark.parametrize("labels", [NAMES, [-1, 7], [0.25, 0.5], [[0, 1], [1, 1]]])
+@pytest.mark.parametrize("labels", [NAMES, [-1, 7], [0.25, 0.5], [[0, 1], [1, 1]], [[-2.0], [2.0]]])
 def test_actions_come_back_as_they_were_logged(labels):
     policy = fit([one | {"actions": np.array(labels)[one["actions"]]} for one in journeys(60)])
     assert np.array([policy.act(0, 0), policy.act(4, 3)]).tolist() == labels
-    assert policy.act_batch([0, 4], [0, 3]).tolist() == labels
+    assert repr(policy.act_batch([0, 4], [0, 3]).tolist()) == repr(labels)
 
 
 def test_a_mask_may_cover_actions_that_the_log_lacks():

@@ -4,8 +4,9 @@ import math
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
-from episode_logs import BEST, as_point, balance, episode, journeys, play, true_value
+from episode_logs import BEST, as_point, balance, episode, journeys, play, sales_policy, true_value
 
 import mlmdp
 from mlmdp._episodes import valuation
@@ -207,3 +208,36 @@ def test_an_interval_is_longer_on_the_side_of_a_long_tail():
     low, high = valuation.interval(valuation.Valuation([np.r_[np.zeros(95), np.ones(5)]], 100))
     assert 0.05 - low == pytest.approx(1.984 * np.sqrt(0.05 * 0.95 / 99), rel=1e-3)
     assert high - 0.05 > 1.25 * (0.05 - low)
+
+
+@pytest.mark.parametrize("by_state", [False, True])
+def test_an_action_that_the_log_keeps_for_other_steps(by_state):
+    # Action 1 pays at the first step. The log never takes it at the second, or not in state 0.
+    random, log = np.random.default_rng(0), []
+    for state in [0, 1] * 150:
+        actions = random.integers(2, size=2) * [1, by_state * state]
+        log.append(episode([state] * 3, actions, [1.0 * actions[0], 0.0]))
+    assert "never tried" in value(log, lambda *_: 1)[0].cause
+    assert holds(value(log, lambda state, step: step == 0)[1], 1)
+
+
+def test_a_policy_that_sometimes_takes_an_action_that_the_log_lacks():
+    random = np.random.default_rng(0)
+    points, actions = random.normal(size=(900, 2, 1)), random.integers(2, size=(900, 1))
+    log = list(map(episode, points, actions, actions + random.normal(size=(900, 1))))
+    found, interval, _ = value(log, lambda x, step: -1 if x > 1.5 else 1)
+    assert not found.cause and found.below > 0.2 and holds(interval, 1)
+
+
+def test_a_policy_finds_the_columns_of_its_own_log_by_name():
+    log = journeys(300, observe=lambda x: {"x": x + 0.5, "a": 0.1 * (x % 2), "big": 99.0})
+
+    def with_columns(*names):
+        return [one | {"observations": pd.DataFrame(one["observations"])[[*names]]} for one in log]
+
+    report = evaluate(with_columns("x", "a", "big"))
+    again = evaluate(with_columns("big", "a", "x"), report.agent)
+    assert again.value == pytest.approx(report.value, abs=0.1)
+    assert again.effective_episodes == pytest.approx(report.effective_episodes, rel=0.1)
+    with pytest.raises(ValueError, match="takes 1 numbers, and the log's observations have 2"):
+        evaluate(journeys(observe=as_point), sales_policy())

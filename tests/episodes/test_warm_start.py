@@ -12,6 +12,7 @@ from helpers import figures
 import mlmdp
 from mlmdp._agents.warm_start import Guide
 from mlmdp._runs import rollouts
+from mlmdp._runs.run_identity import settings_identity
 
 
 def pole():
@@ -97,3 +98,8 @@ def test_what_is_refused(expert):
         mlmdp.make_agent("ladder", gym.make("Acrobot-v1"), log=expert)
     with pytest.raises(ValueError, match="episode 0 has the action 2"):
         mlmdp.make_agent("ladder", pole(), log=[one | {"actions": [2] * 70} for one in expert])
+
+
+def test_an_agent_without_a_log_keeps_the_identity_under_which_its_runs_were_saved():
+    identity = settings_identity(mlmdp.make_agent("ladder", river(), seed=0))
+    assert list(identity) == ["agent", "features", "agent's settings"]

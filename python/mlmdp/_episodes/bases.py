@@ -164,7 +164,7 @@ class Bases:
         """Features that let a policy's value jump where its action changes."""
         if self.states is not None:
             return None
-        counts = np.bincount(actions)
+        counts = np.bincount(actions[actions >= 0])
         others = np.argsort(-counts, kind="stable")[1:4]
         others = others[counts[others] >= 0.02 * len(actions)]
         return _products((actions[:, None] == others).astype(np.float32), self._linear)

@@ -25,7 +25,6 @@ _SWEEPS = 30, 20, 20  # of each refit
 _CLONE_FITS = (100.0, 10), (3.0, 20), (0.03, 60)  # a ridge, and the steps taken with it
 _PRIOR_STEPS = 1e-4  # in each state of a table, so that an untried action is a last resort
 _PER_KIND = 96, 128
-_MOST_FLAGS = 64  # with more states than this, a table serves better than a flag for each
 _MOST_ROWS, _MOST_TABLE_CELLS, _JUDGING_ROWS = 65_536, 2**24, 8_192  # that one member is given
 _LEAST_GROUPS, _SEGMENT = 10, 32
 _TAIL = 0.001  # the share of the values at each end that cannot stretch a coordinate's scale
@@ -49,8 +48,8 @@ def standardisation(log: EpisodeLog, timed: bool) -> Arrays:
     """The arrays of the `Inputs` for this log, which see the step if `timed`."""
     n, width = log.observations.shape
     states = np.unique(log.observations) if log.discrete else np.zeros(0)
-    is_table = log.discrete and (not timed or len(states) > _MOST_FLAGS)
-    sizes = np.array([width, log.longest * (timed and not is_table), is_table], np.int64)
+    is_table = log.discrete and not timed
+    sizes = np.array([width, log.longest * timed, is_table], np.int64)
     width = 1 if is_table else width + len(states) + 2 * timed
     arrays = {"inputs.sizes": sizes, "inputs.states": states}
     arrays |= {"inputs.mean": np.zeros(width), "inputs.deviation": np.ones(width)}
@@ -74,7 +73,7 @@ class _Fitter:
         self.log, self.sides, self.groups = log, halves(log, seed), _groups(log)
         self.seeds = checks.stream(seed, "agent").spawn(2 * self.sides.shape[1])
         self.random = np.random.default_rng(checks.stream(seed, "task"))
-        self.arrays = standardisation(log, log.step_matters)
+        self.arrays = standardisation(log, log.policy_sees_step)
         self.inputs = Inputs(self.arrays)
         self.n_actions = len(log.labels)
         self.n_per_kind = _PER_KIND[self.inputs.width > 4]

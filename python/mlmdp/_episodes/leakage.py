@@ -17,7 +17,7 @@ _MIN_OVERLAP = 0.1
 def _hashes(log: EpisodeLog) -> NDArray[np.uint64]:
     """A hash of each episode, in 52 bits so that any JSON reader keeps it."""
     mixed = log.step.astype(np.uint64)
-    # The largest coordinate stands for an observation, whatever the order of its columns.
+    # The largest coordinate stands for an observation.
     for column in (log.actions, log.rewards, log.observations.max(axis=1)):
         mixed = (mixed ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(32)

@@ -19,6 +19,7 @@ MOST_ACTIONS = 256
 MOST_COORDINATES = 1_024
 _LEAST_ROWS = 10
 _AT_LIMIT, _SHARE_AT_LIMIT = 5, 0.05  # of the episodes, below which the limit hardly matters
+_MOST_FLAGS = 64  # with more states than this, a table serves better than a flag for each
 _SHORT = 64  # a time limit of at most so many steps is near enough to change the best action
 
 
@@ -121,7 +122,7 @@ class EpisodeLog:
 
     @cached_property
     def step_matters(self) -> bool:
-        """Whether a policy should see the step.
+        """Whether the best action may depend on the step.
 
         Many episodes must reach the greatest length, and either that is short, or its step pays
         unlike the others.
@@ -131,6 +132,13 @@ class EpisodeLog:
             return False
         sizes = abs(self.rewards - np.median(self.rewards))
         return self.longest <= _SHORT or bool(sizes[at_limit].mean() > 3 * sizes[~at_limit].mean())
+
+    @cached_property
+    def policy_sees_step(self) -> bool:
+        """It does where the step matters, unless the states are so many that it is a table."""
+        return self.step_matters and not (
+            self.discrete and len(np.unique(self.observations)) > _MOST_FLAGS
+        )
 
     @cached_property
     def cut_short(self) -> Mask:
@@ -156,4 +164,4 @@ class EpisodeLog:
         }
         ends = ", ".join(f"{count:,} {how}" for how, count in counts.items() if count)
         timed = f". The policy sees the step, as episodes last at most {self.longest:,}"
-        return f"{len(self.lengths):,} episodes: {ends}" + timed * self.step_matters
+        return f"{len(self.lengths):,} episodes: {ends}" + timed * self.policy_sees_step

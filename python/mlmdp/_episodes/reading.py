@@ -134,6 +134,11 @@ def action_labels(space: gym.Space) -> list[Any]:
     return np.asarray(list_actions(space)).tolist()
 
 
+def action_key(action: Any) -> tuple[float, ...]:
+    """The same for an action of numbers in any shape or precision, and for both zeros."""
+    return tuple(np.ravel(action).astype(np.float32).tolist())
+
+
 def _read_actions(episodes: list[_Episode], known: list[Any] | None) -> tuple[Index, list[Any]]:
     """Each step's index into the labels, and those. `known` labels are all the possible ones."""
     first = episodes[0].actions
@@ -146,9 +151,11 @@ def _read_actions(episodes: list[_Episode], known: list[Any] | None) -> tuple[In
         if not is_text and not np.isfinite(as_numbers(one.actions, one.name + "'s actions")).all():
             raise ValueError(f"an action of {one.name} is missing: give one for each step")
     taken = np.concatenate([one.actions for one in episodes])
+    # Arrays of floats are points of a Box, even if they are whole. A Box has no masks.
+    is_box = taken.dtype.kind == "f" and taken.ndim > 1 and episodes[0].masks is None
     if taken.dtype.kind in "OU":
         taken = taken.astype(str)
-    elif (taken == np.round(taken := taken * 1)).all() and abs(taken).max() < 2**53:
+    elif (np.round(taken := taken + 0) == taken).all() and abs(taken).max() < 2**53 and not is_box:
         taken = taken.astype(np.int64)
     is_column = taken.shape[1:] == (1,) and taken.dtype.kind == "i"
     taken = taken[:, 0] if is_column and not (known and np.ndim(known[0])) else taken
@@ -158,10 +165,10 @@ def _read_actions(episodes: list[_Episode], known: list[Any] | None) -> tuple[In
         known = list(range(np.size(masks[0]))) if taken.ndim == 1 else None
     if known is None:
         return actions, labels
-    places = {repr(np.ravel(label).astype(np.float32).tolist()): i for i, label in enumerate(known)}
+    places = {action_key(label): i for i, label in enumerate(known)}
     found = np.full(len(labels), -1)
     for i, label in enumerate(labels if taken.dtype.kind != "U" else ()):
-        found[i] = places.get(repr(np.ravel(label).astype(np.float32).tolist()), -1)
+        found[i] = places.get(action_key(label), -1)
     if (actions := found[actions]).min() < 0:
         row, ends = actions.argmin(), np.cumsum([len(one.actions) for one in episodes])
         raise ValueError(

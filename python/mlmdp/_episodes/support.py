@@ -12,6 +12,7 @@ from mlmdp._episodes.log import Array, EpisodeLog, Index, Mask
 from mlmdp._support.propensities import Z_THRESHOLD, excess_weight
 
 _LEAST_EXPECTED = 5  # steps that are absent although so many were expected are absent by design
+_LEAST_EXPECTED_AT_STEP = 10  # more, as there are many steps at which chance could do it
 _NEIGHBOURS = 50
 _LEAST_STEPS = 10  # a calibrated propensity rests on about this many steps that took the action
 
@@ -52,6 +53,13 @@ def _calibrated(matched: Mask, predicted: NDArray[np.floating]) -> tuple[Array, 
     return rates, untried
 
 
+def _never_matched(groups: Index, matched: Mask, rates: Array) -> Mask:
+    """The rows of the groups that have no match, although their rates promise many."""
+    groups = np.unique(groups, return_inverse=True)[1]
+    expected, found = np.bincount(groups, rates), np.bincount(groups, matched)
+    return np.asarray(((found == 0) & (expected >= _LEAST_EXPECTED_AT_STEP))[groups])
+
+
 def propensities_fit(log: EpisodeLog) -> bool:
     """Whether no action's sum of inverse propensities is far above the number of rows."""
     if log.propensities is None:
@@ -84,5 +92,10 @@ def find_support(
         )
         tries = np.where(actions < 0, 0, counts[states * n_actions + actions])
         rates, untried = tries.clip(1) / np.bincount(states)[states], tries == 0
+    if log.step_matters:  # the logging policy may keep an action for some of the steps
+        cells, expected = (actions + 1) * log.longest + log.step, rates * ~untried
+        untried = untried | _never_matched(cells, matched, expected)
+        if states is not None:
+            untried |= _never_matched(cells * (states.max() + 1) + states, matched, expected)
     propensities = rates if log.propensities is None else log.propensities
     return Support(matched / propensities, untried | (actions < 0))

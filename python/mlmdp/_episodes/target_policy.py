@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -11,18 +12,21 @@ import numpy as np
 from mlmdp._agents.base import Agent
 from mlmdp._agents.offline_policy import Policy
 from mlmdp._episodes.log import EpisodeLog, Index
+from mlmdp._episodes.reading import action_key
 from mlmdp._support.notes import listing
 from mlmdp._support.table_recipe import category_name
-
-_CHUNK_ROWS = 4_096
+from mlmdp.features._named import Names
+from mlmdp_fast.common.arrays import as_numbers
 
 
 def _key(action: Any) -> Any:
     """The same for 2, 2.0 and "2", and for an array and the list that a log has in its place."""
     if np.size(action) == 1:
         action = np.ravel(action).tolist()[0]
-        return category_name(action * 1 if isinstance(action, bool) else action)
-    return tuple(np.ravel(action).astype(np.float32).tolist())
+        if isinstance(action, float) and not action.is_integer():
+            action = float(str(np.float32(action)))
+        return category_name(action + 0 if isinstance(action, (bool, float)) else action)
+    return action_key(action)
 
 
 def _indices(chosen: list[Any], log: EpisodeLog) -> Index:
@@ -44,25 +48,36 @@ def _indices(chosen: list[Any], log: EpisodeLog) -> Index:
     return found
 
 
-def _originals(log: EpisodeLog, rows: slice) -> list[Any]:
-    return list(map(log.original, log.episode[rows].tolist(), log.step[rows].tolist()))
+def as_read_by(policy: Policy, log: EpisodeLog) -> EpisodeLog:
+    """The log with the numbers that this policy makes of its observations, by their names."""
+    names, observations = policy._header["names"], log.observations
+    own, logged = (extras.get("table", {}).get("parts") for extras in (policy._extras, log.extras))
+    if (names or own) and repr((names, own)) != repr((log.names, logged)):
+        reader, layout = Names(names, False), names and names["obs"]
+
+        def read(episode: int, step: int) -> Any:
+            obs = log.original(episode, step)
+            if policy._reader:
+                return policy._reader(obs)
+            if logged and isinstance(layout, dict):  # a table's rows may have further columns
+                obs = {key: cell for key, cell in obs.items() if key in layout}
+            return as_numbers(reader.read(obs, "an observation"), "an observation").ravel()
+
+        observations = np.array(list(map(read, log.episode.tolist(), log.step.tolist())))
+    if observations.shape[1] != (width := policy._core._encoder.p):
+        raise ValueError(
+            f"the policy takes {width} numbers, and the log's observations have "
+            f"{observations.shape[1]}: give a log with the columns that it was learned from"
+        )
+    return dataclasses.replace(log, observations=observations)
 
 
 def _of_offline_policy(policy: Policy, log: EpisodeLog) -> list[Any]:
     own = _indices(policy.actions, log)
-    names = policy._header["names"] and policy._header["names"]["obs"]
-    chosen = list[Any]()
-    for start in range(0, len(log.actions), _CHUNK_ROWS):
-        rows = slice(start, start + _CHUNK_ROWS)
-        observations: Any = log.observations[rows]
-        if names or policy._reader:
-            observations = _originals(log, rows)
-        if isinstance(names, dict) and "table" in log.extras:  # whose rows have further columns
-            observations = [{k: x for k, x in row.items() if k in names} for row in observations]
-        masks = log.allowed[rows][:, own] | (own < 0)
-        masks[~masks.any(axis=1)] = True
-        chosen += policy.act_batch(observations, log.step[rows], masks).tolist()
-    return chosen
+    masks = log.allowed[:, own] | (own < 0)
+    masks[~masks.any(axis=1)] = True
+    indices = policy._new_core(reads_rows=False).act_batch(log.observations, log.step, masks)
+    return list(policy._labels[indices].tolist())
 
 
 def _of_agent(agent: Agent, log: EpisodeLog) -> list[Any]:
@@ -72,7 +87,8 @@ def _of_agent(agent: Agent, log: EpisodeLog) -> list[Any]:
             "an agent that was made for this task"
         )
     masks = None if log.allowed.all() else log.allowed
-    indices = agent.frozen().act_batch(_originals(log, slice(None)), log.step, masks).tolist()
+    observations = list(map(log.original, log.episode.tolist(), log.step.tolist()))
+    indices = agent.frozen().act_batch(observations, log.step, masks).tolist()
     if agent.actions is not None:
         return list(agent.actions[indices])
     is_same = agent.features.n_actions == len(log.labels)
@@ -107,7 +123,10 @@ def check_policy(policy: Any) -> None:
 
 
 def actions_of(policy: Any, log: EpisodeLog) -> Index:
-    """For each row, an index into the log's labels; -1 for an action that the log never took."""
+    """For each row, an index into the log's labels; -1 for an action that the log never took.
+
+    An offline policy needs the log from `as_read_by`.
+    """
     if isinstance(policy, Policy):
         return _indices(_of_offline_policy(policy, log), log)
     if isinstance(policy, Agent):

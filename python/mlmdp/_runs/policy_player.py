@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from mlmdp._agents.offline_policy import Policy
-from mlmdp._episodes.reading import action_labels
+from mlmdp._episodes.reading import action_key, action_labels
 from mlmdp._runs.make import check_env
 from mlmdp.envs._vector import is_vector, member
 from mlmdp.envs._wrappers import action_space, time_limit
@@ -34,12 +34,13 @@ class PolicyPlayer:
             self.actions, own = labels.reshape(-1, *space.shape), policy.actions
         else:
             own = action_labels(space)
-        if labels.dtype == object or not all(action in own for action in policy.actions):
+        places = {action_key(action): i for i, action in enumerate(own)}
+        if labels.dtype == object or not all(action_key(action) in places for action in labels):
             raise ValueError(
                 f"the policy's actions, such as {policy.actions[-1]!r}, are not all in {space}: "
                 "run it on the task that its log came from, or call its act in a loop of your own"
             )
-        self._places = np.array([own.index(action) for action in policy.actions])
+        self._places = np.array([places[action_key(action)] for action in labels])
 
     def act(self, obs: Any, step: int, mask: Any) -> int:
         if mask is not None and not np.any(own := np.asarray(mask)[self._places]):

@@ -30,7 +30,7 @@ def settings_identity(agent: Agent, **run: Any) -> dict[str, Any]:
         **run,
         "features": fingerprint(*_base(agent.features)._saved().values()),
         "agent's settings": fingerprint(agent._settings, agent._engine.frozen),
-        "log": agent._extras.get("log"),
+        **({"log": agent._extras["log"]} if "log" in agent._extras else {}),
     }
 
 
@@ -79,8 +79,8 @@ class RunIdentity:
 
     def check(self, path: FilePath, header: dict[str, Any], finished: bool) -> None:
         """Raise unless the file's entries are those of this run."""
-        run = header["run"]
-        other = [key for key, value in self._settings.items() if run["identity"].get(key) != value]
+        run, settings = header["run"], self._settings | {"log": self._settings.get("log")}
+        other = [key for key, value in settings.items() if run["identity"].get(key) != value]
         other = [key for key in other if key not in self._defaults(path, header)]
         saved, ambiguity = run.get("parts"), self.ambiguity
         if isinstance(saved, dict):

@@ -233,3 +233,11 @@ def test_customers_who_return_do_not():
     frame["week"] = np.arange(800) % 7
     frame["customer"] = random.permutation(frame["customer"])
     assert not warns(frame)
+
+
+def test_a_policy_knows_its_log_with_other_columns_and_in_another_order(report):
+    frame = table(500).assign(budget=1_000 + np.arange(2_000) % 7)
+    again = evaluate(frame[frame.columns[::-1]], step="week", model=report.agent)
+    assert again.value == pytest.approx(report.value, abs=0.15)
+    with pytest.warns(UserWarning, match="fitted to episodes of this log"):
+        evaluate(frame[:800], step="week", model=report.agent)

@@ -80,8 +80,8 @@ def _assumptions(log: EpisodeLog, valuer: Valuer) -> list[str]:
 def _comparison(subject: str, own: Valuation, rival: str, other: Valuation) -> str:
     lead, (low, high) = own.value - other.value, interval(own, other)
     start, figures = subject[0].upper() + subject[1:], "{} an episode ({} to {})"
-    if all(np.array_equal(scores, other.estimates[0]) for scores in own.estimates[:1]):
-        return f"{start} does not beat {rival}: in this log it takes the same actions."
+    if np.array_equal(own.estimates[0], other.estimates[0]):
+        return f"The log does not show that {subject} beats {rival}: it shows no difference."
     if low > 0:
         return f"{start} beats {rival}, by {figures.format(*map(number, (lead, low, high)))}."
     if high < 0:
@@ -122,29 +122,35 @@ def evaluate_episodes(
     if policy is not None and actions_of is None:
         target_policy.check_policy(policy)
     random, notes = np.random.default_rng(checks.stream(seed, "features")), whole.notes
-    is_fitted_here = isinstance(policy, Policy) and leakage.is_same(policy._header["log"], whole)
+    seen, is_fitted_here = whole, False
+    if isinstance(policy, Policy):
+        seen, signature = target_policy.as_read_by(policy, whole), policy._header["log"]
+        is_fitted_here = policy.actions == whole.labels and leakage.is_same(signature, seen)
+        if not is_fitted_here and leakage.overlaps(signature, seen):
+            notes.append(
+                f"{WARNING}the policy was fitted to episodes of this log, so the estimate is too "
+                "optimistic: give episodes that it has not seen, or exactly those that it has"
+            )
     # A policy of the user's needs the learned one too, for its clones and its values.
     learned = policy if is_fitted_here else fitting.fit(whole, seed)
     log, rows = whole, np.arange(len(whole.actions))
     if len(rows) > _MOST_ROWS:
-        log, rows = whole.take(_sample(whole, random))
+        log, rows = whole.take(episodes := _sample(whole, random))
+        seen = log if seen is whole else seen.take(episodes)[0]
         notes.append(f"the values rest on {len(log.lengths):,} of the episodes, drawn at random")
     ensemble, sides = learned._new_ensemble(), fitting.halves(whole, learned._header["seed"])[rows]
     own, held_out, values, probabilities = ensemble.held_out(
-        ensemble.inputs(log.observations, log.step), log.allowed, sides
+        ensemble.inputs((seen if is_fitted_here else log).observations, log.step),
+        log.allowed,
+        sides,
     )
     valuer = Valuer(log, probabilities, values, random)
     if policy is None or is_fitted_here:
         found = valuer.value(held_out, own)
     else:
         found = valuer.value(
-            actions_of(rows) if actions_of else target_policy.actions_of(policy, log)
+            actions_of(rows) if actions_of else target_policy.actions_of(policy, seen)
         )
-        if isinstance(policy, Policy) and leakage.overlaps(policy._header["log"], whole):
-            notes.append(
-                f"{WARNING}the policy was fitted to episodes of this log, so the estimate is too "
-                "optimistic: give episodes that it has not seen, or exactly those that it has"
-            )
     notes += _assumptions(log, valuer)
 
     logged, *names = baseline_names(log.labels)
