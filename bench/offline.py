@@ -19,7 +19,7 @@ from report import lost, median_and_extent, number, table, target
 
 import mlmdp
 
-SEEDS, LOG_SEEDS = range(1_000, 1_005), range(1_000, 1_200)
+SEEDS, LOG_SEEDS = range(1_000, 1_005), range(2_000, 2_200)
 D3RLPY = [["torch==2.13.0"], ["d3rlpy==2.8.1", "box2d", "pygame-ce"]]
 # What a NumPy prototype of the method earned on one log of each kind, or the aim if that is more.
 AIMS = 500, 477, 500, -116, -83, 190, 269

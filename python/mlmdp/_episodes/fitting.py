@@ -25,7 +25,7 @@ _SWEEPS = 30, 20, 20  # of each refit
 _CLONE_FITS = (100.0, 10), (3.0, 20), (0.03, 60)  # a ridge, and the steps taken with it
 _PRIOR_STEPS = 1e-4  # in each state of a table, so that an untried action is a last resort
 _PER_KIND = 96, 128
-_MOST_ROWS, _MOST_TABLE_CELLS, _JUDGING_ROWS = 65_536, 2**24, 8_192  # that one member is given
+_MOST_ROWS, _MOST_TABLE_CELLS, _JUDGING_ROWS = 32_768, 2**24, 8_192  # that one member is given
 _LEAST_GROUPS, _SEGMENT = 10, 32
 _TAIL = 0.001  # the share of the values at each end that cannot stretch a coordinate's scale
 

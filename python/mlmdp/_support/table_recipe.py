@@ -16,6 +16,8 @@ from typing import Any, TypedDict, final
 def category_name(cell: Any) -> str:
     """The cell as a category. 1, 1.0 and 1,0 get the same name, as do True and TRUE."""
     text = "" if cell is None else str(cell)
+    if text.isdigit():  # as ids often are, of which there may be millions
+        return text
     if text.lower() in ("true", "false"):
         return text.lower()
     if whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text):

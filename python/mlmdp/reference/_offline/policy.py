@@ -26,14 +26,14 @@ class OfflinePolicy:
     """The reference implementation of `mlmdp.offline.fit`, with the same parameters.
 
     It takes mappings whose observations are arrays and whose actions are whole numbers, with at
-    most 65,536 steps in all. It does not check them.
+    most 32,768 steps in all. It does not check them.
     """
 
     def __init__(self, episodes: Sequence[Mapping[str, Any]], seed: int = 0) -> None:
         self._read(episodes)
         n, n_episodes = len(self._actions), len(episodes)
-        if n > 65_536:
-            raise ValueError(f"the log has {n:,} steps, and the reference takes at most 65,536")
+        if n > 32_768:
+            raise ValueError(f"the log has {n:,} steps, and the reference takes at most 32,768")
         self._measure_scale()
         self._inputs = self._encode(self._observations, self._steps)
         groups = self._episodes if n_episodes >= 10 else np.arange(n) // min(32, n // 10)

@@ -157,8 +157,7 @@ def _choose_encoding(
     column: Column, decimal: str, kind: str | None, usable: NDArray[np.bool_], notes: list[str]
 ) -> ColumnEncoding | str:
     """The column's encoding, or why it is left out. `kind` is one of TYPES, REQUESTED or None."""
-    counts, present = column.counts(), ~column.missing()
-    if not present.any():
+    if not column.first_values() and column.missing().all():
         return "empty"
     if kind == "category" or (column.categorical and kind != "number"):
         return _categorical(column, True, notes)
@@ -166,7 +165,7 @@ def _choose_encoding(
     if any(isinstance(cell, tuple) for cell in first):
         return "lists"
     numbers, is_text = column.numbers(decimal, keep=True)
-    by_row = numbers[column.codes]
+    counts, present, by_row = column.counts(), is_text | ~np.isnan(numbers), numbers[column.codes]
     x = by_row[~np.isnan(by_row)]
     if kind == "number" and not len(x):
         raise ValueError(
