@@ -12,6 +12,7 @@ import json
 import tempfile
 from pathlib import Path
 
+import episode_logs
 import numpy as np
 import samples
 
@@ -19,7 +20,7 @@ import mlmdp
 from mlmdp._cli import main
 from mlmdp._cli.arguments import build_parser
 
-MODULES = ["adapters", "envs", "features", "reference", "tables"]
+MODULES = ["adapters", "envs", "features", "offline", "reference", "tables"]
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -38,7 +39,8 @@ def is_ours(cls):
 
 
 def members(name, cls):
-    uncalled = cls in (mlmdp.Agent, mlmdp.tables.Evaluation)  # a base, and a result
+    results = mlmdp.tables.Evaluation, mlmdp.offline.Policy, mlmdp.offline.Decision
+    uncalled = cls is mlmdp.Agent or cls in results
     found = {name: {} if uncalled else signature(cls)}
     for owner in filter(is_ours, cls.__mro__):
         for key in vars(owner):
@@ -94,6 +96,8 @@ def objects():
     for value in (env, table, study, returned["Policy"], *kinds):
         name = type(value).__name__
         found |= {f"{name}().{key}": {} for key in vars(value) if not key.startswith("_")}
+    policy = episode_logs.sales_policy()
+    found |= {f"offline.Policy().{key}": {} for key in vars(policy) if not key.startswith("_")}
     for name in ("summary", "runs", "curves"):
         found |= {f"Comparison().{name}[{key}]": {} for key in getattr(study, name).columns}
     return found
@@ -129,11 +133,14 @@ def outputs():
         log = Path(folder, "log.csv")
         log.write_text("x,a,r\n" + "".join(f"{i / 7},{i % 2},{i % 3}\n" for i in range(40)))
         replay = "replay", log, "--action", "a", "--reward", "r", "--json"
+        episode_logs.table(10).to_csv(journeys := Path(folder, "journeys.csv"), index=False)
+        episodes = "--action", "offer", "--reward", "profit", "--episode", "customer", "--json"
         agent, model = Path(folder, "agent"), Path(folder, "model")
         for name, arguments in {
             "run": ("run", "linear", "--episodes", 2, "--json", "--save", agent),
             "play": ("play", agent, "linear", "--json"),
             "evaluate": ("evaluate", *replay[1:]),
+            "evaluate --episode": ("evaluate", journeys, *episodes),
             "replay": replay,
             "replay --train": (*replay, "--train", "--save", model),
         }.items():
