@@ -32,6 +32,7 @@ from mlmdp._episodes.target_policy import actions_of
         ({"propensities": None}, "episode 7 has no propensities"),
         ({"masks": np.ones((2, 2))}, "masks of episode 7"),
         ({"masks": [[1, 0]] * 4, "actions": [0, 0, 1, 0]}, "step 2 of episode 7, the mask"),
+        ({"mask": np.ones((4, 2))}, "episode 7 has mask, which is not read: call it masks"),
         ({"id": "C-9", "rewards": [1]}, "episode C-9 has 4 actions"),
     ],
 )

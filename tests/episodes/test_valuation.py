@@ -97,6 +97,8 @@ def test_each_kind_of_policy_of_the_users():
     assert "it is behind by" in evaluate(log, lambda obs: 0).verdict
     with pytest.raises(ValueError, match="the policy chose 'sell'"):
         evaluate(log, lambda obs, step: "sell")
+    with pytest.warns(UserWarning, match="chose 2, which the log never took"):
+        assert math.isnan(evaluate(log, lambda obs: 2).value)
     with pytest.raises(TypeError, match="act"):
         evaluate(log, 3)
 

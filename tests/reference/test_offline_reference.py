@@ -49,6 +49,11 @@ def test_states_with_a_time_limit():
     assert_agree(journeys(40), seed=3)
 
 
+def test_a_continuing_task():
+    points = np.random.default_rng(0).normal(size=(2, 71, 2))
+    assert_agree([episode(x, 1 * (x[1:, 0] > 0), x[:-1, 0], False) for x in points])
+
+
 def test_a_few_episodes_of_pure_noise_with_an_outlier():
     random = np.random.default_rng(0)
     points = random.normal(size=(3, 401, 5))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mlmdp._agents.row_reader import RowReader
+from mlmdp._agents.row_reader import RowReader, mask_from_names
 from mlmdp._support import archive, checks
 from mlmdp._support.explanation import Decision
 from mlmdp._support.files import FilePath
@@ -62,11 +62,14 @@ class Policy:
         core._names = self._header["names"]
         return core
 
-    def _own_mask(self, mask: Any) -> Any:
+    def _own_mask(self, obs: Any, mask: Any) -> Any:
         """A mask with an entry for each of `actions`, from one that may be for all the task's."""
-        labels = self._labels
-        if mask is None or labels.ndim > 1:
-            return None if mask is None else JointMasks(labels)(mask)
+        if mask is None:
+            return self._reader and self._reader.mask(obs)
+        if (labels := self._labels).ndim > 1:
+            return JointMasks(labels)(mask)
+        if np.iterable(mask) and all(isinstance(name, str) for name in mask):
+            return mask_from_names(mask if isinstance(mask, str) else list(mask), self.actions)
         is_wider = labels.dtype.kind == "i" and labels.min() >= 0 and np.ndim(mask) == 1
         return np.asarray(mask)[labels] if is_wider and len(mask) > labels.max() else mask
 
@@ -84,9 +87,10 @@ class Policy:
         step : int
             The step of the episode, from 0. It matters if the logged episodes had a short limit.
         mask : array_like of bool, optional
-            True for each action that is allowed.
+            True for each action that is allowed, or the names of those. If the table had a column
+            of available actions, the default is what `obs` has there.
         """
-        return self._label(self._core.act(obs, step, self._own_mask(mask)))
+        return self._label(self._core.act(obs, step, self._own_mask(obs, mask)))
 
     def act_batch(self, obs: Any, step: ArrayLike = 0, mask: Any = None) -> NDArray[Any]:
         """The action for each of many observations, with one `step` for all or one for each."""
@@ -95,16 +99,21 @@ class Policy:
     def _indices(self, obs: Any, step: ArrayLike, mask: Any) -> NDArray[np.int64]:
         if self._reader is not None:
             obs = self._reader.rows(obs)
-        if mask is not None and not (
-            isinstance(mask, np.ndarray) and mask.shape[1:] == (len(self.actions),)
+        if mask is None and self._extras.get("table", {}).get("available"):
+            masks = [self._own_mask(row, None) for row in obs]
+            mask = [np.ones(len(self.actions), bool) if one is None else one for one in masks]
+        elif mask is not None and not (
+            isinstance(mask, np.ndarray)
+            and mask.shape[1:] == (len(self.actions),)
+            and mask.dtype.kind != "U"
         ):
-            mask = list(map(self._own_mask, mask))
+            mask = [None if one is None else self._own_mask(None, one) for one in mask]
         return self._core.act_batch(obs, step, mask)
 
     def explain(self, obs: Any, step: int = 0, mask: ArrayLike | None = None) -> Decision:
         """Whether the policy follows the log here or departs from it, and how sure it is."""
         core = self._new_core()
-        chosen = core.act(obs, step, self._own_mask(mask))
+        chosen = core.act(obs, step, self._own_mask(obs, mask))
         ensemble: Any = core._engine
         usual, probabilities, leads, t_statistics, estimates = ensemble.latest()
         figures = probabilities, estimates.mean(0), estimates.std(0, ddof=1), leads, t_statistics

@@ -20,7 +20,7 @@ from mlmdp_fast.offline.critics import Critic, TableCritic
 from mlmdp_fast.offline.ensemble import Ensemble, Inputs
 
 CRITIC_PAIRS = 4
-_DISCOUNT, _TIMED_DISCOUNT = 0.99, 0.999
+_DISCOUNT, _TIMED_DISCOUNT, _CONTINUING_DISCOUNT = 0.99, 0.999, 0.95
 _SWEEPS = 30, 20, 20  # of each refit
 _CLONE_FITS = (100.0, 10), (3.0, 20), (0.03, 60)  # a ridge, and the steps taken with it
 _PRIOR_STEPS = 1e-4  # in each state of a table, so that an untried action is a last resort
@@ -84,6 +84,10 @@ class _Fitter:
         ended = log.terminated | at_limit if self.inputs.time_limit else log.terminated
         self.following = np.arange(1, n + 1)
         self.following[log.ends] = np.where(ended, -1, n + np.arange(len(ended)))
+        self.discount = _TIMED_DISCOUNT if self.inputs.time_limit else _DISCOUNT
+        if not (ended.any() or self.inputs.is_table):
+            # There is no end to look ahead to, and the features' errors grow with the values.
+            self.discount = _CONTINUING_DISCOUNT
         self.known = np.ones(n, bool)
         self.known[log.ends] = ended | ~np.isnan(log.last_observations[:, 0])
 
@@ -161,8 +165,7 @@ class _Fitter:
         else:
             critic = Critic(n_per_kind=self.n_per_kind, levels=1, ridge=1, alpha=None, **common)
         held = self.transitions(member)
-        discount = _TIMED_DISCOUNT if self.inputs.time_limit else _DISCOUNT
-        critic.load(held, clones.score(held["trail.points"], held["trail.allowed"]), discount)
+        critic.load(held, clones.score(held["trail.points"], held["trail.allowed"]), self.discount)
         # Each sweep carries a reward back by at least one step.
         most = self.inputs.time_limit + 2 if self.inputs.time_limit else max(_SWEEPS)
         fitted = critic.train([min(sweeps, most) for sweeps in _SWEEPS])

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp._support.notes import WARNING
+
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -145,15 +147,40 @@ class EpisodeLog:
         """The episodes that were truncated before the greatest length, and so would go on."""
         return ~self.terminated & (self.lengths < self.longest)
 
+    def _cut(self, rows: Index, **changes: Any) -> tuple[EpisodeLog, Index]:
+        by_row = "observations", "actions", "rewards", "allowed", "propensities"
+        changes |= {name: x[rows] for name in by_row if (x := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **changes), rows
+
     def take(self, episodes: Index) -> tuple[EpisodeLog, Index]:
         """The log of these episodes, whose numbers must be in order, and its rows in this one."""
-        rows = np.flatnonzero(np.isin(self.episode, episodes))
-        by_row = "observations", "actions", "rewards", "allowed", "propensities"
         by_episode = "lengths", "terminated", "last_observations", "last_allowed"
-        changes = {name: x[rows] for name in by_row if (x := getattr(self, name)) is not None}
-        changes |= {name: getattr(self, name)[episodes] for name in by_episode}
+        changes = {name: getattr(self, name)[episodes] for name in by_episode}
         changes["original"] = lambda episode, step: self.original(int(episodes[episode]), step)
-        return dataclasses.replace(self, **changes), rows
+        return self._cut(np.flatnonzero(np.isin(self.episode, episodes)), **changes)
+
+    def within_time_limit(self) -> tuple[EpisodeLog, Index]:
+        """Truncate the few episodes that outlast a length at which many others were truncated.
+
+        Otherwise those few would have to stand for all the others in the later steps.
+        """
+        counts = np.bincount(self.lengths[~self.terminated], minlength=1)
+        longer = self.lengths > (limit := int(counts.argmax()))
+        is_limit = counts[limit] >= max(_AT_LIMIT, _SHARE_AT_LIMIT * len(self.lengths))
+        if not (is_limit and 0 < longer.sum() <= _SHARE_AT_LIMIT * counts[limit]):
+            return self, np.arange(len(self.actions))
+        self.notes.append(
+            f"{WARNING}{counts[limit]:,} episodes were truncated at {limit:,} steps and only "
+            f"{longer.sum():,} went on, so the steps after that were left out of every figure"
+        )
+        observations, allowed = np.array(self.last_observations), self.last_allowed.copy()
+        after = self.starts[longer] + limit
+        observations[longer], allowed[longer] = self.observations[after], self.allowed[after]
+        return self._cut(
+            np.flatnonzero(self.step < limit), lengths=self.lengths.clip(max=limit),
+            terminated=self.terminated & ~longer, last_observations=observations,
+            last_allowed=allowed,
+        )  # fmt: skip
 
     def describe_ends(self) -> str:
         ended, cut = np.count_nonzero(self.terminated), np.count_nonzero(self.cut_short)

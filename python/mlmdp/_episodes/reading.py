@@ -21,6 +21,12 @@ from mlmdp.features._masks import JointMasks
 from mlmdp_fast.common.arrays import as_numbers
 
 _FIELDS = "observations, actions, rewards, terminations and truncations"
+# Other names for the optional fields, which would otherwise be ignored in silence.
+_MISSPELT = {
+    "propensity": "propensities", "mask": "masks", "action_mask": "masks", "action_masks": "masks",
+    "terminated": "terminations", "terminals": "terminations", "dones": "terminations",
+    "truncated": "truncations", "timeouts": "truncations",
+}  # fmt: skip
 # Encodes named columns that hold text or gaps. It returns their numbers, a recipe and notes.
 ColumnEncoder = Callable[[dict[str, list[Any]], list[Any]], tuple[Array, Any, list[str]]]
 
@@ -98,6 +104,9 @@ def _check_episode(episode: Any, index: int) -> _Episode:
     for key in ("observations", "actions", "rewards"):
         if _field(episode, key) is None:
             raise ValueError(f"{name} has no {key}: give each episode as a mapping of {_FIELDS}")
+    for key in episode.keys() & _MISSPELT.keys() if isinstance(episode, Mapping) else ():
+        if _field(episode, _MISSPELT[key]) is None:
+            raise ValueError(f"{name} has {key}, which is not read: call it {_MISSPELT[key]}")
     try:
         actions = np.asarray(_field(episode, "actions"))
     except ValueError:
@@ -175,6 +184,8 @@ def _read_actions(episodes: list[_Episode], known: list[Any] | None) -> tuple[In
             f"{episodes[ends.searchsorted(row, 'right')].name} has the action "
             f"{taken[row].tolist()!r:.60}, which is none of the task's {len(known)}, from "
             f"{known[0]} to {known[-1]}: give a log of the same task, with masks that fit it"
+            + ". An agent has a grid of a Box's actions, which action_points sets"
+            * isinstance(np.ravel(known[0]).tolist()[0], float)
         )
     return actions, known
 
@@ -269,6 +280,6 @@ def read_episodes(
         np.concatenate(given) if given else None, lengths, _read_endings(episodes, notes),
         points[last], allowed[last], labels, observations.are_states(points), original, extras,
         names, notes,
-    )  # fmt: skip
+    ).within_time_limit()[0]  # fmt: skip
     notes.insert(0, log.describe_ends())
     return log

@@ -13,7 +13,7 @@ from mlmdp._agents.base import Agent
 from mlmdp._agents.offline_policy import Policy
 from mlmdp._episodes.log import EpisodeLog, Index
 from mlmdp._episodes.reading import action_key
-from mlmdp._support.notes import listing
+from mlmdp._support.notes import WARNING, listing
 from mlmdp._support.table_recipe import category_name
 from mlmdp.features._named import Names
 from mlmdp_fast.common.arrays import as_numbers
@@ -128,7 +128,14 @@ def actions_of(policy: Any, log: EpisodeLog) -> Index:
     An offline policy needs the log from `as_read_by`.
     """
     if isinstance(policy, Policy):
-        return _indices(_of_offline_policy(policy, log), log)
-    if isinstance(policy, Agent):
-        return _indices(_of_agent(policy, log), log)
-    return _indices(_of_function(getattr(policy, "act", policy), log), log)
+        chosen = _of_offline_policy(policy, log)
+    elif isinstance(policy, Agent):
+        chosen = _of_agent(policy, log)
+    else:
+        chosen = _of_function(getattr(policy, "act", policy), log)
+    if (found := _indices(chosen, log)).min() < 0:
+        log.notes.append(
+            f"{WARNING}the policy chose {chosen[found.argmin()]!r:.60}, which the log never took. "
+            f"Its actions are {listing(list(map(repr, log.labels)))}"
+        )
+    return found

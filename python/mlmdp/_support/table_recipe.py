@@ -25,6 +25,14 @@ def category_name(cell: Any) -> str:
     return text.replace(",", ".") if re.fullmatch(r"-?\d+,\d+", text) else text
 
 
+def split_names(cell: str) -> list[str]:
+    """The names in text such as `A|B`, `A, B` or `["A", "B"]`."""
+    text = cell[1:-1] if cell[:1] + cell[-1:] in ("[]", "()", "{}") else cell
+    if len(quoted := re.findall(r"""(["'])(.*?)\1""", text)) and text[:1] in "\"'":
+        return [name for _, name in quoted]
+    return [name.strip() for name in text.split(next((m for m in "|;," if m in text), None))]
+
+
 @final
 class NumericEncoding(TypedDict):
     """A column that becomes one standardised feature, (value - mean) / scale.

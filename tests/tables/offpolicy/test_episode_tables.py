@@ -150,7 +150,7 @@ def changed(row, **cells):
         (changed(13, week=None), "row 14, of episode c3"),
         (changed(13, profit=None), "episode c3 .* has no profit in row 14.*--blank-reward"),
         (changed(13, offer=None), "episode c3 .* has no offer in row 14"),
-        (changed(15, offer=None), "episode c3 .* has no offer in row 16"),
+        (changed(15, offer=None), "episode c3 .* has no offer in row 16, its last, but has a"),
         (changed(13, customer=None), "customer is blank in row 14"),
         (changed(13, done=True), "episode c3 .* goes on after row 14"),
         (table(20).assign(customer=range(80)), "no episode has a second step"),
@@ -220,6 +220,8 @@ def test_a_table_of_episodes_gets_a_warning():
     frame = table()
     assert "week counts the rows of each customer" in warns(frame.sample(frac=1, random_state=0))
     assert "an action changes loyalty" in warns(frame.drop(columns="week"))
+    dated = frame.assign(week=DAYS[frame["week"]]).sample(frac=1, random_state=0)
+    assert "an action changes loyalty" in warns(dated)
     assert "step counts up" in warns(
         frame.drop(columns="customer").rename(columns={"week": "step"})
     )
@@ -241,3 +243,44 @@ def test_a_policy_knows_its_log_with_other_columns_and_in_another_order(report):
     assert again.value == pytest.approx(report.value, abs=0.15)
     with pytest.warns(UserWarning, match="fitted to episodes of this log"):
         evaluate(frame[:800], step="week", model=report.agent)
+    with pytest.raises(ValueError, match="give --episode COL"):
+        evaluate(frame, episode=None, model=report.agent)
+
+
+def test_act_keeps_to_the_actions_that_a_row_lists():
+    frame = table(100).assign(can="nurture|sell")
+    policy, row = evaluate(frame, available="can").agent, {"loyalty": 0, "town": "Bern"}
+    cells = ["nurture|sell", "Sell", ["sell"], "sell, upsell", None]
+    expected = ["nurture", "sell", "sell", "sell", "nurture"]
+    assert [policy.act(row | {"can": cell}) for cell in cells] == expected
+    assert policy.act_batch(pd.DataFrame({"can": cells} | row)).tolist() == expected
+    assert policy.explain(row | {"can": "sell"}).action == policy.act(row, 0, ["sell"]) == "sell"
+    assert policy.act_batch([row] * 2, 0, [["sell"], NAMES]).tolist() == ["sell", "nurture"]
+    with pytest.warns(UserWarning, match="obs lacks can"):
+        assert policy.act(row) == "nurture"
+    with pytest.raises(ValueError, match="list at least one of those"):
+        policy.act(row | {"can": "upsell"})
+
+
+def test_a_column_that_holds_an_episodes_outcome():
+    frame = table(60).drop(index=range(3, 120, 4))
+    frame["status"] = np.where(frame.index < 120, "left", "open")
+    assert mentions(read(frame), "status nearly duplicates an episode's length")
+    frame["done"] = (frame["status"] == "left") & (frame["week"] == 3)
+    assert mentions(read(frame), "status nearly duplicates whether an episode terminates")
+    assert not mentions(read(frame.drop(columns="status")), "duplicates")
+
+
+def test_episodes_that_begin_at_different_times():
+    frame = table(20)
+    late = read(frame.drop(index=range(0, 40, 4)))
+    assert mentions(late, "warning: 10 episodes begin after week 1")
+    calendar = read(frame.assign(week=frame["week"] + frame.index // 4))
+    assert mentions(calendar, "taken for a calendar") and not mentions(calendar, "warning")
+
+
+def test_one_episode_that_outlasts_the_time_limit():
+    frame = table(30).assign(done=False)
+    log = read(pd.concat([frame, frame[12:16].assign(week=[5, 6, 7, 8], done=[0, 0, 0, 1])]))
+    assert contents(log) == contents(read(frame)) and log.time_limit == 4
+    assert mentions(log, "29 episodes were truncated at 4 steps and only 1 went on")

@@ -134,7 +134,9 @@ class OfflinePolicy:
         )  # fmt: skip
         schedule = [min(sweeps, self._limit + 2 if self._limit else 30) for sweeps in (30, 20, 20)]
         n_states = len(self._states) + 1 if self._is_table else None
-        return Critic(data, 0.999 if self._limit else 0.99, schedule, n_states, random)
+        is_continuing = self._following.min() >= 0 and not self._is_table
+        discount = 0.999 if self._limit else 0.95 if is_continuing else 0.99
+        return Critic(data, discount, schedule, n_states, random)
 
     def explain(self, obs: Any, step: int = 0, mask: ArrayLike | None = None) -> Decision:
         point = self._encode(np.array(obs, float).reshape(1, -1), np.array([step]))

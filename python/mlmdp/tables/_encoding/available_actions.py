@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,18 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._support.notes import WARNING, listing, row_number
+from mlmdp._support.table_recipe import split_names
 from mlmdp.tables._encoding.labels import LabelLookup
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.missing_values import is_missing
 from mlmdp.tables._io.number_formats import is_number
-
-
-def split_names(cell: str) -> list[str]:
-    """The names in text such as `A|B`, `A, B` or `["A", "B"]`."""
-    text = cell[1:-1] if cell[:1] + cell[-1:] in ("[]", "()", "{}") else cell
-    if len(quoted := re.findall(r"""(["'])(.*?)\1""", text)) and text[:1] in "\"'":
-        return [name for _, name in quoted]
-    return [name.strip() for name in text.split(next((m for m in "|;," if m in text), None))]
 
 
 def _listed(cell: Any, find: LabelLookup) -> Sequence[Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mlmdp._support.notes import WARNING
 from mlmdp._support.table_recipe import category_name
 from mlmdp.tables._encoding.column_types import words
 from mlmdp.tables._io.cells import Column
@@ -89,7 +90,7 @@ class EpisodeOrder:
         self._is_later = np.ones(len(self.rows), bool)
         self._is_later[self.starts] = False
         if step is not None:
-            self._sort_by(step, *times_of(table, step, notes))
+            self._sort_by(step, *times_of(table, step, notes), notes)
 
     def name(self, row: Any) -> str:
         """The episode of one of the table's rows, as the user knows it."""
@@ -109,7 +110,7 @@ class EpisodeOrder:
             f"{self.step_column.name} {self.step_column.values[self.step_column.codes[row]]!s:.40}"
         )
 
-    def _sort_by(self, column: Column, times: Array, are_whole: bool) -> None:
+    def _sort_by(self, column: Column, times: Array, are_whole: bool, notes: list[str]) -> None:
         if (bad := np.isnan(times)).any():
             row = bad.argmax()
             raise ValueError(
@@ -140,7 +141,14 @@ class EpisodeOrder:
             )
         firsts = times[rows[self.starts]]
         if (late := firsts > firsts.min()).mean() > 1 - _MOSTLY and not is_named:
-            return  # it is a calendar, such as the number of the week
+            # A calendar has later numbers than any episode has steps, unless one spans all of it.
+            notes.append(
+                f"{WARNING * bool(np.ptp(times) < self.lengths.max())}{late.sum():,} episodes "
+                f"begin after {column.name} {firsts.min():g}, so it was taken for a calendar, and "
+                "each episode's first row for its first step. If it counts steps, leave out the "
+                "episodes whose beginning is missing"
+            )
+            return
         if late.any():
             row = rows[self.starts[late.argmax()]]
             raise ValueError(
@@ -163,6 +171,6 @@ class EpisodeOrder:
             counts = np.array_equal(times[order] - times[order[0]], expected[self.rows])
             if is_named or (counts and times[order[0]] in (0, 1)):
                 self.step_column = column
-                self._sort_by(column, times, are_whole)
+                self._sort_by(column, times, are_whole, notes)
                 notes.append(f"{column.name} counts the steps, and gave the order of the rows")
                 return

@@ -81,14 +81,15 @@ class RowEncoder:
         n_rows: int,
         units: list[Any] | None = None,
     ) -> None:
-        self._is_one_category = len(encodings) == 1 and "categories" in encodings[0]
+        if units is not None:  # a checkpoint knows any other encoder by the attributes that it had
+            self._is_one_category = len(encodings) == 1 and "categories" in encodings[0]
+            self._fillers: list[tuple[int, float, NDArray[np.intp], NDArray[np.bool_]]] = []
         self.n_rows, self.p = n_rows, 1 + sum(map(n_features, encodings))
         self.unknown: dict[str, Any] = {}
         self.blanks: dict[str, int] = {}
         # Each distinct value of a column sets one feature to one number. So a column is kept as
         # (each row's code, each value's feature, each value's number).
         self._columns = []
-        self._fillers: list[tuple[int, float, NDArray[np.intp], NDArray[np.bool_]]] = []
         start = 1
         for i, (encoding, column) in enumerate(zip(encodings, columns, strict=True)):
             if "categories" in encoding:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp.tables._encoding.available_actions import split_names
+from mlmdp._support.table_recipe import split_names
 from mlmdp.tables._encoding.labels import LabelLookup
 from mlmdp.tables._io import times
 from mlmdp.tables._io.cells import Column, category_name

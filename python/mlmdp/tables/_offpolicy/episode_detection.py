@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from mlmdp._support.notes import WARNING
 from mlmdp.tables._encoding.column_types import ID_NAME, words
+from mlmdp.tables._encoding.episode_order import times_of
 from mlmdp.tables._encoding.row_encoder import feature_origins
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.number_formats import is_number
+from mlmdp.tables._io.times import is_date
 
 if TYPE_CHECKING:
     from mlmdp.tables._offpolicy.log import Log
@@ -47,8 +49,7 @@ def _counters(log: Log) -> dict[str, NDArray[np.float64]]:
 
 def _carry_over(log: Log, before: Index, after: Index) -> str | None:
     """A feature of the next row that the action predicts, given that feature in the same row."""
-    before, after = before[:_MOST_ROWS], after[:_MOST_ROWS]
-    if log.dataset.encoder.p * len(before) > 10**7:
+    if len(before) < _LEAST_PAIRS or log.dataset.encoder.p * len(before) > 10**7:
         return None
     x, y = (log.dataset.encoder.encode(rows)[:, 1:] for rows in (before, after))
     taken = 1.0 * (log.actions[before, None] == np.argsort(-np.bincount(log.actions))[:4])
@@ -83,6 +84,10 @@ def _evidence(log: Log, column: Column, counters: dict[str, NDArray[np.float64]]
             gaps = np.diff(numbers[np.lexsort((numbers, groups))])[is_pair]
             if (gaps == 1).mean() > 0.95:
                 return f"{name} counts the rows of each {column.name}"
+    order, is_pair = order[:_MOST_ROWS], is_pair[: _MOST_ROWS - 1]
+    if dates := next((one for one in log.table.columns if one.mostly(is_date)), None):
+        times = times_of(log.table, dates.take(np.flatnonzero(log.dataset.usable)[order]), [])[0]
+        order = order[np.lexsort((times, groups[order]))]
     if name_changed := _carry_over(log, order[:-1][is_pair], order[1:][is_pair]):
         return f"an action changes {name_changed} in the next row of the same {column.name}"
     return None

@@ -46,6 +46,11 @@ def _whole_episodes(log: Log, columns: EpisodeColumns) -> Mask:
     if (gaps := ~usable & ~is_final).any():
         row = gaps.argmax()
         role = next(role for role, rows in log.dataset.lacking.items() if rows[row])
+        if role == "action" and row in last and row != order.rows[order.starts][last == row][0]:
+            raise ValueError(
+                f"{order.name(row)} has no {action.name} in row {row + 1:,}, its last, but has a "
+                f"{reward.name} there: add that to the row before, whose action earned it"
+            )
         remedy = {"action": ", or --blank-action NAME", "reward": ", or --blank-reward 0"}
         raise ValueError(
             f"{order.name(row)} has no {log.role_columns[role].name} in row {row + 1:,}, which "
@@ -74,6 +79,8 @@ def _terminated(log: Log, columns: EpisodeColumns, lengths: Index) -> Mask:
             f"{order.name(row)} goes on after row {row + 1:,}, where "
             f"{columns.roles['mark of termination'].name} marks its end: mark only the last step, "
             "or give what follows an episode of its own"
+            + ". If the rows are not in order, give --step COL"
+            * (order.step_column is None)
         )
     terminated = np.logical_or.reduceat(flags, order.starts)
     if terminated.all() and pile_up(lengths):
@@ -106,19 +113,28 @@ def _row_reader(log: Log, step: Column | None) -> Callable[[int], dict[str, Any]
     return lambda row: {name: values[codes[row]] for name, values, codes in columns()}
 
 
-def _returns_in_features(log: EpisodeLog, parts: list[ColumnEncoding]) -> list[str]:
-    """Warn of a column that has an episode's result in its first row."""
-    first, returns = log.observations[log.starts], log.returns
-    if len(returns) < 30 or not returns.std() or log.discrete:
+def _outcomes_in_features(log: EpisodeLog, parts: list[ColumnEncoding]) -> list[str]:
+    """Warn of a column that has an episode's outcome in its first row, as after a join."""
+    if len(log.lengths) < 30 or log.discrete:
         return []
-    centred = first - first.mean(axis=0)
-    sizes = np.linalg.norm(centred, axis=0) * returns.std() * np.sqrt(len(returns))
-    correlated = np.flatnonzero(abs(centred.T @ returns) > 0.98 * sizes.clip(1e-300))
-    origins = feature_origins(parts)
+    first, origins, found = log.observations[log.starts], feature_origins(parts), dict[str, str]()
+    first -= first.mean(axis=0)
+    outcomes: dict[str, NDArray[Any]] = {
+        "an episode's return": log.returns,
+        "an episode's last reward": log.rewards[log.ends],
+        "whether an episode terminates": log.terminated,
+        "an episode's length": log.lengths,
+    }
+    for what, outcome in outcomes.items():
+        sizes = np.linalg.norm(first, axis=0) * np.linalg.norm(centred := outcome - outcome.mean())
+        # A rare outcome can coincide with a rare value by chance.
+        if np.count_nonzero(outcome != np.median(outcome)) >= 5:
+            for i in np.flatnonzero(abs(first.T @ centred) > 0.98 * sizes.clip(1e-300)).tolist():
+                found.setdefault(origins[i + 1][0]["name"], what)
     return [
-        f"{WARNING}{name} nearly duplicates an episode's return. If it was not known at the first "
-        f"step, the estimate and the policy are wrong: give --drop {name}"
-        for name in dict.fromkeys(origins[i + 1][0]["name"] for i in correlated.tolist())
+        f"{WARNING}{name} nearly duplicates {what}. If it was not known at the first step, the "
+        f"estimate and the policy are wrong: give --drop {name}"
+        for name, what in found.items()
     ]
 
 
@@ -147,6 +163,7 @@ def episodes_of(log: Log) -> tuple[EpisodeLog, Index]:
         lambda episode, step: read_row(rows[starts[episode] + step]), {"table": recipe}, None,
         log.notes,
     )  # fmt: skip
+    found, kept = found.within_time_limit()
     log.notes.insert(1, found.describe_ends())
-    log.notes += _returns_in_features(found, recipe["parts"])
-    return found, rows
+    log.notes += _outcomes_in_features(found, recipe["parts"])
+    return found, rows[kept]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp._agents import offline_policy
 from mlmdp._agents.bandit import Bandit
 from mlmdp._support import checks
 from mlmdp._support.notes import row_number
@@ -67,6 +68,11 @@ class Log:
         episodes: EpisodeKeys | None = None,
     ) -> None:
         self.model = model = None if model is None else _saved_model.open_model(model)
+        if isinstance(model, offline_policy.Policy):
+            raise ValueError(
+                "the model was learned from episodes, and gives up rewards now for later ones, so "
+                "single rows cannot value it: give --episode COL"
+            )
         has_recipe = model is not None and not isinstance(model, Bandit)
         model_recipe = _saved_model.recipe_of(model) if has_recipe else None
         self.half_life = None if half_life is None else checks.half_life(half_life)
