@@ -195,12 +195,13 @@ def write_table(rows: int, path: Any) -> None:
 
 def cost(kind: str, rows: int, path: Any) -> tuple[float, float]:
     warnings.simplefilter("ignore", UserWarning)
-    episodes = None if kind == "table" else large_log(rows)
+    is_table = kind in ("frame", "file")
+    log = pd.read_csv(path) if kind == "frame" else path if is_table else large_log(rows)
     began = time.perf_counter()
-    if kind == "table":
-        mlmdp.tables.evaluate(path, "actions", "rewards", episode="id", done="terminations")
+    if is_table:
+        mlmdp.tables.evaluate(log, "actions", "rewards", episode="id", done="terminations")
     else:
-        getattr(mlmdp.offline, kind)(episodes)
+        getattr(mlmdp.offline, kind)(log)
     return time.perf_counter() - began, report.peak_megabytes()
 
 
@@ -213,7 +214,8 @@ def million() -> str:
     for kind, name in (
         ("fit", "`offline.fit`, from mappings"),
         ("evaluate", "`offline.evaluate`, from mappings"),
-        ("table", "`tables.evaluate`, from a CSV file"),
+        ("frame", "`tables.evaluate`, from a data frame"),
+        ("file", "`tables.evaluate`, from a CSV file"),
     ):
         (small, _), (large, megabytes) = (
             report.in_fresh_process(cost, kind, *pair) for pair in paths.items()

@@ -89,9 +89,8 @@ def estimate(
             matrix, target = matrix + x.T @ change, target + x.T @ log.rewards[rows]
         matrices.append(matrix)
         targets.append(target)
-    whole: Any = sum(matrices[1:], matrices[0])
-    all_targets: Any = sum(targets)
-    first = sum(_rows(basis, extra, rows).sum(axis=0) for rows in chunks(log.step == 0))
+    whole, all_targets = (sum(parts[1:], parts[0]) for parts in (matrices, targets))
+    first: Any = sum(_rows(basis, extra, rows).sum(axis=0) for rows in chunks(log.step == 0))
     coefficients = [
         _solve(whole - own, _VALUE_RIDGE, all_targets - part)
         for own, part in zip(matrices, targets, strict=True)
