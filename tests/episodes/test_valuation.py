@@ -73,7 +73,7 @@ def test_a_policy_that_learned_only_noise_is_not_overrated():
             states, actions = random.integers(60, size=n + 1), random.integers(5, size=n)
             log.append(episode(states, actions, np.r_[np.zeros(n - 1), random.random() < 0.7]))
         reports.append(report := evaluate(log))
-        assert report.interval[1] > 0.85  # the estimate on its own episodes, which is far too high
+        assert 0.85 < report.interval[1] <= 1  # the estimate on its own episodes is far too high
     assert sum(holds(report.interval, 0.7) for report in reports) >= 5
     assert sum(report.verdict.startswith("The log does not show") for report in reports) >= 5
     assert np.mean([report.value for report in reports]) == pytest.approx(0.7, abs=0.04)
@@ -118,6 +118,12 @@ def test_a_few_untried_actions_widen_the_interval_towards_the_extremes():
     found, (low, high), _ = value(log, lambda state, step: 1)
     assert not found.cause
     assert found.below == pytest.approx(0.1 * found.value) and low < 4.5 and high > 5.2
+
+
+def test_an_interval_ends_at_the_best_possible_return():
+    log = [episode([0, 0], [i % 2], [float(i > 1)]) for i in range(100)]
+    low, high = evaluate(log, lambda obs: 1).interval
+    assert 0.9 < low < 0.98 and high == 1
 
 
 def test_states_that_the_log_has_yet_to_meet():

@@ -77,6 +77,14 @@ def _assumptions(log: EpisodeLog, valuer: Valuer) -> list[str]:
     return notes
 
 
+def _within(found: Valuation, least: float, most: float) -> tuple[float, float]:
+    """The interval without the returns that are not possible, or all of those that are."""
+    if found.cause:
+        return least, most
+    low, high = interval(found)
+    return max(low, min(least, found.value)), min(high, max(most, found.value))
+
+
 def _comparison(subject: str, own: Valuation, rival: str, other: Valuation) -> str:
     lead, (low, high) = own.value - other.value, interval(own, other)
     start, figures = subject[0].upper() + subject[1:], "{} an episode ({} to {})"
@@ -171,7 +179,7 @@ def evaluate_episodes(
     ]
     figures = {name: math.nan if one.cause else one.value for name, one in lines.items()}
     possible = possible_returns(whole)
-    intervals = {name: possible if one.cause else interval(one) for name, one in lines.items()}
+    intervals = {name: _within(one, *possible) for name, one in lines.items()}
     return Evaluation(
         value=figures.pop(subject),
         interval=intervals.pop(subject),
