@@ -120,6 +120,7 @@ def test_a_few_untried_actions_widen_the_interval_towards_the_extremes():
     assert found.below == pytest.approx(0.1 * found.value) and low < 4.5 and high > 5.2
 
 
+@pytest.mark.filterwarnings("ignore:a few episodes")
 def test_an_interval_ends_at_the_best_possible_return():
     log = [episode([0, 0], [i % 2], [float(i > 1)]) for i in range(100)]
     low, high = evaluate(log, lambda obs: 1).interval
