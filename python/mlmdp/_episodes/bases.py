@@ -155,10 +155,14 @@ class Bases:
         common = joined(_step_flags(log).astype(np.float32).toarray(), values, z)
         size = self._linear.shape[1]
         knots = _affordable(log, 2 * size, _LEAST_KNOTS, _MOST_BY_TIME // size)
-        poor, rich = (_products(slopes, _hats(log, n)[:, 1:]) for n in (_LEAST_KNOTS, knots))
-        inputs = joined(z, values, standardised(log.step[:, None] * 1.0))
-        relu = _random_relu(inputs, _affordable(log, 1, _LEAST_RANDOM, _MOST_RANDOM), random)
-        self.shared = [joined(common, poor), joined(common, rich, relu)]
+        count = _affordable(log, 1, _LEAST_RANDOM, _MOST_RANDOM)
+        # The rich basis comes first, so that its parts are freed before the poor one is made.
+        rich = joined(
+            common,
+            _products(slopes, _hats(log, knots)[:, 1:]),
+            _random_relu(joined(z, values, standardised(log.step[:, None] * 1.0)), count, random),
+        )
+        self.shared = [joined(common, _products(slopes, _hats(log, _LEAST_KNOTS)[:, 1:])), rich]
 
     def by_action(self, actions: Index) -> Array | None:
         """Features that let a policy's value jump where its action changes."""

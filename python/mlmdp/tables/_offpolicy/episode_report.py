@@ -18,7 +18,7 @@ from mlmdp._support import checks
 from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables._offpolicy.report import Evaluation, baseline_names, warning_reminder
 
-_MOST_ROWS = 300_000  # beyond these, the error of a basis outweighs that of the sample
+_MOST_ROWS = 250_000  # beyond these, the error of a basis outweighs that of the sample
 _MANY_CUT_SHORT = 0.02
 _MIN_TAIL_EPISODES = 10
 _UNCUT = "the logging policy"
