@@ -1,5 +1,7 @@
 """Tables with a row for each step of an episode."""
 
+import subprocess
+import sys
 import warnings
 
 import gymnasium as gym
@@ -284,3 +286,8 @@ def test_one_episode_that_outlasts_the_time_limit():
     log = read(pd.concat([frame, frame[12:16].assign(week=[5, 6, 7, 8], done=[0, 0, 0, 1])]))
     assert contents(log) == contents(read(frame)) and log.time_limit == 4
     assert mentions(log, "29 episodes were truncated at 4 steps and only 1 went on")
+
+
+def test_other_commands_do_not_wait_for_the_solvers_to_be_imported():
+    code = "import sys, mlmdp.tables; sys.exit('scipy.optimize' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

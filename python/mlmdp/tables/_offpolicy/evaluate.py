@@ -26,7 +26,6 @@ from mlmdp.tables._offpolicy.action_features import ActionFeatures
 from mlmdp.tables._offpolicy.cross_fitting import CrossFit
 from mlmdp.tables._offpolicy.doubly_robust import FIRST_CONSTANT, TARGET, DoublyRobust
 from mlmdp.tables._offpolicy.episode_columns import EpisodeKeys
-from mlmdp.tables._offpolicy.episode_report import evaluate_episodes
 from mlmdp.tables._offpolicy.episode_table import episodes_of
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._offpolicy.log_checks import MIN_EFFECTIVE_ROWS
@@ -186,6 +185,8 @@ def _evaluate_decisions(log: Log, seed: int | None, action_features: Any) -> Eva
 def _evaluate_episodes(
     arguments: LogArguments, keys: EpisodeKeys, seed: int | None, model: Any
 ) -> Evaluation:
+    from mlmdp.tables._offpolicy.episode_report import evaluate_episodes  # SciPy is slow to import
+
     if isinstance(model, (str, bytes, os.PathLike)):
         model = open_model(model)
     # A model of single decisions reads the table's columns, and any other policy its observations.
