@@ -9,6 +9,7 @@ faults, where `name.py` stands for `test_name.py`. Each line under it is a piece
 """
 
 import contextlib
+import multiprocessing
 import os
 import re
 import shlex
@@ -19,7 +20,8 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+TESTS = Path(__file__).resolve().parent
+ROOT = TESTS.parent
 SWITCH = '''
 cdef extern from *:
     """
@@ -35,7 +37,7 @@ cdef extern from *:
 
 
 def find_test(match):
-    (path,) = (ROOT / "tests").rglob(f"test_{match[0]}")
+    (path,) = TESTS.rglob(f"test_{match[0]}")
     return path.relative_to(ROOT).as_posix()
 
 
@@ -84,26 +86,43 @@ def planted_copy(faults):
         yield home
 
 
+def variables(home, fault):
+    """Those that make Python use the copy, with this fault switched on; with none if it is -1."""
+    return {"PYTHONPATH": os.pathsep.join([str(home / "python"), str(home)]), "FAULT": str(fault)}
+
+
 def python(home, fault, *arguments):
-    """Run Python on the copy, with this fault switched on; with none if it is -1."""
-    paths = os.pathsep.join([str(home / "python"), str(home)])
     return subprocess.run(
         [sys.executable, *arguments],
-        cwd=home, env=os.environ | {"PYTHONPATH": paths, "FAULT": str(fault)},
-        capture_output=True, text=True,
+        cwd=home, env=os.environ | variables(home, fault), capture_output=True, text=True,
     )  # fmt: skip
 
 
+def run_tests(home, tests, fault, log):
+    import pytest
+
+    os.environ |= variables(home, fault)
+    sys.path[:] = [str(home / "python"), str(home), *(p for p in sys.path if p != str(TESTS))]
+    os.chdir(home)
+    with log.open("w") as file:
+        os.dup2(file.fileno(), 1)
+    sys.exit(pytest.main(["-xq", "--assert=plain", "-pno:cacheprovider", *tests]))
+
+
 def pytest(home, tests, fault):
-    return python(
-        home, fault, "-m", "pytest", "-xq", "--assert=plain", "-pno:cacheprovider", *tests
-    )
+    """Fork from a process that has imported the libraries, which take longer than most tests."""
+    context, log = multiprocessing.get_context("forkserver"), home.parent / f"{fault}.log"
+    context.set_forkserver_preload(["gymnasium", "pandas", "pytest", "scipy.special"])
+    (process := context.Process(target=run_tests, args=(home, tests, fault, log))).start()
+    process.join()
+    return subprocess.CompletedProcess(tests, process.exitcode, log.read_text("utf-8"))
 
 
 def main(pattern=""):
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy is imported
     faults = [
         fault
-        for path in sorted((ROOT / "tests" / "faults").glob("*.txt"))
+        for path in sorted((TESTS / "faults").glob("*.txt"))
         for fault in read_faults(path)
         if re.search(pattern, "".join([fault[0], *fault[2:]]))
     ]
