@@ -67,7 +67,7 @@ def as_numbers(value, name):
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill in or drop missing values")
     with np.errstate(over="ignore"):
-        return np.require(array, np.float64, "CAE")
+        return np.require(array, np.float64, ["C", "A", "E"])
 
 
 def require_memory(size, what, remedy):
