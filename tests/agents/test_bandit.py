@@ -344,18 +344,19 @@ def test_a_seed_gives_the_same_run_in_any_process():
     assert first == second
 
 
-def test_threads_lose_no_update():
+@pytest.mark.parametrize("rounds", [150, pytest.param(1000, marks=pytest.mark.slow)])
+def test_threads_lose_no_update(rounds):
     bandit, before = Bandit(half_life=200, seed=0), sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     try:
         with ThreadPoolExecutor(5) as pool:
-            jobs = [pool.submit(serve, bandit, 1000, seed) for seed in range(4)]
+            jobs = [pool.submit(serve, bandit, rounds, seed) for seed in range(4)]
             copies = pool.submit(lambda: [serve(copy.copy(bandit), 1) for _ in range(30)])
             assert all(0 < probability <= 1 for job in jobs for _, probability in job.result())
             copies.result()
     finally:
         sys.setswitchinterval(before)
-    assert bandit._core._engine.seen == 4000
+    assert bandit._core._engine.seen == 4 * rounds
 
 
 def test_endless_names_take_bounded_memory():
