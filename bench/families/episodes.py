@@ -7,7 +7,7 @@ import numpy as np
 
 import mlmdp
 from families.bandits import Random, log_uniform
-from mlmdp.envs._finite import SureMDP
+from mlmdp.envs import FiniteMDP
 
 
 def chain(random: Random) -> tuple[Any, int]:
@@ -21,7 +21,7 @@ def chain(random: Random) -> tuple[Any, int]:
     rewards[0, 0] = log_uniform(random, 1e-3, 10)
     rewards[-1, 1] = rewards[0, 0] * log_uniform(random, 10, 1e5)
     horizon = int(n / (forward - back) * random.uniform(1.1, 2.5))
-    return SureMDP(transitions, rewards, horizon, start=np.eye(n)[0]), 1000
+    return FiniteMDP(transitions, rewards, horizon, start=np.eye(n)[0], noise=0), 1000
 
 
 def branching(random: Random) -> tuple[Any, int]:
@@ -46,7 +46,7 @@ def deep_sea(random: Random) -> tuple[Any, int]:
     """Going the wrong way pays a little, or going the right way costs as much."""
     sea = mlmdp.envs.deep_sea(int(random.integers(6, 20)), random.integers(10**9))
     rewards = sea.rewards - random.integers(2) * 0.01 / sea.horizon
-    return SureMDP(sea.transitions, rewards, sea.horizon, start=sea.start), 1000
+    return FiniteMDP(sea.transitions, rewards, sea.horizon, start=sea.start, noise=0), 1000
 
 
 class Maze(gym.Env):
@@ -107,7 +107,7 @@ def grid(random: Random) -> tuple[Any, int]:
     rewards = np.zeros((n * n, 4))
     rewards[-1] = log_uniform(random, 0.01, 100)
     transitions = transitions.reshape(n * n, 4, n * n)
-    return SureMDP(transitions, rewards, 4 * n, start=np.eye(n * n)[0]), 1000
+    return FiniteMDP(transitions, rewards, 4 * n, start=np.eye(n * n)[0], noise=0), 1000
 
 
 def play(task: tuple[Any, int], seed: int, name: str = "ladder", **settings: Any) -> tuple:

@@ -9,7 +9,8 @@ from cpython.exc cimport PyErr_CheckSignals
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 
-from mlmdp_fast.inputs.encoder cimport DENSE, FOURIER_EXPANSION, PER_ACTION
+from mlmdp_fast.common.states cimport States
+from mlmdp_fast.inputs.encoder cimport DENSE, FOURIER_EXPANSION, NO_ERROR, PER_ACTION
 
 import operator
 
@@ -79,6 +80,24 @@ cdef object read_observation(Encoder encoder, object obs, str name, Observation 
     if encoder.kind == DENSE:
         seen.n_actions = cnp.PyArray_DIM(array, 0)
     return array
+
+
+def feature_rows(Encoder encoder not None, observations):
+    """Yield, for each observation, its feature rows and the block of weights of each action.
+
+    There is a row for each action, or else one row that they all share.
+    """
+    cdef States here = States(encoder.stride, 1, False)
+    cdef Observation seen
+    cdef double number
+    for obs in observations:
+        _owner = read_observation(encoder, obs, "obs", &seen, &number)
+        here.reserve(1, seen.n_actions if encoder.row_per_slot else 1, seen.n_actions)
+        error = encoder.encode(seen, here)
+        if error != NO_ERROR:
+            encoder.raise_for(error, seen, here, "obs")
+        yield (np.asarray(here.rows)[:here.n_rows, :encoder.p].copy(),
+               np.asarray(here.block_of)[:here.n_slots].copy())
 
 
 cdef object as_mask(mask, shape, str name):

@@ -1,4 +1,4 @@
-"""Plays whole episodes of a finite MDP in compiled code, and keeps a run's statistics.
+"""Plays whole episodes of a finite MDP in compiled code.
 
 `mlmdp.run` uses the loop where it can, in place of calls to `act`, `step` and `learn` from Python.
 """
@@ -13,19 +13,9 @@ from mlmdp_fast.inputs.encoder cimport NO_ERROR, Encoder, Observation
 from mlmdp_fast.lsvi.engine cimport Engine, decay_is_due
 from mlmdp_fast.runtime.agent cimport AgentCore
 from mlmdp_fast.runtime.finite_mdp cimport Dynamics, MDPSampler, sample_step
+from mlmdp_fast.runtime.run_statistics cimport RunStatistics, may_play
 
 import numpy as np
-
-from mlmdp_fast.common.arrays import checked_array
-
-cdef enum:
-    MOST_BINS = 1000
-    RETURN = 0
-    REGRET = 1
-    STEPS = 2
-    STORED = 3
-
-CURVE_POINTS = MOST_BINS
 
 
 # The cached decisions for one step and state.
@@ -33,60 +23,6 @@ cdef struct CachedChoice:
     int64_t action
     int64_t chosen_in  # the engine's `policy_version` when the action was chosen
     int64_t dropped_at  # its `store_version` when the action's sample was last refused
-
-
-@cython.final
-cdef class RunStatistics:
-    """Holds the sums of return, regret, steps and stored transitions, in bounded memory.
-
-    The episodes are split into at most 1,000 bins of `width` consecutive episodes, with one row of
-    `sums` for each. An extra, last row covers the final fifth of the episodes.
-    """
-
-    cdef readonly int64_t episodes, done, width, final_from
-    cdef int64_t row, row_ends
-    cdef double[:, ::1] table
-
-    def __cinit__(self, int64_t episodes):
-        if episodes < 1:
-            raise ValueError("episodes must be at least 1")
-        self.episodes = episodes
-        self.width = self.row_ends = (episodes - 1) // MOST_BINS + 1
-        self.final_from = episodes - max(episodes // 5, 1)
-        self.table = np.zeros(((episodes - 1) // self.width + 2, 4))
-
-    cdef inline void add_to(self, Py_ssize_t row, double total_reward, double regret, double steps,
-                            double stored) noexcept nogil:
-        self.table[row, RETURN] += total_reward
-        self.table[row, REGRET] += regret
-        self.table[row, STEPS] += steps
-        self.table[row, STORED] += stored
-
-    cpdef void add(self, double total_reward, double regret, double steps,
-                   double stored) noexcept nogil:
-        if self.done >= self.episodes:
-            return
-        if self.done == self.row_ends:
-            self.row += 1
-            self.row_ends += self.width
-        self.add_to(self.row, total_reward, regret, steps, stored)
-        if self.done >= self.final_from:
-            self.add_to(self.table.shape[0] - 1, total_reward, regret, steps, stored)
-        self.done += 1
-
-    @property
-    def sums(self):
-        return np.array(self.table)
-
-    def export(self):
-        # "tally" is the file format's name for these statistics.
-        return {"tally": self.sums, "tally.done": np.array([self.done], np.int64)}
-
-    def restore(self, saved):
-        self.done = checked_array(saved, "tally.done", (1,), self.episodes + 1)[0]
-        np.asarray(self.table)[:] = checked_array(saved, "tally", (self.table.shape[0], 4))
-        self.row = max(self.done - 1, 0) // self.width
-        self.row_ends = (self.row + 1) * self.width
 
 
 @cython.final
@@ -126,7 +62,7 @@ cdef class EpisodeLoop:
         try:
             for i in range(mdp.n_states):
                 self.check_state(i)
-            for reward in (0, 1) if mdp.dynamics.noisy else np.unique(mdp.rewards):
+            for reward in mdp.extreme_rewards():
                 agent.check_reward(reward)
         finally:
             agent.unlock()
@@ -147,7 +83,7 @@ cdef class EpisodeLoop:
         self.agent.lock()
         try:
             with nogil:
-                while effort > 0 and self.statistics.done < self.statistics.episodes:
+                while effort > 0 and may_play(self.statistics):
                     effort -= self.episode(random)
         finally:
             self.agent.unlock()
@@ -158,9 +94,11 @@ cdef class EpisodeLoop:
         cached.chosen_in = -1 if self.engine.tied else self.engine.policy_version
         cached.dropped_at = -1
 
-    cdef int learn(self, Py_ssize_t step, Py_ssize_t following, double reward,
+    cdef int learn(self, Py_ssize_t step, Py_ssize_t following, double reward, bint terminated,
                    CachedChoice *cached) except -1 nogil:
-        if self.engine.plan.pooled or step < self.engine.plan.horizon - 1:
+        if terminated:
+            self.encoder.encode(Observation(NULL, NULL, 0), self.agent.following)
+        elif self.engine.plan.pooled or step < self.engine.plan.horizon - 1:
             self.encode(following, self.agent.following)
         reward = (reward - self.agent.shift) / self.agent.span
         if not self.engine.learn(
@@ -170,14 +108,14 @@ cdef class EpisodeLoop:
 
     cdef int64_t episode(self, bitgen_t *random) except -1 nogil:
         cdef Dynamics dynamics = self.mdp.dynamics
-        cdef Py_ssize_t step, state, pair, following, horizon = self.engine.plan.horizon
+        cdef Py_ssize_t step = 0, state, pair, following, horizon = self.engine.plan.horizon
         cdef Py_ssize_t n_states = self.mdp.n_states, n_actions = self.mdp.n_actions
         cdef int64_t before, work = horizon, skipped = 0
         cdef double reward, total_reward = 0, regret = 0
         cdef const double *gaps = &self.gaps[0, 0]
         cdef CachedChoice *cache = <CachedChoice *>&self.cache[0, 0]
         cdef CachedChoice *cached
-        cdef bint is_cached, skipped_first = False
+        cdef bint is_cached, terminated, skipped_first = False
         if self.engine.plan_is_due(0):
             self.agent.plan()
             work += horizon * n_states * self.step_effort
@@ -189,6 +127,7 @@ cdef class EpisodeLoop:
                 self.choose(step, state, cached)
             pair = state * n_actions + cached.action
             following = sample_step(dynamics, step, pair, random, &reward)
+            terminated = dynamics.terminal != NULL and dynamics.terminal[following]
             total_reward += reward
             regret += gaps[pair]
             if cached.dropped_at == self.engine.store_version and (
@@ -199,11 +138,13 @@ cdef class EpisodeLoop:
                 work += self.step_effort
                 if is_cached:
                     self.encode(state, self.agent.here)
-                self.learn(step, following, reward, cached)
+                self.learn(step, following, reward, terminated, cached)
+            if terminated:
+                break
             state = following
             cache += n_states
             gaps += n_states * n_actions
         if not self.engine.rule.frozen:
             count_transitions(self.engine, skipped, skipped_first)
-        self.statistics.add(total_reward, regret, horizon, self.engine.stored - before)
+        self.statistics.add(total_reward, regret, step + 1, self.engine.stored - before)
         return work

@@ -9,9 +9,11 @@ class MDPSampler:
         rewards: NDArray[np.float64],
         start: NDArray[np.float64],
         horizon: int,
-        noisy: bool,
+        noise: NDArray[np.float64] | None,
+        terminal: NDArray[np.bool_] | None,
         *more: int,
     ) -> None: ...
+    def extreme_rewards(self) -> tuple[float, float]: ...
     def reset(self, generator: np.random.BitGenerator) -> int: ...
     def step(
         self, generator: np.random.BitGenerator, step: int, state: int, action: int

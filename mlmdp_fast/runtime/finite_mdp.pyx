@@ -50,23 +50,41 @@ cdef class AliasSampler:
 cdef class MDPSampler:
     """Holds the distribution of the first state, the transitions and the mean rewards.
 
-    `transitions` has the shape (1 or H, S, A, S), and `rewards` (1 or H, S, A). If `noisy`, each
-    reward is a Bernoulli draw with that mean.
+    `transitions` has the shape (1 or H, S, A, S), and `rewards` (1 or H, S, A). `noise` holds the
+    standard deviation of each reward; if it is None, each is a Bernoulli draw. `terminal` is None,
+    or says of each state whether it ends an episode.
     """
 
-    def __cinit__(self, transitions, rewards, start, horizon, noisy, *args):
+    def __cinit__(self, transitions, rewards, start, horizon, noise, terminal, *args):
         steps, n_states, n_actions, _ = transitions.shape
         if not (transitions.shape[3] == len(start) == n_states and n_actions and horizon > 0
                 and steps in (1, horizon) and len(rewards) in (1, horizon)
-                and rewards.shape[1:] == (n_states, n_actions)):
+                and rewards.shape[1:] == (n_states, n_actions)
+                and (noise is None or noise.shape == rewards.shape)
+                and (terminal is None or terminal.shape == (n_states,))):
             raise ValueError("the arrays of the model do not fit each other")
         self.n_states, self.n_actions, self.horizon = n_states, n_actions, horizon
         self.transitions = AliasSampler(transitions.reshape(-1, n_states))
         self.starts = AliasSampler(start.reshape(1, n_states))
         self.rewards = rewards.reshape(-1)
         self.dynamics = Dynamics(
-            self.transitions.tables, &self.rewards[0], n_states * n_actions * (steps > 1),
-            n_states * n_actions * (len(rewards) > 1), noisy)
+            self.transitions.tables, &self.rewards[0], NULL, NULL,
+            n_states * n_actions * (steps > 1), n_states * n_actions * (len(rewards) > 1),
+            noise is None)
+        if noise is not None and noise.any():
+            self.noise = np.ascontiguousarray(noise).reshape(-1)
+            self.dynamics.noise = &self.noise[0]
+        if terminal is not None:
+            self.terminal = terminal.astype(np.uint8)
+            self.dynamics.terminal = &self.terminal[0]
+
+    def extreme_rewards(self):
+        """The lowest and the highest reward that a step can pay."""
+        if self.dynamics.bernoulli:
+            return 0.0, 1.0
+        means = np.asarray(self.rewards)
+        reach = 0 if self.dynamics.noise == NULL else <int>NOISE_LIMIT * np.asarray(self.noise)
+        return float((means - reach).min()), float((means + reach).max())
 
     cdef Py_ssize_t first_state(self, bitgen_t *random) noexcept nogil:
         self.episodes += 1
@@ -92,7 +110,7 @@ cdef class SwitchingMDPSampler(MDPSampler):
 
     cdef int64_t switch
 
-    def __cinit__(self, transitions, rewards, start, horizon, noisy, switch):
+    def __cinit__(self, transitions, rewards, start, horizon, noise, terminal, switch):
         if self.n_states < 3:
             raise ValueError("the model needs three states")
         self.switch = switch

@@ -24,6 +24,7 @@ AGENTS: dict[str, Any] = {
     for cls in (LadderUCB, FittedQIteration, SupLSVIUCB, LSVIUCB, RLSVI, EXPL3, SupLinUCBVar,
                 SupLinUCB, LinUCB, Uniform)
 }  # fmt: skip
+OWN_AGENT = "own"  # the name of any user's own agent in its checkpoint
 _FEATURES: dict[str, type[Features]] = {
     cls._saved_name(): cls
     for cls in (Dense, PerAction, OneHot, Table, Fourier, FourierExpansion, Adaptive, Cells)
@@ -92,6 +93,11 @@ def _unknown(header: dict[str, Any]) -> str | None:
 
 
 def restore(path: FilePath, header: dict[str, Any], arrays: archive.Arrays, function: Any) -> Agent:
+    if header.get("agent") == OWN_AGENT:
+        raise ValueError(
+            f"{path} is the checkpoint of a user's own agent, which only that agent's class can "
+            "read: make the agent as before, and repeat the call of mlmdp.run"
+        )
     if unknown := _unknown(header):
         raise archive.newer(path, unknown)
     if header.get("function") and function is None:

@@ -30,7 +30,12 @@ def most_samples(d: int, threshold: float, first_norm: float) -> float:
 
 
 def bound(
-    engine: Engine, encoder: Encoder, n_actions: int, masks: bool, samples: list[float]
+    engine: Engine,
+    encoder: Encoder,
+    n_actions: int,
+    masks: bool,
+    samples: list[float],
+    growth: float = _GROWTH,
 ) -> float:
     """The most bytes that an engine can take, if level l stores at most samples[l] samples."""
     ridge, horizon = engine.ridge, engine.plan.horizon
@@ -50,5 +55,5 @@ def bound(
         )
         store += growing
     if horizon > 1:
-        total += (_GROWTH * store + once) * min(ridge.groups, horizon - 1)
+        total += (growth * store + once) * min(ridge.groups, horizon - 1)
     return math.ceil(total) if math.isfinite(total) else math.inf

@@ -37,6 +37,12 @@ class SupLSVIUCB(Agent):
         gives up the regret bound, and keeps memory and time bounded.
     ridge : float
         The penalty of the regressions. Any but the paper's 16 gives up the regret bound too.
+    stationary : bool
+        Let all steps share their samples, which needs about H times fewer of them. It gives up
+        the regret bound, and is wrong if the task changes with the step. Memory stays bounded.
+    replan_growth : float
+        Plan only when the store, or the run, has grown by this fraction. It gives up the regret
+        bound, whose proof plans before every episode. Memory stays bounded.
     reward_range : (float, float)
         The lowest and highest reward of one step. Include 0 if episodes can end early.
     seed : int, optional
@@ -72,6 +78,8 @@ class SupLSVIUCB(Agent):
         eps_mis: float | None = None,
         alpha: float | None = None,
         ridge: float = 16.0,
+        stationary: bool = False,
+        replan_growth: float = 0.0,
         reward_range: tuple[float, float] = (0.0, 1.0),
         seed: int | None = None,
         ties: str = "first",
@@ -92,6 +100,12 @@ class SupLSVIUCB(Agent):
             "seed": seed,
             "ties": ties,
         }
+        departures = {
+            "stationary": checks.flag("stationary", stationary),
+            "replan_growth": checks.real("replan_growth", replan_growth),
+        }
+        # Left out at their defaults, so that checkpoints of earlier releases find their settings.
+        settings |= {name: value for name, value in departures.items() if value}
         self._start(
             features,
             PhasedElimination(alpha, projects=True),
@@ -99,5 +113,5 @@ class SupLSVIUCB(Agent):
             levels=levels,
             thresholds=paper_thresholds(levels),
             grid=2.0 ** (-4 * levels) / d,
-            incremental=True,
+            incremental=not stationary,  # a certificate speaks of one step's weights
         )

@@ -57,6 +57,53 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
+def _seeds(text: str) -> int | list[int]:
+    """Their number, or with a comma the seeds themselves."""
+    if "," not in text:
+        return _count(text)
+    return [_count(seed) for seed in text.split(",") if seed.strip()]
+
+
+def _add_grid(parser: Any, flag: str, whose: str) -> None:
+    parser.add_argument(
+        flag, type=_axis, action="append", default=[], metavar="KEY=V1,V2",
+        help=f"values to try for a setting of {whose}; may be repeated",
+    )  # fmt: skip
+
+
+def _add_masks(parser: Any) -> None:
+    parser.add_argument("--masks", action="store_true", help="obey the environment's action_mask")
+
+
+def _add_training(parser: Any) -> None:
+    group = parser.add_argument_group("training")
+    group.add_argument(
+        "--steps", type=_count, metavar="N", help="stop after the episode that reaches N steps"
+    )
+    group.add_argument(
+        "--evaluate-every", type=_count, metavar="N",
+        help="evaluate the frozen agent every N episodes; --save then saves the best",
+    )  # fmt: skip
+    group.add_argument(
+        "--evaluate-episodes", type=_count, metavar="N", help="of each evaluation; default: 10"
+    )
+    group.add_argument(
+        "--stop-at", type=float, metavar="RETURN",
+        help="stop at an evaluation with this mean return; implies --evaluate-every 20",
+    )  # fmt: skip
+    group.add_argument("--log-dir", metavar="DIR", help="a folder for TensorBoard's logs")
+
+
+def _add_episode_columns(parser: Any) -> Any:
+    group = parser.add_argument_group("a log of episodes")
+    group.add_argument(
+        "--episode", metavar="COL", help="what an episode's rows share, such as an id"
+    )
+    group.add_argument("--step", metavar="COL", help="the step or time; default: the rows' order")
+    group.add_argument("--done", metavar="COL", help="true in the row where an episode terminated")
+    return group
+
+
 def _add_settings(parser: Any, flag: str, help: str) -> None:
     parser.add_argument(
         flag, type=_setting, action="append", default=[], metavar="KEY=VALUE", help=help
@@ -114,30 +161,36 @@ def _add_columns(parser: Any, ladder: bool = True) -> Any:
     return group
 
 
-def _add_log(parser: Any) -> Any:
-    parser.add_argument("file", metavar="FILE", help="the log, or - for standard input")
-    group = parser.add_argument_group("the log")
-    group.add_argument("--action", required=True, metavar="COL", help="the logged action")
-    group.add_argument("--reward", required=True, metavar="COL", help="the reward that it earned")
-    group.add_argument("--propensity", metavar="COL", help="the logged action's probability")
-    group.add_argument("--available", metavar="COL", help="the available actions, as in tea|cola")
+def _add_outcome_columns(group: Any, required: bool) -> None:
+    group.add_argument("--action", required=required, metavar="COL", help="the logged action")
     group.add_argument(
-        "--half-life", type=float, metavar="ROWS",
-        help="keep the rows in order, and halve a row's weight for every ROWS rows after it",
-    )  # fmt: skip
+        "--reward", required=required, metavar="COL", help="the reward that it earned"
+    )
+    group.add_argument("--available", metavar="COL", help="the available actions, as in tea|cola")
     group.add_argument(
         "--blank-reward", type=float, metavar="X", help="what a blank reward means, such as 0"
     )
     group.add_argument(
         "--blank-action", metavar="NAME", help="a name for the blank action, such as control"
     )
+
+
+def _add_log(parser: Any) -> Any:
+    parser.add_argument("file", metavar="FILE", help="the log, or - for standard input")
+    group = parser.add_argument_group("the log")
+    _add_outcome_columns(group, required=True)
+    group.add_argument("--propensity", metavar="COL", help="the logged action's probability")
+    group.add_argument(
+        "--half-life", type=float, metavar="ROWS",
+        help="keep the rows in order, and halve a row's weight for every ROWS rows after it",
+    )  # fmt: skip
     return group
 
 
-def _add_task(parser: Any, episodes: str, nargs: str | None = None) -> None:
+def _add_task(parser: Any, episodes: str, nargs: str | None = None, also: str = "") -> None:
     parser.add_argument(
         "env", metavar="ENV", nargs=nargs,
-        help=f"a Gymnasium id, a table's path, or one of {', '.join(BUILT_IN)}",
+        help=f"a Gymnasium id, a table's path, {also}or one of {', '.join(BUILT_IN)}",
     )  # fmt: skip
     parser.add_argument("--episodes", type=_count, metavar="N", help=f"default: {episodes}")
     parser.add_argument(
@@ -165,7 +218,8 @@ def build_parser() -> argparse.ArgumentParser:
     run = command("run", "train an agent on a task")
     _add_task(run, default_episodes)
     _add_agent(run)
-    run.add_argument("--masks", action="store_true", help="obey the environment's action_mask")
+    _add_masks(run)
+    _add_training(run)
     _add_json(run)
     run.add_argument("--save", metavar="FILE", help="save the trained agent")
     run.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
@@ -178,22 +232,43 @@ def build_parser() -> argparse.ArgumentParser:
     play.add_argument("--horizon", type=_count, metavar="H", help="default: the agent's")
     _add_settings(play, "--env-set", "a setting of the task, such as g=9.81")
     play.add_argument("--seed", type=_count, default=0, metavar="S", help="default: 0")
-    play.add_argument("--masks", action="store_true", help="obey the environment's action_mask")
+    _add_masks(play)
     _add_json(play)
     play.add_argument("--gif", metavar="FILE", help="record the first episode")
 
     compare = command("compare", "compare agents over seeds and settings")
     _add_task(compare, default_episodes)
-    compare.add_argument("--agents", required=True, metavar="A,B,C", help=", ".join(AGENTS))
-    compare.add_argument("--seeds", type=_count, default=5, metavar="N", help="default: 5")
-    _add_settings(compare, "--set", "a setting of the agents that take it")
     compare.add_argument(
-        "--grid", type=_axis, action="append", default=[], metavar="KEY=V1,V2",
-        help="values to try; may be repeated",
+        "--agents", required=True, metavar="A,B,C",
+        help=f"{', '.join(AGENTS)}, or your own as MODULE:CLASS",
     )  # fmt: skip
+    compare.add_argument(
+        "--seeds", type=_seeds, default=5, metavar="N",
+        help="their number, or a list such as 10,11; default: 5",
+    )  # fmt: skip
+    _add_settings(compare, "--set", "a setting of the agents that take it")
+    _add_grid(compare, "--grid", "the agents")
+    _add_grid(compare, "--env-grid", "the task")
+    _add_masks(compare)
     compare.add_argument("--jobs", type=_count, metavar="J", help="parallel runs; -1 for all cores")
     compare.add_argument("--out", metavar="DIR", help="a folder for results and finished runs")
     compare.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
+
+    compare.add_argument("--log-axes", action="store_true", help="logarithmic axes in curves.png")
+
+    diagnose = command(
+        "diagnose", "measure how far a task is from linear in its features", "diagnose_command"
+    )
+    _add_task(diagnose, "enough for 40,000 steps", also="a log of episodes, ")
+    _add_masks(diagnose)
+    diagnose.add_argument(
+        "--stationary", action=argparse.BooleanOptionalAction,
+        help="whether all steps share their weights; by default this follows the task",
+    )  # fmt: skip
+    diagnose.add_argument("--seed", type=_count, default=0, metavar="S", help="default: 0")
+    _add_json(diagnose)
+    diagnose.add_argument("--plot", metavar="FILE", help="plot the findings (png, svg or pdf)")
+    _add_outcome_columns(_add_episode_columns(diagnose), required=False)
 
     evaluate = command(
         "evaluate", "estimate what a policy learned from a log would earn", "table_commands"
@@ -201,16 +276,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_log(evaluate).add_argument(
         "--action-features", metavar="FILE", help="a table with a row for each action"
     )
-    episodes = evaluate.add_argument_group("a log of episodes")
-    episodes.add_argument(
-        "--episode", metavar="COL", help="what an episode's rows share, such as an id"
-    )
-    episodes.add_argument(
-        "--step", metavar="COL", help="the step or time; default: the rows' order"
-    )
-    episodes.add_argument(
-        "--done", metavar="COL", help="true in the row where an episode terminated"
-    )
+    _add_episode_columns(evaluate)
     evaluate.add_argument("--model", metavar="FILE", help="a saved model or Bandit to evaluate")
     evaluate.add_argument("--save", metavar="FILE", help="save the learned policy, for predict")
     evaluate.add_argument("--plot", metavar="FILE", help="plot the estimates (png, svg or pdf)")

@@ -7,16 +7,18 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import importlib
 import json
 import os
 import platform
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 from mlmdp._agents import bandit, load, offline_policy
 from mlmdp._cli.arguments import TABLE_OPTIONS
-from mlmdp._cli.streams import GIF, MODEL, PICTURE, check_outputs, tell
+from mlmdp._cli.streams import GIF, MODEL, PICTURE, check_outputs, tell, without_nan
 from mlmdp._support.version import VERSION
 from mlmdp.envs._registry import BUILT_IN
 from mlmdp_fast.common import kernels
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from mlmdp._runs.verify_cases import Case
 
 
-def _task(args: Namespace, many: bool = False) -> Any:
+def open_task(args: Namespace, many: bool = False) -> Any:
     """The environment that the arguments name. A table also caps `args.episodes`.
 
     With `many`, a named task is returned as a function that makes it, so that each run has its own.
@@ -44,9 +46,10 @@ def _task(args: Namespace, many: bool = False) -> Any:
         built_in = BUILT_IN.get(args.env)
         if built_in and built_in.length_setting and args.episodes is not None:
             settings.setdefault(built_in.length_setting, max(args.episodes, 1))
-        return (maker if many else make)(
-            args.env, settings.pop("horizon", args.horizon), **settings
-        )
+        settings = {"horizon": args.horizon} | settings
+        if many and args.env_grid:
+            return functools.partial(make, args.env, **settings)
+        return (maker if many else make)(args.env, **settings)
     if settings or args.horizon not in (None, 1):
         raise ValueError("a table is a bandit with no settings: leave out --horizon and --env-set")
     from mlmdp._cli.table_commands import labelled
@@ -65,6 +68,7 @@ def _agent(name: str, env: Any, args: Namespace) -> Any:
 
 
 def run(args: Namespace, output: TextIO) -> None:
+    from mlmdp._runs.result import CurveSet
     from mlmdp._runs.run import run as learn
 
     check_outputs([args.env], [(args.save, MODEL), (args.checkpoint, MODEL), (args.plot, PICTURE)])
@@ -72,25 +76,29 @@ def run(args: Namespace, output: TextIO) -> None:
         from mlmdp._runs import plot
 
         plot.check_path(args.plot)
-    with _task(args) as env:
+    evaluates = args.evaluate_every is not None or args.stop_at is not None
+    if args.evaluate_episodes is not None and not evaluates:
+        raise ValueError("--evaluate-episodes needs evaluations: add --evaluate-every N")
+    names = "masks", "checkpoint", "steps", "evaluate_every", "evaluate_episodes", "stop_at"
+    options = {name: x for name in (*names, "log_dir") if (x := getattr(args, name)) is not None}
+    with open_task(args) as env:
         agent = _agent(args.agent, env, args)
-        result = learn(
-            agent, env, args.episodes, args.seed, masks=args.masks, progress=True,
-            checkpoint=args.checkpoint,
-        )  # fmt: skip
+        result = learn(agent, env, args.episodes, args.seed, progress=True, **options)
         if args.save:
-            agent.save(args.save)
+            (result.best or agent).save(args.save)
+            if result.best:
+                tell([f"saved the frozen agent of the best evaluation to {args.save}"])
         if args.json:
-            print(json.dumps(result.to_dict()), file=output)
+            more = {"evaluations": result.evaluations.to_dict("records")} if evaluates else {}
+            print(json.dumps(result.to_dict() | without_nan(more)), file=output)
         else:
             from mlmdp._cli.summary import describe
 
             print(describe(args, agent, env, result), file=output)
     if args.plot:
-        curves = {args.agent: [result.curve]}
-        plot.draw(
-            args.plot, Path(args.env).name, curves, result.optimal_return, result.uniform_return
-        )
+        task = CurveSet({args.agent: [result.curve]}, result.optimal_return, result.uniform_return)
+        evaluations = [(row[0], row[2]) for row in result._evaluations]
+        plot.draw(args.plot, Path(args.env).name, {"": task}, evaluations=evaluations)
 
 
 def play(args: Namespace, output: TextIO) -> None:
@@ -114,6 +122,19 @@ def play(args: Namespace, output: TextIO) -> None:
         tell([f"wrote the first episode to {args.gif}, as a GIF"])
 
 
+def _agent_maker(name: str) -> Any:
+    """The name of one of the library's agents, or what MODULE:CLASS names."""
+    module, colon, attribute = name.partition(":")
+    if not colon:
+        return name
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    found = getattr(importlib.import_module(module.removesuffix(".py")), attribute, None)
+    if not callable(found):
+        raise ValueError(f"{module} has no class or function {attribute}: give MODULE:CLASS")
+    return found
+
+
 def compare(args: Namespace, output: TextIO) -> None:
     from mlmdp._runs.compare import FILES
     from mlmdp._runs.compare import compare as compare_agents
@@ -122,7 +143,11 @@ def compare(args: Namespace, output: TextIO) -> None:
     if os.path.realpath(args.env) in written:
         raise ValueError(f"{args.env} would be overwritten: name another folder with --out")
     with contextlib.ExitStack() as stack:
-        env = _task(args, many=True)
+        if args.env_grid and args.label is not None:
+            raise ValueError("a table is a bandit with no settings: leave out --env-grid")
+        if args.log_axes and not args.out:
+            raise ValueError("--log-axes is for the plot: add --out DIR")
+        env = open_task(args, many=True)
         if args.dask:
             import joblib
 
@@ -133,11 +158,14 @@ def compare(args: Namespace, output: TextIO) -> None:
             stack.enter_context(Client(args.dask, timeout=10))
             stack.enter_context(joblib.parallel_config(backend="dask", n_jobs=-1))
         comparison = compare_agents(
-            env, [name.strip() for name in args.agents.split(",")], args.seeds, args.episodes,
+            env, [_agent_maker(name.strip()) for name in args.agents.split(",")], args.seeds,
+            args.episodes, env_grid=dict(args.env_grid), masks=args.masks,
             settings=dict(args.set), grid=dict(args.grid), jobs=args.jobs, out=args.out,
             title=Path(args.env).name, progress=True,
         )  # fmt: skip
     print(comparison, file=output)
+    if args.log_axes:
+        comparison.plot(Path(args.out, FILES[-1]), log_x=True, log_y=True)
     if args.out:
         tell([f"wrote {', '.join(FILES[:-1])} and {FILES[-1]} in {args.out}"])
 
@@ -160,7 +188,7 @@ def verify(args: Namespace, output: TextIO) -> int:
         args.episodes = 200
     if args.env is not None:
         name = args.agent or "sup-lsvi-ucb"
-        with _task(args) as env:
+        with open_task(args) as env:
             if name == offline_policy.NAME:
                 case = offline_case(f"{name} on {args.env}", env, dict(args.set))
                 return _report_differences([case], args, output)

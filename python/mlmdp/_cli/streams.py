@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import itertools
+import math
 import os
 import re
 import sys
@@ -63,6 +64,15 @@ def tell(notes: Sequence[str]) -> None:
     """`main` sends what is printed to standard error."""
     for note in notes:
         print(f"mlmdp: {note}")
+
+
+def without_nan(value: Any) -> Any:
+    """Replace NaN and infinities, which JSON lacks, by None."""
+    if isinstance(value, dict):
+        return {key: without_nan(part) for key, part in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [without_nan(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _is_standard_input(path: str) -> bool:

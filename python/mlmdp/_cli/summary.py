@@ -34,6 +34,13 @@ def describe(args: Namespace, agent: Agent, env: Any, result: Result) -> str:
         ),
         ("uniform play", number(uniform) + measured),
     ]
+    if result._evaluations:
+        episode, _, mean, low, high = max(result._evaluations, key=lambda row: (row[2], row[0]))
+        interval = f" ({number(low)} to {number(high)})" if low < high else ""
+        rows[2:2] = [
+            ("best evaluation", f"{number(mean)}{interval}, after {episode:,.0f} episodes"),
+            ("last evaluation", number(result._evaluations[-1][2])),
+        ]
     if args.label is not None:
         label, share = env._majority()
         rows.append(("majority label", f"{number(share)} (always {label})"))

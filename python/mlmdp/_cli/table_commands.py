@@ -7,14 +7,13 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import math
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from mlmdp._cli.streams import MODEL, PICTURE, TEXT, check_outputs, tell
+from mlmdp._cli.streams import MODEL, PICTURE, TEXT, check_outputs, tell, without_nan
 from mlmdp._cli.summary import describe_replay
 from mlmdp._support import csv_output, files
 from mlmdp._support.notes import TableWarning
@@ -30,7 +29,7 @@ from mlmdp.tables._predict import predictions
 _OTHER_FORMATS = {".json", ".jsonl", ".xlsx", ".xls", ".parquet", ".gz", ".zip"}
 
 
-def _read_options(args: Namespace) -> ReadOptions:
+def read_options(args: Namespace) -> ReadOptions:
     options = ReadOptions(
         header=args.header, encoding=args.encoding, decimal=args.decimal, sheet=args.sheet
     )
@@ -42,34 +41,25 @@ def _read_options(args: Namespace) -> ReadOptions:
     return dataclasses.replace(options, drop=drop, features=features or None, types=dict(args.type))
 
 
-def _print_notes(args: Namespace, notes: list[str], columns: Mapping[str, str]) -> None:
+def print_notes(args: Namespace, notes: list[str], columns: Mapping[str, str]) -> None:
     tell(
         [f"column {name}: {description}" for name, description in columns.items() if args.verbose]
         + notes
     )
 
 
-def _without_nan(value: Any) -> Any:
-    """Replace NaN and infinities, which JSON lacks, by None."""
-    if isinstance(value, dict):
-        return {key: _without_nan(part) for key, part in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_without_nan(part) for part in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def labelled(args: Namespace) -> LabelledTable:
     """The table that a command names as its task. Its notes are printed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TableWarning)  # they are among the notes
-        table = LabelledTable(args.env, args.label, linear=args.linear, **vars(_read_options(args)))
-    _print_notes(args, table.notes, table.columns)
+        table = LabelledTable(args.env, args.label, linear=args.linear, **vars(read_options(args)))
+    print_notes(args, table.notes, table.columns)
     return table
 
 
 def _log_arguments(args: Namespace) -> LogArguments:
     return (
-        args.file, args.action, args.reward, args.propensity, _read_options(args), args.available,
+        args.file, args.action, args.reward, args.propensity, read_options(args), args.available,
         args.blank_reward, args.blank_action,
     )  # fmt: skip
 
@@ -88,7 +78,7 @@ def evaluate(args: Namespace, output: TextIO) -> None:
         _log_arguments(args), EpisodeKeys(args.episode, args.step, args.done), args.seed,
         args.model, args.half_life, args.action_features,
     )  # fmt: skip
-    _print_notes(args, report.notes, report.columns)
+    print_notes(args, report.notes, report.columns)
     if args.save:
         report.agent.save(args.save)
         tell([f"saved the policy from all {report.rows:,} rows to {args.save}"])
@@ -96,7 +86,7 @@ def evaluate(args: Namespace, output: TextIO) -> None:
         names = "rows effective_rows value interval baselines intervals verdict notes columns"
         names += " episodes effective_episodes" * bool(report.episodes)
         figures = {name: getattr(report, name) for name in names.split()}
-        print(json.dumps(_without_nan(figures)), file=output)
+        print(json.dumps(without_nan(figures)), file=output)
     else:
         print(report, file=output)
     if args.plot:
@@ -116,7 +106,7 @@ def replay(args: Namespace, output: TextIO) -> None:
             result = trainer.run_replay()
             notes = result.notes
     finally:  # the notes may explain why no row could be used
-        _print_notes(args, notes, log.dataset.descriptions)
+        print_notes(args, notes, log.dataset.descriptions)
     if args.save:
         agent = trainer.train()
         agent.save(args.save)
@@ -135,7 +125,7 @@ def replay(args: Namespace, output: TextIO) -> None:
 def _json_lines(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
     """A JSON array of objects, with one object on each line."""
     for i, row in enumerate(rows):
-        record = dict(zip(header, _without_nan(row), strict=True))
+        record = dict(zip(header, without_nan(row), strict=True))
         yield (",\n" if i else "[\n") + json.dumps(record, default=exact_cell)
     yield "\n]\n"
 
@@ -143,7 +133,7 @@ def _json_lines(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterato
 def predict(args: Namespace, output: TextIO) -> None:
     check_outputs([args.model, args.file], [(args.out, TEXT)])
     keep = [CommaSeparated(names) for names in args.keep]
-    found = predictions(args.model, args.file, _read_options(args), args.available, keep, args.step)
+    found = predictions(args.model, args.file, read_options(args), args.available, keep, args.step)
     tell(found.notes)
     write = _json_lines if args.json else csv_output.csv_lines
     lines = write(found.names(args.scores), found.rows(args.scores))

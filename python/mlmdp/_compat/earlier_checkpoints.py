@@ -40,5 +40,5 @@ def follow_earlier_release(path: files.FilePath, agent: Any, env: Any, **run: An
         warnings.warn(
             f"{path} is from an earlier release, so the table's columns and labels are taken as "
             "they were then: name a new checkpoint to start afresh by today's rules",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -1,24 +1,25 @@
-"""`compare`: running several agents over seeds and a grid of settings."""
+"""`compare`: running several agents over seeds and grids of settings."""
 
 from __future__ import annotations
 
 import functools
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
+import numpy as np
 from tqdm import tqdm
 
-from mlmdp._agents.base import Agent
-from mlmdp._runs.comparison import Comparison, RunRecord
-from mlmdp._runs.env_source import EnvSource, sampled
-from mlmdp._runs.make import make_agent
-from mlmdp._runs.parameter_grid import Entry, entries
-from mlmdp._runs.run import count_episodes, run
+from mlmdp._runs.comparison import Comparison, Run, RunRecord
+from mlmdp._runs.env_source import EnvSource, sampled, with_settings
+from mlmdp._runs.exploration_estimate import too_short
+from mlmdp._runs.parameter_grid import Entry, describe, entries, points
+from mlmdp._runs.run import player_for
 from mlmdp._runs.run_identity import settings_identity, with_own_code
+from mlmdp._runs.training import Training, count_episodes
 from mlmdp._support import checks, files
 from mlmdp._support.csv_output import write_csv
 from mlmdp._support.digest import fingerprint
@@ -29,16 +30,35 @@ _TABLES = ("summary", "runs", "curves")
 FILES = (*(f"{table}.csv" for table in _TABLES), "curves.png")
 
 
-def _play(
-    key: str, source: EnvSource, entry: Entry, seed: int, episodes: int
-) -> tuple[str, RunRecord]:
-    with source.open() as env:
-        result = run(make_agent(entry.agent, env, seed, **entry.settings), env, episodes, seed)
+class _Setting(NamedTuple):
+    """What all the runs at one point of the environment's grid share."""
+
+    source: EnvSource
+    episodes: int | None
+    horizon: int | None
+    masks: bool
+
+
+def _play(key: str, setting: _Setting, entry: Entry, seed: int) -> tuple[str, RunRecord]:
+    with setting.source.open() as env:
+        agent = player_for(entry.make(env, seed), env, setting.horizon)
+        if entry.factory:  # many agents explore by sampling it
+            env.action_space.seed(int(checks.stream(seed, "agent").generate_state(1)[0]))
+        result = Training(agent, env, setting.episodes, seed, setting.masks).play()
     return key, {
-        "figures": result.to_dict(),
+        "figures": result.to_dict() | {"memory": getattr(agent, "memory", None)},
         "curve": [None if column is None else column.tolist() for column in result.curve],
         "yardsticks": [result.optimal_return, result.uniform_return],
     }
+
+
+def _seed_list(seeds: Any) -> list[int]:
+    if isinstance(seeds, str) or not np.iterable(seeds):
+        return list(range(checks.whole("seeds", seeds, 1, 10**6)))
+    listed = [checks.whole("each seed", seed, 0, 2**128) for seed in seeds]
+    if not listed or len(set(listed)) < len(listed):
+        raise ValueError(f"seeds is {listed!r:.60}: give at least one, and none twice")
+    return listed
 
 
 def _finished(path: Path) -> RunRecord | None:
@@ -57,17 +77,17 @@ def _prepare(out: files.FilePath) -> Path:
     return folder
 
 
-def _known_as(task: Identity, env: Any, agent: Agent, entry: Entry, episodes: int) -> str | None:
+def _known_as(task: Identity, env: Any, agent: Any, entry: Entry, setting: _Setting) -> str | None:
     """A digest of all but the seed that an entry's figures depend on; None if in doubt."""
-    parts, ambiguity = with_own_code(task, agent, env)
+    maker = {"maker": entry.factory.make, "settings": entry.settings} if entry.factory else {}
+    parts, ambiguity = with_own_code(task, agent, env, maker)
     if ambiguity:
         warnings.warn(f"no finished run is kept or reused, as {ambiguity}", stacklevel=3)
         return None
     # What is not given may follow the seed, as the default features do.
     given = sorted(key for key, value in entry.settings.items() if value is not None)
-    return fingerprint(
-        parts, settings_identity(agent, episodes=episodes), given, entry.label, VERSION
-    )
+    run = settings_identity(agent, episodes=setting.episodes, masks=setting.masks)
+    return fingerprint(parts, run, given, entry.label, VERSION)
 
 
 def _as_finished(calls: list[Any], jobs: int | None) -> Iterator[tuple[str, RunRecord]]:
@@ -85,8 +105,8 @@ def _as_finished(calls: list[Any], jobs: int | None) -> Iterator[tuple[str, RunR
 
 def compare(
     env: Any,
-    agents: Sequence[str] | Mapping[str, Mapping[str, Any]],
-    seeds: int = 5,
+    agents: Sequence[str | Callable[..., Any]] | Mapping[Any, Any],
+    seeds: int | Sequence[int] = 5,
     episodes: int | None = None,
     *,
     horizon: int | None = None,
@@ -96,18 +116,22 @@ def compare(
     out: files.FilePath | None = None,
     title: str | None = None,
     progress: bool = False,
+    env_grid: Mapping[str, Sequence[Any]] | None = None,
+    masks: bool = False,
 ) -> Comparison:
-    """Run each agent on seeds 0, 1, ..., in parallel on joblib's current back end.
+    """Run each agent on each seed, in parallel on joblib's current back end.
 
     Parameters
     ----------
     env : str, gymnasium.Env or callable
         A name for `mlmdp.envs.make`; an environment, of which each run gets a copy; or a
         function that makes one.
-    agents : sequence of str, or mapping from name to settings
-        The agents' names, as for `make_agent`.
-    seeds : int
-        The number of runs of each agent and setting.
+    agents : sequence or mapping
+        Each is a name for `make_agent`, or a class or function of your own, which is called as
+        `Mine(env, seed, **settings)`. A mapping gives each agent settings of its own, or gives a
+        name to such a class or function.
+    seeds : int or sequence of int
+        The seeds, or their number, which stands for 0, 1, 2 and so on.
     episodes : int, optional
         The length of each run, as for `run`.
     horizon : int, optional
@@ -124,31 +148,45 @@ def compare(
         For the table and the plot; by default the environment's name.
     progress : bool
         Show a progress bar if standard error is a terminal.
+    env_grid : mapping
+        Lists of the environment's settings, to try in every combination. They are passed to
+        `mlmdp.envs.make`, or to the function that `env` is.
+    masks : bool
+        Obey the environment's masks, as for `run`.
     """
-    covered = entries(agents, {"horizon": horizon, **(settings or {})}, grid or {})
+    settings = {"horizon": horizon, **(settings or {})}
+    covered = entries(agents, settings, grid or {})
     if jobs is not None and not checks.whole("jobs", jobs, -1):
         raise ValueError("jobs is 0: give at least 1, or -1 for all processors")
-    seeds = checks.whole("seeds", seeds, 1, 10**6)
-    planned, kept = dict[str, tuple[Entry, int]](), set[str]()
-    with sampled(env, horizon) as (source, sample, identify):
-        episodes = count_episodes(sample, episodes)
-        name = getattr(sample.unwrapped.spec, "id", type(sample.unwrapped).__name__)
-        task = None if out is None else identify()
-        for entry in covered:  # bad settings fail here, before anything runs
-            agent = make_agent(entry.agent, sample, 0, **entry.settings)
-            digest = task and _known_as(task, sample, agent, entry, episodes)
-            runs = {
-                fingerprint(digest or entry.label, seed): (entry, seed) for seed in range(seeds)
-            }
-            planned |= runs
-            kept.update(runs if digest else ())
+    seeds, masks = _seed_list(seeds), checks.flag("masks", masks)
+    if settings["horizon"] is not None and "horizon" in (env_grid or {}):
+        raise ValueError("the horizon is given twice: leave it to the environment's grid")
+    planned, kept = dict[str, tuple[Run, _Setting]](), set[str]()
+    for values, shown in points(env_grid or {}):
+        with sampled(with_settings(env, horizon, values), horizon) as (source, sample, identify):
+            setting = _Setting(source, count_episodes(sample, episodes), settings["horizon"], masks)
+            name = getattr(sample.unwrapped.spec, "id", type(sample.unwrapped).__name__)
+            task = None if out is None else identify()
+            for entry in covered:  # bad settings fail here, before anything runs
+                agent = player_for(entry.make(sample, 0), sample, setting.horizon)
+                digest = task and _known_as(task, sample, agent, entry, setting)
+                runs = {
+                    fingerprint(digest or entry.label, *describe(shown), seed): (
+                        Run(entry, shown, seed), setting,
+                    )
+                    for seed in seeds
+                }  # fmt: skip
+                planned |= runs
+                kept.update(runs if digest else ())
+                if message := too_short(agent, sample, setting.episodes, None, masks):
+                    warnings.warn(f"{entry.label}: {message}", stacklevel=2)
 
     folder = None if out is None else _prepare(out)
     paths = {key: folder / "runs" / f"{key}.json" for key in kept} if folder else {}
     done = {key: record for key, path in paths.items() if (record := _finished(path))}
     calls = [
-        joblib.delayed(_play)(key, source, *planned[key], episodes)
-        for key in planned
+        joblib.delayed(_play)(key, setting, run.entry, run.seed)
+        for key, (run, setting) in planned.items()
         if key not in done
     ]
     for key, record in tqdm(
@@ -161,7 +199,7 @@ def compare(
                 file.write(json.dumps({"digest": fingerprint(record), "run": record}).encode())
 
     title = title or (env if isinstance(env, str) else name)
-    comparison = Comparison(title, [(*planned[key], done[key]) for key in planned])
+    comparison = Comparison(title, [(run, done[key]) for key, (run, _) in planned.items()])
     if folder is not None:
         for table in _TABLES:
             frame = getattr(comparison, table)

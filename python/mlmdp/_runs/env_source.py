@@ -30,6 +30,20 @@ class EnvSource:
         return (contextlib.nullcontext if self.shared else contextlib.closing)(self.make())
 
 
+def with_settings(env: Any, horizon: int | None, settings: dict[str, Any]) -> Any:
+    """What makes the environment with these settings, or `env` itself if there are none."""
+    if not settings:
+        return env
+    if isinstance(env, str):
+        return maker(env, **{"horizon": horizon} | settings)
+    if not callable(env):
+        raise TypeError(
+            "env_grid makes environments with other settings: give a name, or a function that "
+            "takes those settings, in the place of an environment"
+        )
+    return functools.partial(env, **settings)
+
+
 @contextlib.contextmanager
 def sampled(
     env: Any, horizon: int | None
@@ -55,8 +69,7 @@ def sampled(
 
 def _copier(env: gym.Env) -> Copier:
     try:
-        if (copier := Copier(env)).differs_in:
-            raise CannotCopy(f"its copies differ from it in {copier.differs_in}")
+        copier = Copier(env).checked()
     except CannotCopy as error:
         raise ValueError(
             f"each run needs a copy of the environment, and there is none ({error}): {_REMEDY}"

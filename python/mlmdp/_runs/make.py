@@ -63,7 +63,7 @@ def choose_features(
     env: gym.Env, given: Any, n_actions: int, seed: int | None, fourier: bool, adapts: bool
 ) -> tuple[Any, dict[str, Any]]:
     """The features, and what is to be saved with an agent that has them."""
-    if callable(given):
+    if callable(given) and not isinstance(given, Features):
         shape = np.shape(given(_sample(env)))
         if len(shape) != 2 or shape[0] != n_actions:
             raise ValueError(

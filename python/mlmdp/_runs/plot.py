@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from mlmdp._runs.result import Curve
+from mlmdp._runs.result import Curve, CurveSet
 from mlmdp._support import checks, files
 from mlmdp._support.intervals import half_width
 
@@ -32,7 +32,7 @@ def save(figure: Figure, path: files.FilePath) -> None:
         figure.savefig(file, format=kind, dpi=110)
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Matplotlib reads text between dollar signs as a formula."""
     return text.replace("$", r"\$")
 
@@ -42,52 +42,82 @@ def band(axes: Any, x: Any, samples: Any, label: str, index: int) -> None:
     mean, half = np.mean(samples, axis=0), half_width(samples)
     colour, style = colormaps["tab10"](index % 10), ("-", "--", "-.", ":")[index // 10 % 4]
     marker = "o" if len(x) < 12 else None
-    axes.plot(x, mean, style, color=colour, label=_literal(label), marker=marker, markersize=3)
+    axes.plot(x, mean, style, color=colour, label=literal(label), marker=marker, markersize=3)
     # With few seeds an interval can dwarf the data, so the axes are scaled to the data.
     limits = axes.dataLim.frozen()
     axes.fill_between(x, mean - half, mean + half, color=colour, alpha=0.18, linewidth=0)
-    axes.dataLim.set(limits)
+    axes.dataLim = limits
     axes.update_datalim([(x[0], np.min(samples)), (x[0], np.max(samples))])
     axes.autoscale_view()
     axes.grid(alpha=0.25)
 
 
-def returns(axes: Any, curves: Sequence[Curve], label: str, index: int) -> None:
+def returns(
+    axes: Any, curves: Sequence[Curve], label: str, index: int, log_x: bool = False
+) -> None:
     """Draw the mean return over at most 100 stretches of the run."""
     episode = curves[0].episode
     ends = np.unique(np.linspace(0, len(episode), min(_POINTS, len(episode)) + 1).astype(int))
+    if log_x:
+        ends = np.unique(np.r_[0, np.geomspace(1, len(episode), _POINTS).round().astype(int)])
     sizes = np.diff(episode, prepend=0)
     totals = [np.add.reduceat(curve.mean_return * sizes, ends[:-1]) for curve in curves]
     band(axes, episode[ends[1:] - 1], totals / np.add.reduceat(sizes, ends[:-1]), label, index)
     axes.set(xlabel="episode", ylabel="return")
 
 
-def draw(
-    path: files.FilePath,
-    title: str,
-    groups: Mapping[str, Sequence[Curve]],
-    optimal: float | None,
-    uniform: float | None,
-) -> None:
-    first = next(iter(groups.values()))
-    has_regret = first[0].regret is not None
-    size = (5.5 * (1 + has_regret) + 1, 4.3 + 0.2 * (len(groups) // 2))
-    figure = Figure(figsize=size, layout="constrained")
-    panels = figure.subplots(1, 1 + has_regret, squeeze=False)[0]
-    for index, (label, curves) in enumerate(groups.items()):
-        returns(panels[0], curves, label, index)
+def _task_row(panels: Any, task: CurveSet, log_x: bool, log_y: bool) -> None:
+    """One task's returns, and its regrets if there are two panels."""
+    has_regret = len(panels) > 1 and next(iter(task.curves.values()))[0].regret is not None
+    last = panels[int(has_regret)]
+    for axes in panels if log_x else ():
+        axes.set_xscale("log")
+    if log_y:
+        drawn: Any = [
+            curve.regret[-1:] if has_regret and curve.regret is not None else curve.mean_return
+            for curves in task.curves.values()
+            for curve in curves
+        ]
+        last.set_yscale("log" if np.concatenate(drawn).min() > 0 else "symlog")
+    for index, (label, curves) in enumerate(task.curves.items()):
+        returns(panels[0], curves, label, index, log_x)
         if has_regret:
-            band(panels[1], curves[0].episode, [curve.regret for curve in curves], label, index)
-            panels[1].set(xlabel="episode", ylabel="total regret")
-    for name, value, style in (("optimal play", optimal, "--"), ("uniform play", uniform, ":")):
+            band(last, curves[0].episode, [curve.regret for curve in curves], label, index)
+            last.set(xlabel="episode", ylabel="total regret")
+    for name, value, style in (("optimal", task.optimal, "--"), ("uniform", task.uniform, ":")):
         if value is not None:
-            panels[0].axhline(value, color="0.3", linestyle=style, linewidth=1, label=name)
-    seeds = f" (mean of {len(first)} seeds, with 95% interval)" if len(first) > 1 else ""
-    figure.suptitle(_literal(title) + seeds)
-    handles, labels = panels[0].get_legend_handles_labels()
+            panels[0].axhline(value, color="0.3", ls=style, linewidth=1, label=f"{name} play")
+
+
+def draw(
+    path: files.FilePath | None,
+    title: str,
+    tasks: Mapping[str, CurveSet],
+    log_x: bool = False,
+    log_y: bool = False,
+    evaluations: Sequence[Sequence[float]] = (),
+) -> Figure:
+    """A row of panels for each task. `evaluations` are pairs of an episode and a return."""
+    groups = [curves for task in tasks.values() for curves in task.curves.values()]
+    n_columns = 1 + any(curves[0].regret is not None for curves in groups)
+    size = (5.5 * n_columns + 1, 1.3 + 3 * len(tasks) + 0.2 * (len(groups) // len(tasks) // 2))
+    figure = Figure(figsize=size, layout="constrained")
+    rows = figure.subplots(len(tasks), n_columns, squeeze=False)
+    for panels, (name, task) in zip(rows, tasks.items(), strict=True):
+        _task_row(panels, task, log_x, log_y)
+        for axes in panels:
+            axes.set_title(literal(name), fontsize=10)
+    if evaluations:
+        rows[0, 0].plot(*np.transpose(evaluations), "o", color="C1", ms=4, label="evaluations")
+    seeds = f" (mean of {len(groups[0])} seeds, with 95% interval)" if len(groups[0]) > 1 else ""
+    figure.suptitle(literal(title) + seeds)
+    handles = list(rows[0, 0].lines)
+    labels = [line.get_label() for line in handles]
     columns = max(1, min(4, int(size[0] * 11 / (max(map(len, labels)) + 8))))
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
-    save(figure, path)
+    if path is not None:
+        save(figure, path)
+    return figure
 
 
 def draw_intervals(
@@ -115,9 +145,9 @@ def draw_intervals(
             )
         else:
             axes.plot(interval, [y, y], "|-", value, y, "o", color=colour)
-    names = [_literal(name if len(name) <= 40 else name[:39] + "\u2026") for name, *_ in lines]
+    names = [literal(name if len(name) <= 40 else name[:39] + "\u2026") for name, *_ in lines]
     axes.set_yticks(range(len(lines)), names)
-    axes.set(xlabel=_literal(axis), ylim=(len(lines) - 0.5, -0.5))
+    axes.set(xlabel=literal(axis), ylim=(len(lines) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.25)
-    figure.suptitle(_literal(title), fontsize=11)
+    figure.suptitle(literal(title), fontsize=11)
     save(figure, path)

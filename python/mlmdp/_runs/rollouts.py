@@ -16,10 +16,20 @@ from mlmdp.envs._wrappers import action_mask, action_space
 from mlmdp.features import Dense, OneHot, Table
 from mlmdp.features._actions import actions_for
 from mlmdp.features._masks import JointMasks
-from mlmdp_fast.runtime.episode_loop import EpisodeLoop, RunStatistics
+from mlmdp_fast.runtime.episode_loop import EpisodeLoop
+from mlmdp_fast.runtime.run_statistics import RunStatistics
 
 # `play` returns about this often, so that signals, progress and checkpoints get their turn.
 SLICE_SECONDS = 0.05
+
+
+def check_fit(agent: Any, env: gym.Env) -> None:
+    actions_for(agent, action_space(env))
+    if isinstance(bare := env.unwrapped, FiniteMDP) and agent.horizon > bare.horizon:
+        raise ValueError(
+            f"the agent's horizon is {agent.horizon} and the environment's {bare.horizon}: "
+            "make them equal"
+        )
 
 
 def feature_table(agent: Any, env: gym.Env) -> Table | None:
@@ -89,7 +99,7 @@ class CoreRollout:
             else table._encoder(agent._encoder.unit_norm, agent._encoder.constant)
         )
         self._loop = EpisodeLoop(agent, encoder, env._model, solution.gaps, statistics)
-        self._env, self._effort = env, 1
+        self._env, self._statistics, self._effort = env, statistics, 1
         env._restart(seed)
 
     def play(self) -> None:
@@ -97,6 +107,8 @@ class CoreRollout:
         with generator.lock:
             self._loop.play(generator, self._effort)
         spare = SLICE_SECONDS / max(time.perf_counter() - began, 1e-6)
+        if not self._statistics.may_play:  # a pause cut the slice short, which shows no room
+            spare = min(spare, 1)
         # The cap bounds a slice in which the work per unit suddenly grows.
         self._effort = max(1, min(int(self._effort * min(spare, 8)), 2**21))
 
@@ -121,7 +133,7 @@ class GymRollout:
 
     def play(self) -> None:
         until = time.perf_counter() + SLICE_SECONDS
-        while self._statistics.done < self._statistics.episodes:
+        while self._statistics.may_play:
             self._episode()
             if time.perf_counter() > until:
                 break

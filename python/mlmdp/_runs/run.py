@@ -2,65 +2,37 @@
 
 from __future__ import annotations
 
-import contextlib
-import time
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from mlmdp._agents.offline_policy import Policy
-from mlmdp._compat.earlier_checkpoints import follow_earlier_release
-from mlmdp._runs.checkpoint import Checkpoint
+from mlmdp._runs.evaluation import Evaluator
+from mlmdp._runs.exploration_estimate import too_short
 from mlmdp._runs.make import check_env
+from mlmdp._runs.own_agent import OwnAgent, is_compiled
 from mlmdp._runs.policy_player import PolicyPlayer
-from mlmdp._runs.result import Result, summarise
-from mlmdp._runs.rollouts import CoreRollout, GymRollout, runs_in_core
-from mlmdp._runs.vector_rollouts import VectorRollout
+from mlmdp._runs.result import Progress, Result
+from mlmdp._runs.rollouts import check_fit
+from mlmdp._runs.training import Training
 from mlmdp._support import checks
 from mlmdp._support.files import FilePath
-from mlmdp.envs import FiniteMDP, _solving
-from mlmdp.envs._task import Task, task_of
 from mlmdp.envs._vector import is_vector
-from mlmdp.envs._wrappers import action_space
-from mlmdp.features._actions import actions_for
-from mlmdp_fast.runtime.episode_loop import RunStatistics
 
 
-def _check_fit(agent: Any, env: gym.Env) -> None:
-    if not all(hasattr(agent, name) for name in ("act", "learn", "horizon", "stored")):
-        raise TypeError(f"agent must be an agent, not {agent!r:.60}: see mlmdp.make_agent")
-    if is_vector(env):
-        return
-    check_env(env)
-    actions_for(agent, action_space(env))
-    if isinstance(bare := env.unwrapped, FiniteMDP) and agent.horizon > bare.horizon:
-        raise ValueError(
-            f"the agent's horizon is {agent.horizon} and the environment's {bare.horizon}: "
-            "make them equal"
-        )
-
-
-def count_episodes(env: gym.Env, episodes: int | None) -> int:
-    if episodes is None:
-        episodes = (task_of(env) or Task)._length
-    return checks.whole("episodes", episodes)
-
-
-def _baseline_returns(
-    env: gym.Env, solution: Any, episodes: int
-) -> tuple[float | None, float | None]:
-    """The expected returns of optimal and of uniform play, over the episodes just played."""
-    bare: Any = env.unwrapped
-    if solution is None:
-        return env._yardsticks if isinstance(env, Task) else (None, None)
-    if isinstance(bare, FiniteMDP):
-        start: Any = bare._mean_start(bare._position - episodes, bare._position)
-    else:
-        start = getattr(bare, "initial_state_distrib", None)
-    if np.shape(start) != solution.optimal.shape:
-        return None, None
-    return float(start @ solution.optimal), float(start @ solution.uniform)
+def player_for(agent: Any, env: Any, horizon: int | None = None) -> Any:
+    """The agent with all that a run asks of one, after checking that it fits the environment."""
+    if not is_vector(env):
+        check_env(env)
+    if isinstance(agent, Policy):
+        agent = PolicyPlayer(agent, env)
+    elif not is_compiled(agent):
+        agent = OwnAgent(agent, env, horizon)
+    if not is_vector(env):
+        check_fit(agent, env)
+    return agent
 
 
 def run(
@@ -72,18 +44,26 @@ def run(
     masks: bool = False,
     progress: bool = False,
     checkpoint: FilePath | None = None,
+    steps: int | None = None,
+    evaluate_every: int | None = None,
+    evaluate_episodes: int = 10,
+    evaluate_env: gym.Env | None = None,
+    stop_at: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    log_dir: FilePath | None = None,
 ) -> Result:
     """Let an agent play and learn for some episodes.
 
     Parameters
     ----------
     agent : Agent or offline.Policy
-        Or any object with an agent's `act`, `learn`, `horizon` and `stored`. A policy plays until
+        Or an agent of your own: any object with an agent's `act` and `learn`. A policy plays until
         the environment's time limit.
     env : gymnasium.Env or gymnasium.vector.VectorEnv
         The members of a vector environment share the episodes.
     episodes : int, optional
-        By default 1,000; for a table its rows, and for the trap its rounds.
+        By default 1,000, or no limit if `steps` is given. For a table it is its rows, and for the
+        trap its rounds.
     seed : int, optional
         Seeds the first reset. Without it the environment goes on from where it is, so that
         two short runs equal one long run.
@@ -93,7 +73,26 @@ def run(
         Show a progress bar if standard error is a terminal.
     checkpoint : str or path, optional
         Save there every few seconds and on Ctrl-C or SIGTERM. If the file exists, the agent
-        takes the state in it and the run resumes.
+        takes the state in it and the run resumes. An agent of your own is saved by pickle, which
+        can run code, so resume it only from a file that you trust.
+    steps : int, optional
+        A budget of steps. The episode that reaches it is played to its end.
+    evaluate_every : int, optional
+        After every so many episodes, and at the end, play a frozen copy of the agent on a copy of
+        the environment. Training goes on as if that had not happened. The result has the
+        `evaluations`, and the `best` of those agents.
+    evaluate_episodes : int
+        The episodes of each evaluation.
+    evaluate_env : gymnasium.Env, optional
+        Evaluate on this, and not on a copy. A vector environment needs one.
+    stop_at : float, optional
+        End the run at the first evaluation whose mean return is at least this. It or `evaluate_env`
+        makes `evaluate_every` 20 by default.
+    callback : callable, optional
+        Called with a `Progress` after each episode. If it returns True, the run stops, and can be
+        resumed from its checkpoint.
+    log_dir : str or path, optional
+        A folder for TensorBoard's logs of this one run. It needs the extra `tensorboard`.
 
     Examples
     --------
@@ -103,59 +102,21 @@ def run(
     >>> result.final_return > 0.9 * result.optimal_return
     True
     """
-    if isinstance(agent, Policy):
-        if checkpoint is not None:
-            raise ValueError("a policy learns nothing, so it has no checkpoint: leave that out")
-        agent = PolicyPlayer(agent, env)
-    _check_fit(agent, env)
+    evaluates = any(given is not None for given in (evaluate_every, evaluate_env, stop_at))
+    if isinstance(agent, Policy) and (evaluates or checkpoint is not None):
+        what = "best evaluation" if evaluates else "checkpoint"
+        raise ValueError(f"a policy learns nothing, so it has no {what}: leave that out")
+    agent = player_for(agent, env)
     seed, masks = checks.seed(seed), checks.flag("masks", masks)
-    if checkpoint is not None and not is_vector(env):
-        follow_earlier_release(checkpoint, agent, env, episodes=episodes, seed=seed, masks=masks)
-    statistics = RunStatistics(count_episodes(env, episodes))
-    # The model knows nothing of masks, so its best play may not be allowed.
-    solution = None if masks or is_vector(env) else _solving.solve(env, agent.horizon)
-    saver = None
-    seconds = 0.0
-    if checkpoint is not None:
-        if is_vector(env):
-            raise ValueError(
-                "a vector environment is never between episodes, so it has no checkpoint: "
-                "give a single one, or save the agent between runs"
-            )
-        saver = Checkpoint(checkpoint, agent, env, statistics, seed=seed, masks=masks)
-        if (resumed := saver.resume()) is not None:
-            seconds, seed = resumed, None
-    rollout: CoreRollout | GymRollout | VectorRollout
-    if is_vector(env):
-        rollout = VectorRollout(agent, env, statistics, seed, masks)
-    elif solution is not None and runs_in_core(agent, env):
-        rollout = CoreRollout(agent, env, solution, statistics, seed)
-    else:
-        rollout = GymRollout(agent, env, solution, statistics, seed, masks)
-
-    with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(_progress_bar(statistics)) if progress else None
-        if saver is not None:
-            stack.enter_context(saver.deferring_signals())
-        began = time.perf_counter() - seconds
-        while statistics.done < statistics.episodes:
-            rollout.play()
-            seconds = time.perf_counter() - began
-            if bar is not None:
-                bar.update(statistics.done - bar.n)
-            if saver is not None:
-                saver.update(seconds)
-    baselines = _baseline_returns(env, solution, statistics.episodes)
-    return summarise(statistics, agent.stored, seconds, solution is not None, baselines)
-
-
-def _progress_bar(statistics: RunStatistics) -> Any:
-    from tqdm import tqdm
-
-    return tqdm(
-        total=statistics.episodes,
-        initial=statistics.done,
-        unit=" episodes",
-        disable=None,
-        leave=False,
-    )
+    steps = None if steps is None else checks.whole("steps", steps, 1, 2**53)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of one argument, not {callback!r:.60}")
+    evaluator = None
+    if evaluates:
+        evaluator = Evaluator(
+            agent, env, evaluate_env, evaluate_every, evaluate_episodes, stop_at, seed, masks
+        )
+    training = Training(agent, env, episodes, seed, masks, steps, checkpoint, evaluator, log_dir)
+    if message := too_short(agent, env, training.episodes, steps, masks):
+        warnings.warn(message, stacklevel=2)
+    return training.play(progress, callback)

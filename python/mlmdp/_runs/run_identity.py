@@ -8,8 +8,10 @@ from typing import Any
 
 import gymnasium as gym
 
+from mlmdp._agents import OWN_AGENT
 from mlmdp._agents.base import Agent
 from mlmdp._compat import format1_identity
+from mlmdp._runs.own_agent import OwnAgent
 from mlmdp._support.digest import fingerprint
 from mlmdp._support.files import FilePath
 from mlmdp._support.object_digests import Contents
@@ -20,11 +22,15 @@ from mlmdp.features import Function
 from mlmdp.features._kinds import _base
 
 _PLATFORM = sysconfig.get_platform()
+# Parts of a run's identity that most runs, and the files of earlier releases, lack.
+_OPTIONAL = "log", "steps", "evaluate_every", "evaluate_episodes", "stop_at"
 _GO_ON = "or go on from its agent, with mlmdp.load"
 
 
-def settings_identity(agent: Agent, **run: Any) -> dict[str, Any]:
+def settings_identity(agent: Agent | OwnAgent, **run: Any) -> dict[str, Any]:
     """What the figures depend on besides the task, under names fit for a message."""
+    if isinstance(agent, OwnAgent):
+        return {"agent": agent.name, **run, "horizon": agent.horizon}
     return {
         "agent": agent._spec.saved_name,
         **run,
@@ -34,12 +40,16 @@ def settings_identity(agent: Agent, **run: Any) -> dict[str, Any]:
     }
 
 
-def with_own_code(task: Identity, agent: Agent, env: gym.Env) -> Identity:
-    """Add the user's feature function, and the user's subclass of the agent."""
-    own: dict[str, Any] = {}
+def with_own_code(
+    task: Identity, agent: Agent | OwnAgent, env: gym.Env, more: dict[str, Any] | None = None
+) -> Identity:
+    """Add the user's feature function, the agent's class if that is the user's, and `more`."""
+    own = dict(more or {})
     if isinstance(agent.features, Function):
         own["feature function"] = agent.features.function
-    if "_spec" not in vars(type(agent)):
+    if isinstance(agent, OwnAgent):
+        own["agent's class"] = type(agent.agent)
+    elif "_spec" not in vars(type(agent)):
         own["agent's class"] = type(agent)
     found = Contents(own, layers(env))
     ambiguity = f"{min(found.unseen)} cannot be looked into" if found.unseen else None
@@ -50,16 +60,20 @@ def with_own_code(task: Identity, agent: Agent, env: gym.Env) -> Identity:
 class RunIdentity:
     """What a checkpoint keeps of its run, and whether a file is of this one."""
 
-    def __init__(self, agent: Agent, env: gym.Env, **run: Any) -> None:
+    def __init__(self, agent: Agent | OwnAgent, env: gym.Env, **run: Any) -> None:
         self._agent, self._env = agent, env
         self._found = self._snapshot()  # before any probe can move a counter
         self._settings = settings_identity(agent, **run)
         choices = task._choices() if (task := task_of(env)) else {}
         self._rounded = task and task._rounded_fingerprint()
-        if points := agent._extras.get("actions", {}).get("points"):
-            choices = choices | {"action_points": points}
-        features = choices if agent._chose_features else self._settings["features"]
-        self._asked = fingerprint(agent._given, features, agent._engine.frozen)
+        self._asked: Any
+        if isinstance(agent, OwnAgent):
+            self._asked = agent.scalars()
+        else:
+            if points := agent._extras.get("actions", {}).get("points"):
+                choices = choices | {"action_points": points}
+            features = choices if agent._chose_features else self._settings["features"]
+            self._asked = fingerprint(agent._given, features, agent._engine.frozen)
         self._parts, self.ambiguity = with_own_code(identity(env), agent, env)
 
     def _snapshot(self) -> Parts:
@@ -75,13 +89,16 @@ class RunIdentity:
             "left": left,
             "platform": _PLATFORM,
             "rounded": self._rounded,
+            **({"reached": self._agent.scalars()} if isinstance(self._agent, OwnAgent) else {}),
         }
 
     def check(self, path: FilePath, header: dict[str, Any], finished: bool) -> None:
         """Raise unless the file's entries are those of this run."""
-        run, settings = header["run"], self._settings | {"log": self._settings.get("log")}
+        run, settings = header["run"], dict.fromkeys(_OPTIONAL) | self._settings
         other = [key for key, value in settings.items() if run["identity"].get(key) != value]
         other = [key for key in other if key not in self._defaults(path, header)]
+        if isinstance(self._agent, OwnAgent) and not other:
+            other += self._own_settings(run)
         saved, ambiguity = run.get("parts"), self.ambiguity
         if isinstance(saved, dict):
             # NumPy generates one task with other last bits on another platform.
@@ -95,23 +112,37 @@ class RunIdentity:
             other = ["task"] * (digest != run["identity"].get("task")) + other
             trusted &= not isinstance(self._agent.features, Function)
             ambiguity = None if trusted else "release 0.1.0 recorded too little of it"
+        go_on = "or delete it" if header.get("agent") == OWN_AGENT else _GO_ON
         if other:
             raise ValueError(
                 f"{path} is the checkpoint of another run, which differs in {', '.join(other)}: "
-                f"repeat that run's command, name another file, {_GO_ON}"
+                f"repeat that run's command, name another file, {go_on}"
             )
         if ambiguity and not (finished or isinstance(saved, dict)):  # that release promised as much
-            warnings.warn(f"{path} resumes, but may be of another task: {ambiguity}", stacklevel=4)
+            warnings.warn(f"{path} resumes, but may be of another task: {ambiguity}", stacklevel=5)
         elif ambiguity:
             raise ValueError(
                 f"{path} may be the checkpoint of another task, as {ambiguity}: name another file, "
-                + _GO_ON
+                + go_on
             )
         if isinstance(saved, dict):
             self._parts = saved
 
+    def _own_settings(self, run: dict[str, Any]) -> list[str]:
+        """An own agent must be as that run's was at its start, or as it was when last saved."""
+        now, began = self._asked, run.get("asked")
+        if not isinstance(began, dict):
+            return ["agent"]
+        if now == run.get("reached"):
+            self._asked = began
+            return []
+        changed = sorted(key for key in now.keys() | began.keys() if now.get(key) != began.get(key))
+        return [f"agent's settings ({', '.join(changed[:3])})"] if changed else []
+
     def _defaults(self, path: FilePath, header: dict[str, Any]) -> tuple[str, ...]:
         """What may differ only because a default has changed since the file was written."""
+        if isinstance(self._agent, OwnAgent):
+            return ()
         if header["run"].get("asked") == self._asked:
             return "features", "agent's settings"
         if "asked" in header["run"]:

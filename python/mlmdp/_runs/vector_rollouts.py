@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from mlmdp.envs._vector import DISABLED, NEXT_STEP, SAME_STEP, member_info
 from mlmdp.envs._wrappers import by_dimension
 from mlmdp.features._actions import actions_for
 from mlmdp.features._masks import JointMasks
-from mlmdp_fast.runtime.episode_loop import RunStatistics
+from mlmdp_fast.runtime.run_statistics import RunStatistics
 
 _MOST_IDLE_STEPS = 100
 _MASK = "action_mask"
@@ -35,11 +36,18 @@ class VectorRollout:
     """Episodes count in the order in which they begin, and each one begun is played out.
 
     Short ones would otherwise be favoured. A member without an episode gets the first action
-    allowed, and is not learned from, until it is reset.
+    allowed, and is not learned from, until it is reset. No episode begins once `steps` steps have
+    been learned from.
     """
 
     def __init__(
-        self, agent: Any, env: Any, statistics: RunStatistics, seed: int | None, masks: bool
+        self,
+        agent: Any,
+        env: Any,
+        statistics: RunStatistics,
+        seed: int | None,
+        masks: bool,
+        steps: int | None,
     ) -> None:
         _vector.check_wrappers(env)
         self._agent, self._env, self._statistics, self._masks = agent, env, statistics, masks
@@ -47,7 +55,7 @@ class VectorRollout:
         self._actions = actions_for(agent, self._space)
         self._joint, self._size = JointMasks(self._actions), env.unwrapped.num_envs
         self._asks_members = masks and _vector.members_have_mask_methods(env)
-        self._seed, self._begun = seed, 0
+        self._seed, self._begun, self._steps_left = seed, 0, steps or math.inf
         self._playing: dict[int, _Episode] = {}  # by member
         self._over: dict[int, _Episode] = {}  # by number, until all before them are over too
         self._resetting = np.zeros(self._size, bool)
@@ -55,12 +63,13 @@ class VectorRollout:
 
     def play(self) -> None:
         until = time.perf_counter() + SLICE_SECONDS
-        while self._statistics.done < self._statistics.episodes and time.perf_counter() < until:
+        while self._statistics.may_play and time.perf_counter() < until:
+            if episode := self._over.pop(self._statistics.done, None):
+                self._statistics.add(episode.total_reward, 0.0, episode.steps, episode.stored)
+                continue
             if not self._playing:
                 self._reset()
             self._step()
-            while episode := self._over.pop(self._statistics.done, None):
-                self._statistics.add(episode.total_reward, 0.0, episode.steps, episode.stored)
 
     def _reset(self) -> None:
         env, everyone = self._env, np.ones(self._size, bool)
@@ -94,7 +103,7 @@ class VectorRollout:
         if not members.any():
             return
         seen = list(iterate(self._env.observation_space, batch))
-        for i in np.flatnonzero(members)[: self._statistics.episodes - self._begun].tolist():
+        for i in np.flatnonzero(members)[: self._statistics.last - self._begun].tolist():
             self._playing[i] = _Episode(self._begun, view(seen[i]), self._mask(info, i))
             self._begun += 1
         self._note_masks(members, info)
@@ -136,10 +145,13 @@ class VectorRollout:
             agent.learn(episode.obs, chosen[i], rewards[i], obs, episode.steps, episode.mask, mask)
             episode.obs, episode.mask = obs, mask
             episode.steps += 1
+            self._steps_left -= 1
             episode.total_reward += float(rewards[i])
             episode.stored += agent.stored - stored
             if done[i] or episode.steps == agent.horizon:
                 self._over[episode.number] = self._playing.pop(i)
+        if self._steps_left <= 0:
+            self._statistics.last = self._begun
         self._note_masks(np.ones(self._size, bool), info)
         if self._mode == NEXT_STEP:
             done, self._resetting = self._resetting, done

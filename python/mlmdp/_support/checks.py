@@ -68,7 +68,7 @@ def seed(value: Any) -> int | None:
 
 def stream(value: int | None, purpose: str) -> np.random.SeedSequence:
     """A stream of its own for each use of a seed; `reset(seed=value)` draws from none of them."""
-    key = ("agent", "features", "task", "rows").index(purpose) + 1
+    key = ("agent", "features", "task", "rows", "evaluation").index(purpose) + 1
     return np.random.SeedSequence(seed(value), spawn_key=(key,))
 
 

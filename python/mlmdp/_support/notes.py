@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 WARNING = "warning: "
+_UNITS = "B", "kB", "MB", "GB", "TB", "PB"
 
 
 class TableWarning(UserWarning):
@@ -23,6 +24,13 @@ class TableWarning(UserWarning):
 def listing(names: Sequence[str]) -> str:
     """The first six names, and a count of the rest."""
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
+def in_units(size: float) -> str:
+    """A number of bytes, to two significant digits."""
+    size = float(f"{size:.2g}")
+    power = sum(size >= 1000**i for i in range(1, len(_UNITS)))
+    return f"{size / 1000**power:,g} {_UNITS[power]}"
 
 
 def row_number(usable: NDArray[np.bool_], row: Any) -> str:

@@ -14,7 +14,7 @@ from mlmdp._runs.run import run
 from mlmdp._support import checks
 from mlmdp.features import Function
 from mlmdp.features._actions import count_actions
-from mlmdp_fast.runtime.episode_loop import CURVE_POINTS
+from mlmdp_fast.runtime.run_statistics import CURVE_POINTS
 
 
 class _Rows:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mlmdp._support import checks
 from mlmdp._support.digest import fingerprint
-from mlmdp.envs._finite import FiniteMDP, SureMDP
+from mlmdp.envs._finite import FiniteMDP
 from mlmdp_fast.common.arrays import require_memory
 from mlmdp_fast.runtime.finite_mdp import MDPSampler, SwitchingMDPSampler
 
@@ -102,7 +102,7 @@ def textbook_riverswim(
     transitions, rewards = _river(
         n_states, checks.real("near", near, 0, 1e50), checks.real("far", far, 0, 1e50)
     )
-    return SureMDP(transitions, rewards, horizon, start=np.eye(1, len(rewards))[0])
+    return FiniteMDP(transitions, rewards, horizon, start=np.eye(1, len(rewards))[0], noise=0)
 
 
 def deep_sea(horizon: int = 10, seed: int = 0) -> FiniteMDP:
@@ -126,6 +126,7 @@ def deep_sea(horizon: int = 10, seed: int = 0) -> FiniteMDP:
 
 class _Trap(FiniteMDP):
     reward_range = (-0.5, 0.5)
+    _repeats = False
 
     def __init__(self, rounds: int, eps: float) -> None:
         self._length, self._switch = rounds, rounds // 2
@@ -135,7 +136,9 @@ class _Trap(FiniteMDP):
         super().__init__(np.full((3, 2, 3), 1 / 3), rewards, 1, phi)
 
     def _make_model(self) -> MDPSampler:
-        return SwitchingMDPSampler(*self._arrays(), self.start, 1, False, self._switch)
+        moves, rewards = self._arrays()
+        noise = np.zeros_like(rewards)
+        return SwitchingMDPSampler(moves, rewards, self.start, 1, noise, None, self._switch)
 
     def _mean_start(self, first: int, stop: int) -> NDArray[np.float64]:
         early = max(min(stop, self._switch) - first, 0) / (stop - first)

@@ -71,7 +71,7 @@ class Copier:
     ----------
     rebuilt : list of str
         Attributes that cannot be looked into, and are in each copy as its class makes them.
-    untrue : str or None
+    differs_in : str or None
         An attribute in which copies differ all the same.
     names_files : bool
     """
@@ -100,6 +100,12 @@ class Copier:
         self._lost = [(i, name, vars(own[i])[name]) for i, name in self._differences(held)]
         if self._lost and (still := self._differences(held)):
             self.differs_in = still[0][1]
+
+    def checked(self) -> Copier:
+        """Itself, if its copies are faithful."""
+        if self.differs_in:
+            raise CannotCopy(f"its copies differ from it in {self.differs_in}")
+        return self
 
     def _layers(self) -> list[Any]:
         return _quiet_layers(self._env) if self._quiet else layers(self._env)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import random
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -14,6 +13,7 @@ from uuid import uuid4
 import gymnasium as gym
 import numpy as np
 
+from mlmdp._support import global_random
 from mlmdp._support.digest import fingerprint
 from mlmdp._support.object_digests import Contents
 from mlmdp._support.stand_ins import GLOBAL, bits_of
@@ -53,17 +53,9 @@ def contents(env: gym.Env) -> Contents:
     return Contents(named, every)
 
 
-@contextlib.contextmanager
-def _seeded_globals() -> Iterator[None]:
-    """Many environments draw from the global generators. The user's streams are put back."""
-    states = random.getstate(), np.random.get_state()
-    random.seed(0)
-    np.random.seed(0)
-    try:
-        yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
+def quiet_copier(env: gym.Env) -> Copier:
+    """Makes faithful copies that draw no frames and write to none of the original's open files."""
+    return Copier(env, True, contents(env).stand_ins).checked()
 
 
 def _inspect(clone: gym.Env) -> Parts:
@@ -86,7 +78,7 @@ def _probe(open_clone: Callable[[], AbstractContextManager[gym.Env]]) -> list[Pa
     found = []
     try:
         for _ in range(2):
-            with open_clone() as clone, _seeded_globals():
+            with open_clone() as clone, global_random.seeded():
                 found.append(_inspect(clone))
     except Exception:  # a copy that cannot even be reset
         return None

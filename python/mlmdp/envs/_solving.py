@@ -76,11 +76,18 @@ def reward_bounds(env: gym.Env) -> tuple[float, float] | None:
     return (low, high) if 0 < high - low < np.inf else None
 
 
-def _backup(env: gym.Env) -> Callable[[int, Array], Any] | None:
-    """The function from a step and the next values to Q."""
+def finite_mdp(env: gym.Env) -> FiniteMDP | None:
+    """The `FiniteMDP` inside, unless a wrapper or a subclass may play unlike its arrays."""
     bare = env.unwrapped
     if isinstance(bare, FiniteMDP) and is_plain(env) and type(bare).step is FiniteMDP.step:
-        moves, rewards = bare._arrays()
+        return bare
+    return None
+
+
+def _backup(env: gym.Env) -> Callable[[int, Array], Any] | None:
+    """The function from a step and the next values to Q."""
+    if (task := finite_mdp(env)) is not None:
+        moves, rewards = task._arrays()
         return lambda h, v: (
             rewards[h % len(rewards)] + np.einsum("sat,t->sa", moves[h % len(moves)], v)
         )

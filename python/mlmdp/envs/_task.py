@@ -22,6 +22,8 @@ class Task(gym.Env):
         Rewards and transitions are the same at every step.
     _length : int
         The episodes of a run, unless the user gives them.
+    _repeats : bool
+        Its episodes are alike and independent, so that those of a copy can test a policy.
     _position : int
         The episodes begun since the last seed. With `np_random`, it is all the state that a
         checkpoint must keep.
@@ -32,6 +34,7 @@ class Task(gym.Env):
     horizon: int
     stationary: bool = True
     _length: int = 1000
+    _repeats: bool = True
     _position: int
     _yardsticks: tuple[float | None, float | None] = None, None
 

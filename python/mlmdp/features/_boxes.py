@@ -44,6 +44,12 @@ class Adaptive(Fourier):
     def _arrays(self) -> tuple[NDArray[Any], ...]:  # type: ignore[override]
         return Fourier(self._low, self._high, self.d // self.p, self.p)._arrays
 
+    def __call__(self, obs: Any) -> NDArray[np.float64]:
+        raise TypeError(
+            "fitted Q-iteration changes its features as it learns, so they cannot be called: use "
+            "the agent's explain, or give an agent fixed features, such as Fourier"
+        )
+
     def _saved(self) -> dict[str, Any]:
         return {
             "low": self._low, "high": self._high, "n_actions": self.n_actions,

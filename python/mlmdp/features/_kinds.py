@@ -6,7 +6,7 @@ Each builds the `Encoder` with which the core computes them, and says how it is 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,14 @@ from mlmdp._support import checks
 from mlmdp.features import _fourier
 from mlmdp_fast.common.arrays import as_numbers
 from mlmdp_fast.inputs.encoder import NORM_SLACK, Encoder
+from mlmdp_fast.inputs.named_observations import Names
+from mlmdp_fast.inputs.readers import feature_rows
 
 renames.forward_old_names(__name__)
 
 
 class Features:
-    """The base of all features.
+    """The base of all features. Call one with an observation to get its feature vectors.
 
     Attributes
     ----------
@@ -34,6 +36,24 @@ class Features:
 
     d: int
     n_actions: int | None = None
+
+    def __call__(self, obs: Any) -> NDArray[np.float64]:
+        """phi(obs, a) for every action, as (actions, d), in the order of `Agent.weights`.
+
+        Examples
+        --------
+        >>> PerAction(2, n_actions=2)([0.6, 0.8]).tolist()
+        [[0.6, 0.8, 0.0, 0.0], [0.0, 0.0, 0.6, 0.8]]
+        """
+        rows, blocks = next(self._rows([obs]))
+        phi = np.zeros((len(blocks), self.d // rows.shape[1], rows.shape[1]))
+        phi[np.arange(len(blocks)), blocks] = rows
+        return phi.reshape(len(blocks), self.d)
+
+    def _rows(self, observations: Iterable[Any]) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+        """For each observation, the non-zero part of its feature vectors: see `feature_rows`."""
+        names = Names(None, isinstance(self, Dense))
+        return feature_rows(self._encoder(False), (names.read(x, "obs") for x in observations))
 
     @classmethod
     def _saved_name(cls) -> str:
@@ -134,8 +154,8 @@ class Table(Features):
 
     def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
         with np.errstate(over="ignore"):
-            longest = np.linalg.norm(self.phi, axis=2).max()
-        if unit_norm and longest > 1 + NORM_SLACK:
+            longest = np.linalg.norm(self.phi, axis=2).max() if unit_norm else 0
+        if longest > 1 + NORM_SLACK:
             raise ValueError(
                 f"phi has a feature norm of {longest:.7g}, and this agent needs at most 1: "
                 "divide phi by that, or use LadderUCB, which takes any scale"
@@ -271,6 +291,12 @@ class Function(Features):
 
     def _encoder(self, unit_norm: bool, constant: bool = False) -> Encoder:
         return self.features._encoder(unit_norm, constant)
+
+    def __call__(self, obs: Any) -> NDArray[np.float64]:
+        return self.features(self.function(obs))
+
+    def _rows(self, observations: Iterable[Any]) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+        return self.features._rows(map(self.function, observations))
 
 
 def _resolve(features: Any) -> Features:

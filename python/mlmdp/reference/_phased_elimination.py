@@ -121,7 +121,7 @@ class PhasedElimination(Reference):
 
     def _plan(self) -> None:
         super()._plan()
-        self._planned_sizes = self.counts
+        self._planned_sizes = [[len(psi.rewards) for psi in sets] for sets in self._sets]
 
     def _admit(self, step: int, x: Array, allowed: Mask, action: int) -> list[int]:
         """The first phase at which the action's norm is too large.

@@ -35,13 +35,17 @@ class SupLSVIUCB(PhasedElimination):
         eps_mis: float | None = None,
         alpha: float | None = None,
         ridge: float = 16.0,
+        stationary: bool = False,
+        replan_growth: float = 0.0,
         reward_range: tuple[float, float] = (0.0, 1.0),
         seed: int | None = None,
         ties: str = "first",
     ) -> None:
         d, delta = _resolve(features).d, checks.fraction("delta", delta)
         levels = count_levels(d, tolerance(d, eps_tol, episodes, eps_mis))
-        self._start(features, horizon, levels, ridge, seed, ties, reward_range)
+        self._start(
+            features, horizon, levels, ridge, seed, ties, reward_range, stationary, replan_growth
+        )
         paper = 42 * d * horizon * levels * np.sqrt(np.log(3 * d * horizon * levels / delta))
         self.alpha = checks.real("alpha", paper if alpha is None else alpha)
         self._eps_rnd = 2.0 ** (-4 * levels) / d

@@ -65,6 +65,7 @@ class LabelledTable(Task):
     """
 
     horizon = 1
+    _repeats = False
     reward_range = (0.0, 1.0)
     columns: Mapping[str, str] = MappingProxyType({})  # these defaults serve older pickles
     _linear = False
