@@ -20,6 +20,7 @@ from mlmdp_fast.common.kernels import current as kernel
 
 if TYPE_CHECKING:
     from mlmdp import adapters, envs, offline, reference, tables
+    from mlmdp._diagnosis.diagnose import diagnose
     from mlmdp._runs.compare import compare
     from mlmdp._runs.make import make_agent
     from mlmdp._runs.result import Result
@@ -43,6 +44,7 @@ __all__ = [
     "Uniform",
     "adapters",
     "compare",
+    "diagnose",
     "envs",
     "features",
     "kernel",
@@ -59,6 +61,7 @@ __all__ = [
 _HOMES = {
     "Result": "_runs.result",
     "compare": "_runs.compare",
+    "diagnose": "_diagnosis.diagnose",
     "make_agent": "_runs.make",
     "run": "_runs.run",
     "verify": "_runs.verify",

@@ -38,7 +38,11 @@ def test_the_main_job_inside_and_outside_the_checkout(inside, tmp_path):
         "run", "FrozenLake-v1", "--agent", "sup-lsvi-ucb", "--horizon", 20, "--episodes", 500,
         cwd=ROOT if inside else tmp_path,
     )  # fmt: skip
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    (warning,) = done.stderr.splitlines()
+    assert warning.startswith(
+        "mlmdp: warning: Sup-LSVI-UCB cannot leave exploration in 500 episodes"
+    )
     for phrase in (
         "optimal play          0.199",
         "uniform play",

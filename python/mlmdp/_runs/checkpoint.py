@@ -54,6 +54,7 @@ class Checkpoint:
         self._seed = run["seed"]
         self._due = time.monotonic() + INTERVAL_SECONDS
         self._signal: int | None = None
+        self.stopped = False  # by the callback
 
     def resume(self) -> float | None:
         """Restore the agent, environment and statistics, and return the seconds run so far."""
@@ -95,17 +96,20 @@ class Checkpoint:
             raise archive.damaged(path, error) from None
         return seconds
 
-    def _is_due(self) -> bool:
-        return time.monotonic() >= self._due or self._statistics.finished
+    def _is_leaving(self) -> bool:
+        return self.stopped or self._statistics.finished
 
-    def update(self, seconds: float, leaving: bool) -> None:
-        """Save if it is time, the run is `leaving` or over, or a signal came; then obey that."""
+    def _is_due(self) -> bool:
+        return time.monotonic() >= self._due or self._is_leaving()
+
+    def update(self, seconds: float) -> None:
+        """Save if it is time, the run is over or `stopped`, or a signal came; then obey that."""
         began, stop = time.monotonic(), self._signal
-        if stop or leaving or self._is_due():
+        if stop or self._is_due():
             bare = self._env.unwrapped
             header, arrays = self._agent._export()
             header["run"] = {
-                **self._identity.entries(bool(stop) or leaving or self._statistics.finished),
+                **self._identity.entries(bool(stop) or self._is_leaving()),
                 "random": _plain(bare.np_random.bit_generator.state),
                 "position": bare._position if isinstance(bare, Task) else 0,
                 "seconds": seconds,

@@ -79,7 +79,7 @@ def choose_features(
     return _for_space(env, n_actions, seed, adapts) if given is None else given, {}
 
 
-def _horizon(env: gym.Env) -> int:
+def default_horizon(env: gym.Env) -> int:
     if (limit := time_limit(env)) is not None:
         return limit
     remedy = "give the length of an episode, as horizon= or --horizon"
@@ -153,7 +153,7 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
     actions = list_actions(action_space(env), points)
     n_actions = count_actions(env) if actions is None else len(actions)
     if (horizon := settings.pop("horizon", None)) is None:
-        horizon = _horizon(env)
+        horizon = default_horizon(env)
     defaults: dict[str, Any] = {"horizon": horizon, "seed": seed}
     if spec.pools_steps:
         task = task_of(env)

@@ -1,4 +1,4 @@
-"""A user's own agent: any object with `act` and `learn`. docs/guide/experiments.md has the rules."""
+"""A user's own agent: any object with `act` and `learn`. See docs/guide/experiments.md."""
 
 from __future__ import annotations
 

@@ -35,8 +35,21 @@ class Factory:
     def inner(self) -> Any:
         return self.make.func if isinstance(self.make, functools.partial) else self.make
 
+    @property
+    def _has_constructor(self) -> bool:
+        make: Any = self.make
+        return not isinstance(make, type) or (make.__init__, make.__new__) != (
+            object.__init__,
+            object.__new__,
+        )
+
+    def __call__(self, env: Any, seed: int, **settings: Any) -> Any:
+        return self.make(*(env, seed) * self._has_constructor, **settings)
+
     def setting_names(self) -> list[str]:
         """The keywords that it names, after the environment and the seed."""
+        if not self._has_constructor:
+            return []
         try:
             (signature := inspect.signature(self.make)).bind_partial("env", "seed")
         except ValueError:  # compiled code may have no signature
@@ -44,7 +57,7 @@ class Factory:
         except TypeError:
             raise TypeError(
                 f"{_cell(self.inner)} is called as {_cell(self.inner)}(env, seed), and takes "
-                f"{signature}: give it those two arguments, or give a function of them that makes it"
+                f"{signature}: give it those two arguments, or wrap it in a function of them"
             ) from None
         later = list(signature.parameters.values())[2:]
         return [one.name for one in later if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
@@ -82,7 +95,7 @@ class Entry:
     def make(self, env: Any, seed: int) -> Any:
         if self.factory is None:
             return make_agent(self.agent, env, seed, **self.settings)
-        return self.factory.make(env, seed, **self.settings)
+        return self.factory(env, seed, **self.settings)
 
 
 def _cell(value: Any) -> Any:
@@ -113,7 +126,7 @@ def points(grid: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], dict[str, 
 
 
 def _named(agents: Any) -> dict[str, tuple[Factory | None, dict[str, Any]]]:
-    """By name, what makes each agent if it is the user's, and the settings that are for it alone."""
+    """By name, what makes each agent if it is the user's, and the settings for it alone."""
     if isinstance(agents, str) or not np.iterable(agents):
         agents = agents.split(",") if isinstance(agents, str) else [agents]
     pairs = agents.items() if isinstance(agents, Mapping) else [(one, {}) for one in agents]
@@ -147,7 +160,10 @@ def entries(agents: Any, settings: Mapping[str, Any], grid: Mapping[str, Any]) -
         for name, (factory, _) in named.items()
     }
     for key in (*settings, *grid):
-        checks.choice("setting", key, sorted({"horizon"}.union(*known.values()) - {"seed"}))
+        try:
+            checks.choice("setting", key, sorted({"horizon"}.union(*known.values()) - {"seed"}))
+        except ValueError as error:
+            raise ValueError(f"{error}. The task's settings go in env_grid or --env-grid") from None
     found = []
     for name, (factory, own) in named.items():
         fixed = {key: value for key, value in settings.items() if key in known[name]}

@@ -145,7 +145,8 @@ class Training:
             stopped = answer is True or answer is np.True_
         finally:
             if self._saver:
-                self._saver.update(self._seconds, stopped)
+                self._saver.stopped = stopped
+                self._saver.update(self._seconds)
         return stopped
 
     def _count(self) -> int:
