@@ -48,7 +48,9 @@ nav:
       - guide/tutorial.md
       - guide/choosing-an-agent.md
       - guide/gymnasium.md
+      - guide/training.md
       - guide/agents.md
+      - guide/diagnosis.md
       - guide/bandit.md
       - guide/logs.md
       - guide/episodes.md
@@ -61,6 +63,7 @@ nav:
   - Methods:
       - methods/published-algorithms.md
       - methods/incremental-planning.md
+      - methods/diagnosis.md
       - methods/ladder.md
       - methods/fitted-q.md
       - methods/fourier-features.md
@@ -72,6 +75,7 @@ nav:
       - benchmarks/speed.md
       - benchmarks/million-episodes.md
       - benchmarks/paper-claims.md
+      - benchmarks/studies.md
       - benchmarks/ladder.md
       - benchmarks/generated-tasks.md
       - benchmarks/control.md

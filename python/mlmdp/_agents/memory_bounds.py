@@ -36,13 +36,17 @@ def bound(
     masks: bool,
     samples: list[float],
     growth: float = _GROWTH,
+    n_states: int = 0,
 ) -> float:
-    """The most bytes that an engine can take, if level l stores at most samples[l] samples."""
+    """The most bytes that an engine can take, if level l stores at most samples[l] samples.
+
+    `n_states` is the number of states, where that is known and the encoder does not know it.
+    """
     ridge, horizon = engine.ridge, engine.plan.horizon
     n_rows = n_actions if encoder.row_per_slot else 1
     state = state_bytes(ridge.stride, ridge.levels, n_rows, n_actions) + 40
     masks_per_state = 2.0 ** min(n_actions, 500) if masks else 1
-    states = min(sum(samples), encoder.n_states * masks_per_state or math.inf)
+    states = min(sum(samples), (n_states or encoder.n_states) * masks_per_state or math.inf)
     edges = sum(min(n, ridge.blocks * (states + 1)) + 1 for n in samples)
     store = (states + 1) * state + edges * (edge_bytes(ridge.stride) + 16)
     total: float = (

@@ -56,6 +56,10 @@ class HeldOut:
     values: tuple[float, float]
     floor: float
 
+    @property
+    def is_shown(self) -> bool:
+        return bool(self.misfit()[1][0] > 0)
+
     def misfit(self, labels: Index | None = None) -> tuple[Array, Array, Array]:
         """For the rows of each label, or for all: the estimate, and the ends of its 95% interval.
 
@@ -153,7 +157,11 @@ def _action_indices(log: EpisodeLog, n_actions: int) -> Index:
 def hold_out(
     log: EpisodeLog, features: Features, pooled: bool, sees_step: bool, seed: int | None
 ) -> HeldOut:
-    """With `pooled`, all steps share their weights. `sees_step` is about the richer model."""
+    """With `pooled`, all steps share their weights. `sees_step` is about the richer model.
+
+    The noise of the next values can hide a misfit in the rewards. So if none is shown, the value
+    function 0 is tried too. Each of the two raises a false alarm with probability 2.5%.
+    """
     random = np.random.default_rng(checks.stream(seed, "rows"))
     table, states, following = _states(log, features)
     indices = _action_indices(log, table.blocks.shape[1])
@@ -177,13 +185,11 @@ def hold_out(
     )
     x, blocks = table.of_pairs(states, actions)
     values = _next_values(log, table, rows, (x, blocks), following[rows], allowed[rows], pooled)
-    targets = log.rewards[rows] + values
-    size = float(abs(targets).max()) or 1.0
 
     folds = (random.permutation(count) % richer_model.FOLDS)[episodes]
     groups = (blocks + (0 if pooled else steps * table.n_blocks)) * richer_model.FOLDS + folds
     linear = LeastSquares(x, np.unique(groups, return_inverse=True)[1])
-    errors = linear.residuals(targets / size)
+    inflation = 1 / np.sqrt((1 - linear.leverages()).clip(1e-6))
 
     n_actions = table.blocks.shape[1]
     inputs = [log.observations[rows]] + [x] * (table.rows.shape[1] > 1 or log.discrete)
@@ -192,13 +198,20 @@ def hold_out(
         tables += [tables[0] * log.longest + steps]
         groupings += [steps, steps * n_actions + actions]
         inputs[0] = np.c_[inputs[0], steps]
-    predictions = linear.residuals(
-        richer_model.predict(errors, folds, inputs, tables, groupings, random)
-    )
-    sizes = np.sqrt(np.bincount(folds, predictions**2) / np.bincount(folds))[folds]
-    directions = np.where(sizes > 1e-12, predictions / sizes.clip(1e-12), 0)
-    inflation = 1 / np.sqrt((1 - linear.leverages()).clip(1e-6))
-    return HeldOut(
-        rows, episodes, states, size * errors, size * predictions, directions, inflation,
-        (float(values.min()), float(values.max())), _NEGLIGIBLE * size,
-    )  # fmt: skip
+
+    def test(values: Array) -> HeldOut:
+        targets = log.rewards[rows] + values
+        errors = linear.residuals(targets / (size := float(abs(targets).max()) or 1.0))
+        predictions = richer_model.predict(errors, folds, inputs, tables, groupings, random)
+        predictions = linear.residuals(predictions)
+        sizes = np.sqrt(np.bincount(folds, predictions**2) / np.bincount(folds))[folds]
+        directions = np.where(sizes > 1e-12, predictions / sizes.clip(1e-12), 0)
+        return HeldOut(
+            rows, episodes, states, size * errors, size * predictions, directions, inflation,
+            (float(values.min()), float(values.max())), _NEGLIGIBLE * size,
+        )  # fmt: skip
+
+    found = test(values)
+    if found.is_shown or not (values.any() and found.directions.any()):
+        return found
+    return of_rewards if (of_rewards := test(0 * values)).is_shown else found

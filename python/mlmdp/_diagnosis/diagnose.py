@@ -89,7 +89,7 @@ def diagnose_log(
     eps_mis = parts and (max(parts[0][0], parts[1][0]), max(parts[0][1], parts[1][1]))
     is_exact = eps_mis == (0, 0)
     notes = [note for note in log.notes[1:] if not is_played]
-    notes.append(findings.misfit_note(low > 0, high, bool(found.directions.any()), places))
+    notes.append(findings.misfit_note(found, log.longest > 1 and found.values == (0, 0), places))
     if log.longest > 1 and not task:
         notes[-1] += (
             " All steps were fitted with the same weights."

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mlmdp._agents.constants import paper_levels
 from mlmdp._diagnosis.assumption_bounds import Bounds
+from mlmdp._diagnosis.bellman_error import HeldOut
 from mlmdp._diagnosis.exact_lsvi import Returns
 
 _DEFAULT_TOLERANCE = 0.05
@@ -19,13 +20,17 @@ _BETTER_FEATURES = (
 )
 
 
+def _rounded_down(value: float, digits: int) -> float:
+    unit = 10.0 ** (math.floor(math.log10(abs(value) or 1)) + 1 - digits)
+    return round(math.floor(value / unit + 1e-6) * unit, 15)
+
+
 def bounds_text(bounds: Bounds) -> str:
     """Bounds are rounded outwards, unless they are equal."""
     low, high = bounds
     if low == high:
         return f"{high:.3g}"
-    unit = 10.0 ** (math.floor(math.log10(high)) - 2)
-    return f"{math.floor(low / unit) * unit:.3g} to {math.ceil(high / unit - 1e-9) * unit:.3g}"
+    return f"{_rounded_down(low, 3):.3g} to {-_rounded_down(-high, 3):.3g}"
 
 
 def tolerance_note(at_least: float, is_exact: bool, d: int) -> str:
@@ -34,6 +39,7 @@ def tolerance_note(at_least: float, is_exact: bool, d: int) -> str:
             "The features meet the paper's assumption exactly, so eps_tol alone sets the accuracy "
             "at which Sup-LSVI-UCB settles. Halving it takes four times the samples."
         )
+    at_least = _rounded_down(at_least, 2)
     start = (
         "Sup-LSVI-UCB's regret bound settles in proportion to the larger of eps_mis and eps_tol, "
         f"and eps_mis is at least {at_least:.2g}. "
@@ -74,18 +80,24 @@ def agent_note(returns: Returns | None, is_exact: bool, is_shown: bool) -> str:
     return "Nothing here speaks against these features, with any of the agents or with any eps_tol."
 
 
-def misfit_note(is_shown: bool, high: float, is_testable: bool, places: pd.DataFrame) -> str:
-    if not is_testable:
+def misfit_note(found: HeldOut, of_rewards: bool, places: pd.DataFrame) -> str:
+    misfit, low, high = (figure[0] for figure in found.misfit())
+    if not found.directions.any():
         return (
             "On these episodes the features can fit all that the richer model can, as one-hot "
             "features do, or as any do on few episodes. So there is no misfit to measure."
         )
-    if not is_shown:
+    if not low:
         return f"No misfit is shown: what the richer model predicts is at most {high:.2g}."
     named = ", ".join(f"{row.place} ({row.misfit:.2g})" for row in places[:3].itertuples())
-    return "The features miss something that a richer model predicts." + (
-        f" The misfit is most surely large at {named}." if named else ""
+    start = (
+        f"The features miss something{' in the rewards' * of_rewards} that a richer model predicts."
     )
+    if not named:
+        return start
+    if (places["low"] > misfit).any():
+        return f"{start} The misfit is largest at {named}."
+    return f"{start} No place is clearly worse than the rest; the misfit is surest at {named}."
 
 
 def limits_note(has_model: bool, is_played: bool) -> str:

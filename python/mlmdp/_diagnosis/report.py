@@ -99,12 +99,12 @@ class Diagnosis:
         heights = [2.6, 1] if self._returns else [1]
         panels = figure.subplots(len(heights), 2, squeeze=False, height_ratios=heights)
         self._draw_calibration(panels[0, 0])
-        overall = ("all steps", 1, self.misfit, *self.misfit_interval)
+        overall = ("everywhere", 1, self.misfit, *self.misfit_interval)
         names, _, misfit, low, high = zip(overall, *self.places.to_numpy(), strict=True)
         axes = panels[0, 1]
         axes.axvspan(*self.misfit_interval, color="C0", alpha=0.12, linewidth=0)
         _draw_ranges(axes, [plot.literal(f"{name:.40}") for name in names], low, high, misfit)
-        shown = "Where the misfit is most surely large" if low[0] else "No misfit is shown"
+        shown = "Where the misfit is surest" if low[0] else "No misfit is shown"
         axes.set(title=shown, xlabel="misfit, with 95% interval", xlim=(0, 1.05 * max(high) or 1))
         if self._parts and self._returns:
             _draw_ranges(panels[1, 0], ["rewards", "transitions"], *zip(*self._parts, strict=True))

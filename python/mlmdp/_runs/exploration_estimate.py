@@ -58,8 +58,8 @@ def _spread(features: Features, observations: Iterable[Any], masks: Any = None) 
     )
 
 
-def _survey(agent: Agent, env: Any, masks: bool) -> tuple[list[_Spread], float]:
-    """A spread for each group of steps, and the mean length of an episode of uniform play."""
+def _survey(agent: Agent, env: Any, masks: bool) -> tuple[list[_Spread], float, int]:
+    """A spread for each group of steps, uniform play's mean length, and the states, or else 0."""
     from mlmdp.envs._model import model_of  # SciPy, which other runs need not load
 
     horizon, pooled = agent.horizon, len(agent.counts) == 1
@@ -69,7 +69,11 @@ def _survey(agent: Agent, env: Any, masks: bool) -> tuple[list[_Spread], float]:
         reached = (visits.sum(axis=0, keepdims=True) if pooled else visits) > 0
         sets, which = np.unique(reached[reached.any(axis=1)], axis=0, return_inverse=True)
         spreads = [_spread(features, np.flatnonzero(one) + model.first_state) for one in sets]
-        return [spreads[i] for i in which.ravel()], float(visits.sum())
+        return (
+            [spreads[i] for i in which.ravel()],
+            float(visits.sum()),
+            int(reached.any(axis=0).sum()),
+        )
     seen, allowed, episodes = list[Any](), list[Any](), 0
     until = time.monotonic() + _PROBE_SECONDS
     # Whatever is wrong with the task or the features, the run itself will say so.
@@ -82,10 +86,10 @@ def _survey(agent: Agent, env: Any, masks: bool) -> tuple[list[_Spread], float]:
                 if len(seen) >= _PROBE_STEPS or time.monotonic() > until:
                     break
         spread = _spread(agent.features, seen, allowed if masks else None)
-        return [spread] * len(agent.counts), len(seen) / episodes
+        return [spread] * len(agent.counts), len(seen) / episodes, 0
     p, n_actions = agent._encoder.p, agent.features.n_actions or 1
     spread = _Spread(np.full(p, 1 / p), agent._encoder.blocks, n_actions)
-    return [spread] * len(agent.counts), horizon
+    return [spread] * len(agent.counts), horizon, 0
 
 
 def _samples(agent: Agent, spread: _Spread) -> NDArray[np.float64]:
@@ -104,7 +108,7 @@ def _samples(agent: Agent, spread: _Spread) -> NDArray[np.float64]:
 
 
 def exploration_needs(agent: Agent, env: Any, masks: bool = False) -> Needs:
-    spreads, length = _survey(agent, env, masks)
+    spreads, length, n_states = _survey(agent, env, masks)
     by_spread = {id(spread): spread for spread in spreads}
     counted = {key: _samples(agent, spread) for key, spread in by_spread.items()}
     samples = np.array([counted[id(spread)] for spread in spreads])
@@ -112,7 +116,13 @@ def exploration_needs(agent: Agent, env: Any, masks: bool = False) -> Needs:
     episodes = samples.sum(axis=1).max() / (length if len(agent.counts) == 1 else 1)
     engine: Any = agent._engine
     memory = memory_bounds.bound(
-        engine, agent._encoder, spreads[0].n_actions, False, samples.mean(axis=0).tolist(), _GROWTH
+        engine,
+        agent._encoder,
+        spreads[0].n_actions,
+        False,
+        samples.mean(axis=0).tolist(),
+        _GROWTH,
+        n_states,
     )
     return Needs(float(episodes), float(samples.sum()), memory)
 
