@@ -124,8 +124,11 @@ cdef class PhasedElimination(Rule):
 
         A state that explores is worth the previous phase's best estimate plus a bonus. The paper
         calls this off-policy, since that best action need not be the one played.
+
+        Pooled steps project on the steps that are left. At H, a state that explores would be worth
+        as much at any step, and the agent would put off going there until the episode's end.
         """
-        cdef double best, bonus = 0, horizon = self.plan.horizon
+        cdef double best, bonus = 0, horizon = self.plan.horizon - step * self.plan.pooled
         if self.frozen:
             level = self.most_certain_level(states, start, stop, step, level, explores)
         elif explores:

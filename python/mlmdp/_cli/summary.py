@@ -53,7 +53,7 @@ def describe(args: Namespace, agent: Agent, env: Any, result: Result) -> str:
     ]
     title = f"{args.agent} on {_source(args.env)}"
     title += f": {result.episodes:,} episodes, horizon {agent.horizon}"
-    tip = advice(agent, result, uniform)
+    tip = advice(agent, env, result, uniform)
     return _table(title, rows) + (
         "\n\n" + textwrap.fill(tip, 88, break_on_hyphens=False) if tip else ""
     )

@@ -9,6 +9,7 @@ from mlmdp._agents.base import Agent, Uniform
 from mlmdp._runs.result import Result
 from mlmdp._runs.run import run
 from mlmdp.envs._copying import silenced
+from mlmdp.envs._task import Task, task_of
 from mlmdp.features import Function, OneHot
 
 
@@ -35,12 +36,14 @@ def measure_uniform(
     return sum(returns) / len(returns), 5 * len(returns)
 
 
-def advice(agent: Agent, result: Result, uniform: float) -> str | None:
+def advice(agent: Agent, env: Any, result: Result, uniform: float) -> str | None:
     share, optimal = result._final_share_stored, result.optimal_return
     if agent._spec.explores_first and share > 0.1:
         knobs = "--set eps_tol=0.3"
         if agent._spec.tuned_by_alpha and agent.alpha > 1:
             knobs = f"--set alpha=1 (it is {number(agent.alpha)}) and {knobs}"
+        if len(agent.counts) > 1 and (task_of(env) or Task).stationary:
+            knobs = f"--set stationary=true, or {knobs},"
         return (
             f"This run has not left exploration: {share:.0%} of the steps in its last fifth still "
             "explored. The published constants are made for the proof. Run more --episodes, try "

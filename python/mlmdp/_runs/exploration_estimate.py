@@ -23,6 +23,7 @@ from mlmdp._support import global_random
 from mlmdp._support.notes import in_units
 from mlmdp.envs._copying import discarding
 from mlmdp.envs._identity import quiet_copier
+from mlmdp.envs._task import Task, task_of
 from mlmdp.envs._vector import is_vector
 from mlmdp.features import Features
 
@@ -150,7 +151,7 @@ def too_short(
         needed = f"{_rounded(needs.steps)} steps, in {_rounded(needs.episodes)} episodes,"
     else:
         return None
-    pooling = len(agent.counts) > 1
+    pooling = len(agent.counts) > 1 and (task_of(env) or Task).stationary
     return (
         f"Sup-LSVI-UCB cannot leave exploration in {budget}: filling its {agent.levels} phases "
         f"takes an estimated {needed} or more, and up to {in_units(needs.memory)} of memory. Run "

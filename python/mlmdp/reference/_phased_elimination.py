@@ -45,7 +45,7 @@ class PhasedElimination(Reference):
     def _round(self, fit: Fit) -> Fit:
         return fit
 
-    def _project(self, values: Array) -> Array:
+    def _project(self, step: int, values: Array) -> Array:
         return values
 
     def _fit(self, step: int) -> list[Fit]:
@@ -100,7 +100,7 @@ class PhasedElimination(Reference):
             walking, x, before = walking[stay], x[stay], top[stay]
             if not len(walking):
                 break
-        return out._replace(value=self._project(out.value))
+        return out._replace(value=self._project(step, out.value))
 
     def _most_certain_scores(
         self, step: int, phase: int, x: Array, active: Mask, reached: Array

@@ -53,5 +53,5 @@ class SupLSVIUCB(PhasedElimination):
     def _round(self, fit: Fit) -> Fit:
         return Fit(round_up(fit.inverse, self._eps_rnd), round_up(fit.weights, self._eps_rnd))
 
-    def _project(self, values: Array) -> Array:
-        return values.clip(0, self.horizon)
+    def _project(self, step: int, values: Array) -> Array:
+        return values.clip(0, self.horizon - step if self._pooled else self.horizon)
