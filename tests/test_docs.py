@@ -54,12 +54,27 @@ SCRIPTS = {
     "recommend_articles": lambda v: v["rate"] > 1.5 * v["uniform_rate"],
     "train_and_deploy": lambda v: min(v["returns"]) > -200,
 }
+STUDY = ROOT / "docs" / "examples" / "sepsis_study.py"
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "script", sorted(set(ROOT.glob("docs/examples/*.py")) - {STUDY}), ids=lambda p: p.stem
+)
 def test_scripts(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert SCRIPTS[script.stem](runpy.run_path(str(script), run_name="__main__"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*cannot leave exploration")
+def test_the_study_of_sepsis(tmp_path, monkeypatch):
+    pytest.importorskip("icu_sepsis")
+    monkeypatch.chdir(tmp_path)
+    script = runpy.run_path(str(STUDY))
+    report, study = script["main"](20, [0], jobs=1)
+    assert 0 < report.loss < 0.1
+    assert len(study.summary) == len(script["AGENTS"])
+    assert (study.summary[["regret", "seconds", "memory"]] > 0).all(axis=None)
 
 
 def anchors(page):

@@ -73,15 +73,15 @@ AGENTS = {
 }
 
 
-def main(episodes=2000, seeds=2):
+def main(episodes=2000, seeds=2, jobs=-1):
     env, features = sepsis()
     report = mlmdp.diagnose(env, features)
     print(report, end="\n\n")
     report.plot("sepsis-diagnosis.png")
 
     study = mlmdp.compare(
-        env, AGENTS, seeds, episodes, settings={"features": features}, jobs=-1, out="sepsis-study",
-        title="ICU-Sepsis", progress=True,
+        env, AGENTS, seeds, episodes, settings={"features": features}, jobs=jobs,
+        out="sepsis-study", title="ICU-Sepsis", progress=True,
     )  # fmt: skip
     print(study)
     return report, study

@@ -187,7 +187,7 @@ def plant_in_weights(ref):
     [
         (plant_in_weights, "weights"),
         (lambda ref: setattr(ref, "_threshold", lambda phase: 2.1**-phase), "phase"),
-        (lambda ref: setattr(ref, "_project", lambda values: values), "value"),
+        (lambda ref: setattr(ref, "_project", lambda step, values: values), "value"),
         (lambda ref: setattr(ref, "_random_ties", True), "action"),
     ],
 )
