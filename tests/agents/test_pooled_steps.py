@@ -89,7 +89,7 @@ def test_a_run_that_cannot_leave_exploration_is_warned_of_first():
         with pytest.raises(UserWarning, match="in 3 episodes") as caught:
             mlmdp.run(agent, env, 3, 0, callback=heard.append)
     assert (heard, agent.stored) == ([], 0)
-    assert re.search(r"[\d,]{7,} episodes or more.* [MG]B .*stationary=True", str(caught.value))
+    assert re.search(r"[\d,]{7,} episodes or more.* [GT]B .*stationary=True", str(caught.value))
 
 
 def test_there_is_no_warning_if_the_run_is_long_enough_or_goes_on():

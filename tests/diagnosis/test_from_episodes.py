@@ -7,6 +7,8 @@ import pytest
 import mlmdp
 from mlmdp.features import Function, PerAction
 
+pytestmark = pytest.mark.filterwarnings("ignore:no episode says how it ended")
+
 
 def logged(seed, bend, episodes=600, length=3, noise=0.3, drift=0.0):
     """Rewards are linear in the observation, but for `bend` where obs[1] is high."""
@@ -46,7 +48,7 @@ def test_it_rises_with_the_planted_error():
     ]
     assert list(map(is_shown, reports)) == [False, True, True]
     assert reports[0].misfit < reports[1].misfit < reports[2].misfit < 0.3 * 3
-    assert "eps_tol=0.1" in " ".join(reports[1].notes).replace("eps_tol=0.09", "eps_tol=0.1")
+    assert "start from eps_tol=0.1" in " ".join(reports[1].notes)
 
 
 @pytest.mark.slow
@@ -123,11 +125,11 @@ def test_the_command(cli, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((logged(0, 0, 3),), "episodes"),
+        ((logged(0, 0, 5),), "episodes"),
         ((logged(0, 0, 20), None, 50), "a log has its own"),
         ((logged(0, 0, 20), PerAction(2, 1)), "different actions"),
         ((logged(0, 0, 20), lambda obs: obs), "a row for each action"),
-        ((logged(0, 0, 20), lambda obs: np.full((2, 2), np.nan)), "finite|nan"),
+        ((logged(0, 0, 20), lambda obs: np.full((2, 2), np.nan)), "NaN"),
         (("linear", None, 2), "episodes"),
     ],
 )

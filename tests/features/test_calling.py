@@ -21,7 +21,7 @@ KINDS = [
 def test_the_weights_give_the_agents_estimates(features, observations):
     agent = mlmdp.LinUCB(features)
     for i, obs in enumerate(observations):
-        agent.learn(obs, i % 2, i - 1.0)
+        agent.learn(obs, i % 2, i - 1.5)
     for obs in observations:
         estimates = agent.explain(obs).estimates
         assert estimates.any()

@@ -84,10 +84,10 @@ def test_evaluation_leaves_the_run_unchanged(make):
 def test_evaluation_leaves_the_global_generators_unchanged():
     class Drawing(Fading):
         def act(self, obs, step, mask):
-            return np.random.randint(2)  # noqa: NPY002
+            return np.random.randint(2)
 
     def returns(**options):
-        np.random.seed(0)  # noqa: NPY002
+        np.random.seed(0)
         return mlmdp.run(Drawing(), arms(), 30, 0, **options).curve.mean_return.tolist()
 
     assert returns(evaluate_every=2) == returns()

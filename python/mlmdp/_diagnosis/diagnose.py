@@ -77,7 +77,7 @@ def diagnose_log(
     from_model: FromModel | None = None,
     is_played: bool = False,
 ) -> Diagnosis:
-    log, task = within_limit(log, seed), env and task_of(env)
+    log, task = within_limit(log, seed), None if env is None else task_of(env)
     if stationary is None and task:
         stationary = task.stationary
     pooled = not log.step_matters if stationary is None else stationary

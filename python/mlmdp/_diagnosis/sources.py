@@ -89,7 +89,7 @@ def played(
 def within_limit(log: EpisodeLog, seed: int | None) -> EpisodeLog:
     """A random sample of the episodes, if they have too many steps in all."""
     order = np.random.default_rng(checks.stream(seed, "task")).permutation(len(log.lengths))
-    count = max(np.count_nonzero(np.cumsum(log.lengths[order]) <= _MOST_ROWS), LEAST_EPISODES)
+    count = max(int(np.sum(np.cumsum(log.lengths[order]) <= _MOST_ROWS)), LEAST_EPISODES)
     if count >= len(order):
         return log
     log.notes.append(f"The misfit is measured on a random {count:,} of {len(order):,} episodes.")

@@ -37,10 +37,9 @@ class Factory:
 
     @property
     def _has_constructor(self) -> bool:
-        make: Any = self.make
-        return not isinstance(make, type) or (make.__init__, make.__new__) != (
-            object.__init__,
-            object.__new__,
+        return not isinstance(self.make, type) or any(
+            getattr(self.make, name) is not getattr(object, name)
+            for name in ("__init__", "__new__")
         )
 
     def __call__(self, env: Any, seed: int, **settings: Any) -> Any:
@@ -129,7 +128,7 @@ def _named(agents: Any) -> dict[str, tuple[Factory | None, dict[str, Any]]]:
     """By name, what makes each agent if it is the user's, and the settings for it alone."""
     if isinstance(agents, str) or not np.iterable(agents):
         agents = agents.split(",") if isinstance(agents, str) else [agents]
-    pairs = agents.items() if isinstance(agents, Mapping) else [(one, {}) for one in agents]
+    pairs: Any = agents.items() if isinstance(agents, Mapping) else [(one, {}) for one in agents]
     found, made = dict[str, tuple[Factory | None, dict[str, Any]]](), list[Any]()
     for place, (key, value) in enumerate(pairs, 1):
         if isinstance(key, str):

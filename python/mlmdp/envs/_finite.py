@@ -95,7 +95,7 @@ class FiniteMDP(Task):
 
     reward_range: tuple[float, float] = (0.0, 1.0)
     # An instance has these only if they were given, since checkpoints digest its attributes.
-    _noise: ArrayLike | None = None
+    _noise: NDArray[np.float64] | float | None = None
     _terminal: NDArray[np.bool_] | None = None
 
     def __init__(

@@ -73,6 +73,5 @@ def model_of(env: gym.Env) -> Model | None:
     pair, column = pair.astype(int), np.where(ended != 0, len(start), following).astype(int)
     matrix = sparse.csr_array((probability, (pair, column)), (pair.max() + 1, len(start) + 1))
     entered = matrix.sum(axis=0)[:-1] + start > 0
-    return Model(
-        [matrix], [np.bincount(pair, probability * reward)], start, int(space.start), entered
-    )
+    rewards = np.bincount(pair, probability * reward).astype(float)
+    return Model([matrix], [rewards], start, int(space.start), entered)
