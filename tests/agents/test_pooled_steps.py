@@ -92,6 +92,12 @@ def test_a_run_that_cannot_leave_exploration_is_warned_of_first():
     assert re.search(r"[\d,]{7,} episodes or more.* [GT]B .*stationary=True", str(caught.value))
 
 
+def test_the_closing_advice_names_only_what_shortens_exploration(cli):
+    command = "run", "linear", "--agent", "sup-lsvi-ucb", "--episodes", 5
+    assert "eps_tol=0.3" in cli(*command).out
+    assert "eps_tol" not in cli(*command, "--set", "eps_tol=0.6").out
+
+
 def test_there_is_no_warning_if_the_run_is_long_enough_or_goes_on():
     def warned(agent, **budget):
         with warnings.catch_warnings(record=True) as caught:

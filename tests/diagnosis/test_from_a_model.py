@@ -42,6 +42,14 @@ def test_features_that_prefer_the_wrong_action_lose_its_gap():
     assert "lose 200%" in str(report)
 
 
+def test_agents_that_shift_rewards_are_said_to_need_a_constant():
+    env = FiniteMDP(np.ones((1, 2, 1)), [[-1, -0.2]], 1, noise=0)
+    without, having = (diagnose(env, Table([x])) for x in ([[1], [0.2]], [[1, 1], [1, 0.2]]))
+    assert without.eps_mis == having.eps_mis == (0, 0)
+    assert ["cannot fit a constant" in " ".join(x.notes) for x in (without, having)] == [1, 0]
+    assert ["any of the agents" in " ".join(x.notes) for x in (without, having)] == [0, 1]
+
+
 @pytest.mark.parametrize("name", ["linear", "riverswim", "FrozenLake-v1", "CliffWalking-v1"])
 def test_exact_features_have_no_error_and_lose_nothing(name):
     report = diagnose(name, horizon=15)
@@ -77,7 +85,7 @@ def test_there_are_no_bounds_where_the_model_may_not_hold():
     doubled = gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), lambda reward: 2 * reward)
     for report in (diagnose(doubled, OneHot(16, 4)), diagnose("Taxi-v4", horizon=9, masks=True)):
         assert (report.eps_mis, report.loss) == (None, None)
-        assert "unknown without a model" in str(report)
+        assert "no upper bound without a model" in str(report)
 
 
 def test_printed_bounds_are_rounded_outwards():

@@ -82,6 +82,37 @@ def test_rounding_is_no_misfit():
     assert (is_shown(report), len(report.places)) == (False, 0)
 
 
+def test_a_line_that_the_features_fit_does_not_hide_the_rest():
+    """A tenth of the steps has the mean error that was predicted for it."""
+    features = mlmdp.features.Fourier([-1, -1, -8], [1, 1, 8], 5, p=32)
+    env = mlmdp.envs.make("Pendulum-v1", 50)
+    predicted, found, _ = mlmdp.diagnose(env, features, 80, stationary=True)._calibration
+    assert np.ptp(found) == pytest.approx(np.ptp(predicted), rel=0.3)
+
+
+def test_episodes_that_a_table_cuts_short_raise_no_false_alarm(cli, random, tmp_path):
+    rows = []
+    for episode in range(6000):
+        for _ in range(random.integers(1, 5)):
+            x = random.integers(5) / 4
+            done = random.random() < 0.05 + 0.9 * x
+            rows.append((episode, x, random.integers(2), random.normal(1, 0.1), done))
+            if done:
+                break
+    pd.DataFrame(rows, columns=list("exard")).to_csv(path := tmp_path / "log.csv", index=False)
+    flags = "--episode", "e", "--action", "a", "--reward", "r", "--done", "d", "--json"
+    assert cli("diagnose", path, *flags).json()["misfit_interval"][0] == 0
+
+
+def test_episodes_that_cannot_tell_are_no_all_clear():
+    few = mlmdp.diagnose("CartPole-v1", episodes=8)
+    assert few.misfit_interval[1] > 10
+    blind = Function(lambda obs: [1.0], PerAction(1, 3))
+    for report in (few, mlmdp.diagnose("MountainCar-v0", blind, 10, horizon=20)):
+        assert "cannot tell good features from bad" in report.notes[0]
+        assert "Nothing here speaks against" not in " ".join(report.notes)
+
+
 def test_a_change_with_the_step_is_a_misfit_only_if_steps_are_pooled():
     log = logged(0, 0, 200, drift=0.5)
     assert [is_shown(mlmdp.diagnose(log, stationary=x)) for x in (None, True)] == [False, True]
@@ -131,8 +162,11 @@ def test_the_command(cli, tmp_path):
         ((logged(0, 0, 20), lambda obs: obs), "a row for each action"),
         ((logged(0, 0, 20), lambda obs: np.full((2, 2), np.nan)), "NaN"),
         (("linear", None, 2), "episodes"),
+        ((pd.DataFrame({"a": [1]}),), "not a table"),
+        ((__file__,), "not a table"),
+        (("linear", mlmdp.LinUCB(2)), "agent.features"),
     ],
 )
 def test_bad_input(arguments, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         mlmdp.diagnose(*arguments)

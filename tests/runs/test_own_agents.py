@@ -2,6 +2,7 @@
 
 import random
 import threading
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -51,6 +52,11 @@ class Sampling(Fixed):
         return self.env.action_space.sample() * random.randrange(2)
 
 
+class Broken(Sampling):
+    def act(self, obs, step, mask):
+        return int("left")
+
+
 def without_time(study):
     return study.runs.drop(columns="seconds")
 
@@ -84,6 +90,43 @@ def test_another_agents_checkpoint_is_refused(tmp_path):
             mlmdp.run(other, env, 5, 0, checkpoint=tmp_path / "run")
 
 
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda x: {"rate": x},
+        lambda x: [SimpleNamespace(rate=x)],
+        Fixed,
+        lambda x: mlmdp.LinUCB(2, alpha=x),
+    ],
+)
+def test_a_changed_setting_is_found_inside_an_attribute(holding, tmp_path):
+    def go(value):
+        (agent := Fixed(0)).inner = holding(value)
+        return mlmdp.run(agent, mlmdp.envs.linear(), 2, 0, checkpoint=tmp_path / "run")
+
+    assert figures(go(1)) == figures(go(1))
+    with pytest.raises(ValueError, match=r"settings \(inner"):
+        go(2)
+
+
+def test_it_may_draw_from_the_environments_generator(tmp_path):
+    def go(**options):
+        (env := mlmdp.envs.linear()).reset(seed=0)
+        (agent := Greedy(env, 0)).random = env.np_random
+        return figures(mlmdp.run(agent, env, 40, **options))
+
+    go(checkpoint=tmp_path / "run", callback=lambda progress: progress.episode == 17)
+    assert go(checkpoint=tmp_path / "run") == go()
+
+
+def test_it_may_have_the_name_of_a_library_agent():
+    def uniform(env, seed):
+        return Fixed(0)
+
+    study = mlmdp.compare("linear", [uniform, "uniform"], 1, 2)
+    assert study.summary["label"].tolist() == ["uniform #1", "uniform"]
+
+
 def test_what_breaks_the_protocol_is_named(tmp_path):
     env = mlmdp.envs.linear()
     with pytest.raises(TypeError, match="act"):
@@ -97,6 +140,8 @@ def test_what_breaks_the_protocol_is_named(tmp_path):
         mlmdp.run(Fixed(5), mlmdp.envs.make("Taxi-v4"), 1, 0, masks=True)
     with pytest.raises(TypeError, match="__getstate__"):
         mlmdp.run(Fixed(threading.Lock()), env, 1, checkpoint=tmp_path / "run")
+    with pytest.raises(TypeError, match="container"):
+        mlmdp.run(type("Table", (Fixed, dict), {})(0), env, 1, evaluate_every=1)
     with pytest.raises(TypeError, match=r"Fixed\(env, seed\)"):
         mlmdp.compare(env, [Fixed], 1, 1)
 
@@ -165,3 +210,9 @@ def test_the_command_finds_an_agent_in_the_current_folder(tmp_path):
     assert done.returncode == 0, done.stderr
     runs = pd.read_csv(tmp_path / "study" / "runs.csv")
     assert runs[["seed", "steps"]].to_numpy().tolist() == [[7, 6], [8, 6], [7, 12], [8, 12]]
+
+
+def test_the_command_shows_where_an_own_agent_failed(cli):
+    done = cli("compare", "CartPole-v1", "--agents", f"{__name__}:Broken", "--jobs", 1)
+    assert (done.status, "in act\n" in done.err) == (2, True)
+    assert "Traceback" not in cli("compare", "nowhere", "--agents", f"{__name__}:Broken").err

@@ -93,6 +93,41 @@ def test_evaluation_leaves_the_global_generators_unchanged():
     assert returns(evaluate_every=2) == returns()
 
 
+SHARED = np.random.default_rng()
+
+
+class Noisy(gym.Wrapper):
+    def step(self, action):
+        obs, _, *rest = self.env.step(action)
+        return obs, SHARED.random(), *rest
+
+
+@pytest.mark.filterwarnings("ignore:Sup-LSVI-UCB cannot leave")
+@pytest.mark.parametrize("options", [{}, {"evaluate_every": 2}], ids=["estimate", "evaluation"])
+def test_a_modules_generator_serves_training_alone(options):
+    SHARED.bit_generator.state = (fresh := np.random.default_rng(0)).bit_generator.state
+    agent = mlmdp.make_agent("sup-lsvi-ucb", env := Noisy(arms()), 0)
+    result = mlmdp.run(agent, env, 6, 0, **options)
+    assert result.curve.mean_return.tolist() == fresh.random(6).tolist()
+
+
+def test_evaluation_leaves_what_a_subclass_keeps_unchanged():
+    heard = []
+
+    class Keeping(mlmdp.LinUCB):
+        def act(self, *seen):
+            self.acted.append(seen)
+            return super().act(*seen)
+
+        def learn(self, *transition):
+            heard.append(transition)
+            super().learn(*transition)
+
+    (agent := Keeping(mlmdp.features.OneHot(1, 2))).acted = []
+    result = mlmdp.run(agent, arms(), 6, 0, evaluate_every=2)
+    assert (len(agent.acted), len(heard), type(result.best)) == (6, 6, Keeping)
+
+
 def test_the_best_policy_is_kept_and_not_the_last():
     result = mlmdp.run(agent := Fading(), arms(), 30, 0, evaluate_every=5)
     assert result.evaluations["mean_return"].tolist() == [1, 1, 5, 5, 1, 1]

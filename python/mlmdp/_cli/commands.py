@@ -8,11 +8,14 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import inspect
 import json
 import os
 import platform
 import sys
+import traceback
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -76,9 +79,11 @@ def run(args: Namespace, output: TextIO) -> None:
         from mlmdp._runs import plot
 
         plot.check_path(args.plot)
-    evaluates = args.evaluate_every is not None or args.stop_at is not None
-    if args.evaluate_episodes is not None and not evaluates:
-        raise ValueError("--evaluate-episodes needs evaluations: add --evaluate-every N")
+    if ":" in args.agent:
+        raise ValueError(
+            f"{args.agent} is an agent of your own: give it to mlmdp compare --agents, or in "
+            "Python to mlmdp.run"
+        )
     names = "masks", "checkpoint", "steps", "evaluate_every", "evaluate_episodes", "stop_at"
     options = {name: x for name in (*names, "log_dir") if (x := getattr(args, name)) is not None}
     with open_task(args) as env:
@@ -89,7 +94,7 @@ def run(args: Namespace, output: TextIO) -> None:
             if result.best:
                 tell([f"saved the frozen agent of the best evaluation to {args.save}"])
         if args.json:
-            more = {"evaluations": result.evaluations.to_dict("records")} if evaluates else {}
+            more = {"evaluations": result.evaluations.to_dict("records")} if result.best else {}
             print(json.dumps(result.to_dict() | without_nan(more)), file=output)
         else:
             from mlmdp._cli.summary import describe
@@ -97,8 +102,7 @@ def run(args: Namespace, output: TextIO) -> None:
             print(describe(args, agent, env, result), file=output)
     if args.plot:
         task = CurveSet({args.agent: [result.curve]}, result.optimal_return, result.uniform_return)
-        evaluations = [(row[0], row[2]) for row in result._evaluations]
-        plot.draw(args.plot, Path(args.env).name, {"": task}, evaluations=evaluations)
+        plot.draw(args.plot, Path(args.env).name, {"": task}, evaluations=result._evaluations)
 
 
 def play(args: Namespace, output: TextIO) -> None:
@@ -135,6 +139,19 @@ def _agent_maker(name: str) -> Any:
     return found
 
 
+@contextlib.contextmanager
+def _tracing(agents: list[Any]) -> Iterator[None]:
+    """Show where an error arose if that is in the user's own agent, here or in a worker."""
+    modules = [inspect.getmodule(agent) for agent in agents if callable(agent)]
+    try:
+        yield
+    except (ValueError, TypeError, OSError, ImportError):
+        trace = traceback.format_exc()
+        if any(f'"{getattr(module, "__file__", "")}"' in trace for module in modules):
+            print(trace, file=sys.stderr)
+        raise
+
+
 def compare(args: Namespace, output: TextIO) -> None:
     from mlmdp._runs.compare import FILES
     from mlmdp._runs.compare import compare as compare_agents
@@ -157,9 +174,10 @@ def compare(args: Namespace, output: TextIO) -> None:
                 raise ImportError("--dask needs Dask: pip install 'dask[distributed]'") from None
             stack.enter_context(Client(args.dask, timeout=10))
             stack.enter_context(joblib.parallel_config(backend="dask", n_jobs=-1))
+        agents = [_agent_maker(name.strip()) for name in args.agents.split(",")]
+        stack.enter_context(_tracing(agents))
         comparison = compare_agents(
-            env, [_agent_maker(name.strip()) for name in args.agents.split(",")], args.seeds,
-            args.episodes, env_grid=dict(args.env_grid), masks=args.masks,
+            env, agents, args.seeds, args.episodes, env_grid=dict(args.env_grid), masks=args.masks,
             settings=dict(args.set), grid=dict(args.grid), jobs=args.jobs, out=args.out,
             title=Path(args.env).name, progress=True,
         )  # fmt: skip

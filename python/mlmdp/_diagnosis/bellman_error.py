@@ -11,11 +11,12 @@ from mlmdp._diagnosis import richer_model
 from mlmdp._diagnosis.least_squares import LeastSquares, StateFeatures, members
 from mlmdp._episodes.log import Array, EpisodeLog, Index, Mask
 from mlmdp._support import checks
-from mlmdp.features import Dense, Features, Function
+from mlmdp.features import Dense, Features, Function, OneHot
 
 LEAST_EPISODES = 2 * richer_model.FOLDS
 _POOLED_BACKUPS = 50
 _RIDGE = 1.0
+_MOST_LEVERAGE = 0.8  # on average; beyond it, too little of the errors is left to examine
 _NEGLIGIBLE = 1e-6  # of the targets' size: observations are often in single precision
 
 
@@ -24,6 +25,11 @@ class OnNumbers(Function):
 
     def __repr__(self) -> str:
         return repr(self.features)
+
+
+def is_one_hot(features: Features) -> bool:
+    """Whether each observation that a log can hold has weights of its own."""
+    return isinstance(features.features if isinstance(features, OnNumbers) else features, OneHot)
 
 
 @dataclass(frozen=True)
@@ -42,8 +48,12 @@ class HeldOut:
         What restores an error's variance, which that fit has lowered.
     values : (float, float)
         The least and greatest value of a next state in the targets.
-    floor : float
-        An error this small may be rounding.
+    size : float
+        The largest target. No misfit can exceed it.
+    is_overfitted : bool
+        Whether the rows are so few that the features fit whatever they hold.
+    fits_constant : bool
+        Whether the features can add the same amount to every estimate.
     """
 
     rows: Index
@@ -54,7 +64,9 @@ class HeldOut:
     directions: Array
     inflation: Array
     values: tuple[float, float]
-    floor: float
+    size: float
+    is_overfitted: bool
+    fits_constant: bool
 
     @property
     def is_shown(self) -> bool:
@@ -79,7 +91,9 @@ class HeldOut:
         freedom = (np.bincount(clusters // n) - 1).clip(1)
         # Each fold trains the others' models, which at most doubles the variance.
         half = special.stdtrit(freedom, 0.975) * np.sqrt(2 * variance * (1 + 1 / freedom))
-        low = np.where(estimate - half > self.floor, estimate - half, 0)
+        low = np.where(estimate - half > _NEGLIGIBLE * self.size, estimate - half, 0)
+        if self.is_overfitted and not low.any():
+            half = np.maximum(half, self.size - estimate.clip(0))
         # Its true value is not negative, so a negative estimate says no more than 0 does.
         return estimate.clip(0), low, estimate.clip(0) + half
 
@@ -154,6 +168,23 @@ def _action_indices(log: EpisodeLog, n_actions: int) -> Index:
     )
 
 
+def _usable_rows(
+    log: EpisodeLog, following: Index, pooled: bool, random: np.random.Generator
+) -> Index:
+    """A step is of no use if its episode went on, and the log does not say where to.
+
+    Leaving out only those would choose rows by their outcome. So at each step the same share of the
+    rows that terminate is left out too.
+    """
+    is_lost, terminates = np.zeros((2, len(following)), bool)
+    is_over = log.terminated | ((log.lengths == log.longest) & (not pooled or log.longest == 1))
+    is_lost[log.ends], terminates[log.ends] = ~is_over & (following[log.ends] < 0), log.terminated
+    if is_lost.any():
+        share = np.bincount(log.step, is_lost) / np.bincount(log.step, ~terminates).clip(1)
+        is_lost |= terminates & (random.random(len(following)) < share[log.step])
+    return np.flatnonzero(~is_lost)
+
+
 def hold_out(
     log: EpisodeLog, features: Features, pooled: bool, sees_step: bool, seed: int | None
 ) -> HeldOut:
@@ -168,11 +199,7 @@ def hold_out(
     allowed = np.zeros((len(states), table.blocks.shape[1]), bool)
     allowed[:, indices] = np.roll(log.allowed, -1, axis=0)
     allowed[log.ends[:, None], indices] = log.last_allowed
-    # A step is of no use if its episode went on, and the log does not say where to.
-    is_known = np.ones(len(states), bool)
-    is_over = log.terminated | ((log.lengths == log.longest) & (not pooled or log.longest == 1))
-    is_known[log.ends] = is_over | (following[log.ends] >= 0)
-    rows = np.flatnonzero(is_known)
+    rows = _usable_rows(log, following, pooled, random)
     episodes = np.unique(log.episode[rows], return_inverse=True)[1]
     if (count := episodes.max(initial=-1) + 1) < LEAST_EPISODES:
         raise ValueError(
@@ -189,7 +216,9 @@ def hold_out(
     folds = (random.permutation(count) % richer_model.FOLDS)[episodes]
     groups = (blocks + (0 if pooled else steps * table.n_blocks)) * richer_model.FOLDS + folds
     linear = LeastSquares(x, np.unique(groups, return_inverse=True)[1])
-    inflation = 1 / np.sqrt((1 - linear.leverages()).clip(1e-6))
+    inflation = 1 / np.sqrt((1 - (leverages := linear.leverages())).clip(1e-6))
+    is_overfitted = bool(leverages.mean() > _MOST_LEVERAGE) and not is_one_hot(features)
+    fits_constant = bool(np.mean(linear.residuals(np.ones(len(rows))) ** 2) < 1e-4)
 
     n_actions = table.blocks.shape[1]
     inputs = [log.observations[rows]] + [x] * (table.rows.shape[1] > 1 or log.discrete)
@@ -202,13 +231,12 @@ def hold_out(
     def test(values: Array) -> HeldOut:
         targets = log.rewards[rows] + values
         errors = linear.residuals(targets / (size := float(abs(targets).max()) or 1.0))
-        predictions = richer_model.predict(errors, folds, inputs, tables, groupings, random)
-        predictions = linear.residuals(predictions)
+        predictions = richer_model.predict(errors, linear, folds, inputs, tables, groupings, random)
         sizes = np.sqrt(np.bincount(folds, predictions**2) / np.bincount(folds))[folds]
         directions = np.where(sizes > 1e-12, predictions / sizes.clip(1e-12), 0)
         return HeldOut(
             rows, episodes, states, size * errors, size * predictions, directions, inflation,
-            (float(values.min()), float(values.max())), _NEGLIGIBLE * size,
+            (float(values.min()), float(values.max())), size, is_overfitted, fits_constant,
         )  # fmt: skip
 
     found = test(values)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import os
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 
+from mlmdp._agents.base import Agent
 from mlmdp._diagnosis import findings
 from mlmdp._diagnosis.assumption_bounds import Bounds, eps_mis_bounds
-from mlmdp._diagnosis.bellman_error import HeldOut, hold_out
+from mlmdp._diagnosis.bellman_error import HeldOut, hold_out, is_one_hot
 from mlmdp._diagnosis.exact_lsvi import Returns, exact_returns
 from mlmdp._diagnosis.least_squares import StateFeatures
 from mlmdp._diagnosis.places import COLUMNS, largest_places
@@ -24,6 +26,7 @@ from mlmdp._support import checks
 from mlmdp._support.notes import raise_warnings
 from mlmdp.envs._lookup import make
 from mlmdp.envs._model import model_of
+from mlmdp.envs._registry import BUILT_IN
 from mlmdp.envs._solving import reward_bounds
 from mlmdp.envs._task import task_of
 from mlmdp.envs._vector import is_vector
@@ -89,17 +92,23 @@ def diagnose_log(
     eps_mis = parts and (max(parts[0][0], parts[1][0]), max(parts[0][1], parts[1][1]))
     is_exact = eps_mis == (0, 0)
     notes = [note for note in log.notes[1:] if not is_played]
-    notes.append(findings.misfit_note(found, log.longest > 1 and found.values == (0, 0), places))
+    uninformative = None if is_one_hot(features) else findings.uninformative_note(found, log)
+    of_rewards = log.longest > 1 and found.values == (0, 0)
+    notes.append(uninformative or findings.misfit_note(found, of_rewards, places))
     if log.longest > 1 and not task:
         notes[-1] += (
             " All steps were fitted with the same weights."
             if pooled
             else " Each step was fitted with weights of its own."
         )
-    if eps_mis or low:
-        at_least = eps_mis[0] if eps_mis else _implied_eps_mis(low, found, log, env)
-        notes.append(findings.tolerance_note(at_least, is_exact, features.d))
-    notes.append(findings.agent_note(returns, is_exact, low > 0))
+    # Over several steps, the bounds from a model allow for the shift.
+    if log.rewards.min() < 0 and not (found.fits_constant or (eps_mis and log.longest > 1)):
+        notes.append(findings.SHIFTED_REWARDS)
+    elif eps_mis or not uninformative:
+        if eps_mis or low:
+            at_least = eps_mis[0] if eps_mis else _implied_eps_mis(low, found, log, env)
+            notes.append(findings.tolerance_note(at_least, is_exact, features.d))
+        notes.append(findings.agent_note(returns, is_exact, low > 0))
     notes.append(findings.limits_note(returns is not None, is_played))
     loss = None
     if returns is not None:
@@ -179,6 +188,14 @@ def diagnose(
     """
     seed, masks = checks.seed(seed), checks.flag("masks", masks)
     stationary = None if stationary is None else checks.flag("stationary", stationary)
+    is_file = isinstance(env, (str, os.PathLike)) and env not in BUILT_IN and os.path.isfile(env)
+    if is_file or isinstance(env, pd.DataFrame):
+        raise TypeError(
+            "diagnose takes episodes, and not a table: give a list with a mapping for each, or use "
+            "the command mlmdp diagnose FILE --episode COL --action COL --reward COL"
+        )
+    if isinstance(features, Agent):
+        raise TypeError("features is an agent: give agent.features")
     if isinstance(env, (str, gym.Env)) or is_vector(env):
         title = env if isinstance(env, str) else None
         with (

@@ -10,6 +10,7 @@ from mlmdp._agents.constants import paper_levels
 from mlmdp._diagnosis.assumption_bounds import Bounds
 from mlmdp._diagnosis.bellman_error import HeldOut
 from mlmdp._diagnosis.exact_lsvi import Returns
+from mlmdp._episodes.log import EpisodeLog
 
 _DEFAULT_TOLERANCE = 0.05
 _MUCH_LOST = 0.2  # of what optimal play gains over uniform play
@@ -80,16 +81,38 @@ def agent_note(returns: Returns | None, is_exact: bool, is_shown: bool) -> str:
     return "Nothing here speaks against these features, with any of the agents or with any eps_tol."
 
 
+SHIFTED_REWARDS = (
+    "Some rewards are negative, and these features cannot fit a constant. sup-lsvi-ucb, lsvi-ucb "
+    "and rlsvi add one to the rewards, so nothing here holds for those agents until a constant is "
+    "among the features. The bandit agents and ladder need none."
+)
+
+
+def uninformative_note(found: HeldOut, log: EpisodeLog) -> str | None:
+    """Why these episodes would show no misfit, however wrong the features were."""
+    start = "These episodes cannot tell good features from bad, because "
+    if found.is_overfitted and not found.is_shown:
+        return start + "they are so few that the features fit nearly every step: give more."
+    is_length_paid = log.rewards[0] and log.longest > 1 and log.terminated.any()
+    if (log.rewards == log.rewards[0]).all() and not is_length_paid:
+        return start + (
+            f"every step pays {log.rewards[0]:.3g}: diagnose the logged episodes of a policy that "
+            "does better."
+        )
+    return None
+
+
 def misfit_note(found: HeldOut, of_rewards: bool, places: pd.DataFrame) -> str:
     misfit, low, high = (figure[0] for figure in found.misfit())
-    if not found.directions.any():
+    if not (low or found.directions.any()):
         return (
             "On these episodes the features can fit all that the richer model can, as one-hot "
-            "features do, or as any do on few episodes. So there is no misfit to measure."
+            "features always do. So there is no misfit to measure."
         )
     if not low:
         return f"No misfit is shown: what the richer model predicts is at most {high:.2g}."
-    named = ", ".join(f"{row.place} ({row.misfit:.2g})" for row in places[:3].itertuples())
+    surest = places[:3].sort_values("misfit", ascending=False)
+    named = ", ".join(f"{row.place} ({row.misfit:.2g})" for row in surest.itertuples())
     start = (
         f"The features miss something{' in the rewards' * of_rewards} that a richer model predicts."
     )

@@ -96,11 +96,14 @@ class LeastSquares:
         return weights
 
     def residuals(self, y: Array) -> Array:
+        """Of one target for each row, or of several as (rows, targets)."""
+        if self._is_scalar and y.ndim > 1:
+            return np.transpose([self.residuals(column) for column in y.T])
         if self._is_scalar:
             return y - self._x[:, 0] * np.bincount(self._groups, self._share * y)[self._groups]
         left = y.copy()
         for rows, u, _, _ in self._parts:
-            left[rows] -= u @ (y[rows] @ u)
+            left[rows] -= u @ (u.T @ y[rows])
         return left
 
     def leverages(self) -> Array:

@@ -63,7 +63,7 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         low, high = self.misfit_interval
-        rows = [("eps_mis", "unknown without a model")]
+        rows = [("eps_mis", "no upper bound without a model")]
         if self.eps_mis and self._parts and self._returns:
             rewards, moves = map(bounds_text, self._parts)
             optimal, greedy, uniform = map(number, self._returns)
@@ -122,6 +122,10 @@ class Diagnosis:
         axes.axhline(0, color="0.3", linestyle=":", label="if the features were exact")
         if predicted.any():
             axes.errorbar(predicted, found, half, fmt="o", label="a tenth of the held-out steps")
+        else:
+            text = "On these episodes, the features fit\nall that the richer model can."
+            axes.text(0.5, 0.3, text, ha="center", color="0.3", transform=axes.transAxes)
+            axes.set(xticks=[], yticks=[0])
         axes.set(
             title="Can a richer model predict the Bellman error?",
             xlabel="predicted from other episodes",

@@ -8,10 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize
 
-from mlmdp._diagnosis.least_squares import members
+from mlmdp._diagnosis.least_squares import LeastSquares, members
 from mlmdp._episodes.log import Array, Index
 
 FOLDS = 4
+_ROUNDING = 1e-9  # a prediction this much smaller than the residuals is none
 _RANDOM_FEATURES, _MOST_LINEAR = 160, 96
 _FREQUENCIES = 0.5, 3.0  # the range of their lengths, on standardised inputs
 _PENALTIES = 0.1, 20.0  # one suits tasks without noise, and one a weak signal in much noise
@@ -74,6 +75,7 @@ def _ridge(basis: Array, groups: Index, residuals: Array, folds: Index) -> Array
 
 def predict(
     residuals: Array,
+    linear: LeastSquares,
     folds: Index,
     inputs: list[Array],
     tables: list[Index],
@@ -82,6 +84,7 @@ def predict(
 ) -> Array:
     """Each row's prediction, to which no residual of its own fold has contributed.
 
+    The residuals are those of `linear`, so what that can fit is taken out of every prediction too.
     Each of `tables` and `groupings` gives every row a label. A table has a mean for each label, and
     a grouping has a regression on the `inputs` for each.
     """
@@ -95,6 +98,8 @@ def predict(
             if (key := hash(np.unique(labels, return_inverse=True)[1].tobytes())) not in tried:
                 models += list(_ridge(basis, labels, residuals, folds))
             tried.add(key)
+    for model in models:
+        model[:] = linear.residuals(np.ascontiguousarray(model.T)).T
 
     def held_out(fold: int, also: int) -> Array:
         trained = _TRAINED.index(tuple(f for f in range(FOLDS) if f not in (fold, also)))
@@ -105,7 +110,8 @@ def predict(
         others = [other for other in range(FOLDS) if other != fold]
         x = np.vstack([held_out(other, fold) for other in others])
         y = np.concatenate([residuals[folds == other] for other in others])
-        scale = np.linalg.norm(x, axis=0).clip(1e-100)
+        x *= (scale := np.linalg.norm(x, axis=0)) > _ROUNDING * np.linalg.norm(y)
+        scale = scale.clip(1e-100)
         # The small ridge makes the solution unique where two models agree.
         x, y = np.vstack([x / scale, 1e-3 * np.eye(len(models))]), np.r_[y, np.zeros(len(models))]
         weights = optimize.nnls(x, y, maxiter=100 * len(models))[0] / scale

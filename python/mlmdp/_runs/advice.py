@@ -6,11 +6,14 @@ import time
 from typing import Any
 
 from mlmdp._agents.base import Agent, Uniform
+from mlmdp._agents.constants import paper_levels
 from mlmdp._runs.result import Result
 from mlmdp._runs.run import run
 from mlmdp.envs._copying import silenced
 from mlmdp.envs._task import Task, task_of
 from mlmdp.features import Function, OneHot
+
+_COARSE_TOLERANCE = 0.3
 
 
 def number(value: float) -> str:
@@ -39,22 +42,25 @@ def measure_uniform(
 def advice(agent: Agent, env: Any, result: Result, uniform: float) -> str | None:
     share, optimal = result._final_share_stored, result.optimal_return
     if agent._spec.explores_first and share > 0.1:
-        knobs = "--set eps_tol=0.3"
-        if agent._spec.tuned_by_alpha and agent.alpha > 1:
-            knobs = f"--set alpha=1 (it is {number(agent.alpha)}) and {knobs}"
+        knobs = []
         if len(agent.counts) > 1 and (task_of(env) or Task).stationary:
-            knobs = f"--set stationary=true, or {knobs},"
+            knobs.append("--set stationary=true")
+        if agent._spec.tuned_by_alpha and agent.alpha > 1:
+            knobs.append(f"--set alpha=1 (it is {number(agent.alpha)})")
+        if agent.levels > paper_levels(agent.features.d, _COARSE_TOLERANCE):
+            knobs.append(f"--set eps_tol={_COARSE_TOLERANCE}")
+        sooner = f"try {' or '.join(knobs)} to stop exploring sooner, " if knobs else ""
         return (
             f"This run has not left exploration: {share:.0%} of the steps in its last fifth still "
-            "explored. The published constants are made for the proof. Run more --episodes, try "
-            f"{knobs} to stop exploring sooner, or use --agent ladder, which tunes itself."
+            f"explored. The published constants are made for the proof. Run longer, {sooner}or "
+            "use --agent ladder, which tunes itself."
         )
     if optimal is None or not agent._spec.tuned_by_alpha:
         return None
     if result.final_return - uniform < 0.2 * (optimal - uniform):
         return (
             "This run still plays about as well as uniform, so it may not have left exploration. "
-            f"Run more --episodes, --set an alpha other than {number(agent.alpha)}, or use "
+            f"Run longer, --set an alpha other than {number(agent.alpha)}, or use "
             "--agent ladder, which tunes itself."
         )
     return None

@@ -82,7 +82,7 @@ class Comparison:
             A picture file to write.
         log_x, log_y : bool
             Give the episodes, and the total regret, a logarithmic axis. Where the regret is
-            unknown, `log_y` is for the return.
+            unknown, `log_y` is for the return, if that is always positive.
         """
         from mlmdp._runs.plot import draw
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,13 +22,13 @@ from mlmdp.envs._copying import CannotCopy, Copier, discarding
 from mlmdp.envs._identity import quiet_copier
 from mlmdp.envs._task import task_of
 from mlmdp.envs._vector import is_vector
-from mlmdp.envs._wrappers import is_plain
+from mlmdp.envs._wrappers import is_plain, layers
 from mlmdp_fast.common.arrays import checked_array
 from mlmdp_fast.runtime.run_statistics import RunStatistics
 
-DEFAULT_EVERY = 20
+DEFAULT_EVERY, DEFAULT_EPISODES = 20, 10
 _BEST = "best."
-_REMEDY = "give a second environment, as evaluate_env"
+_REMEDY = "give a second environment with the same wrappers, as evaluate_env"
 
 
 def _copier(env: Any) -> Copier:
@@ -44,6 +45,10 @@ def _copier(env: Any) -> Copier:
         raise ValueError(
             f"evaluation needs a copy of the environment, and there is none ({error}): {_REMEDY}"
         ) from None
+
+
+def _is_subclassed(agent: Any) -> bool:
+    return "_spec" not in vars(type(agent))
 
 
 class Evaluator:
@@ -63,20 +68,24 @@ class Evaluator:
         env: Any,
         given_env: gym.Env | None,
         every: int | None,
-        episodes: int,
+        episodes: int | None,
         target: float | None,
         seed: int | None,
         masks: bool,
     ) -> None:
         self.every = checks.whole("evaluate_every", DEFAULT_EVERY if every is None else every)
+        episodes = DEFAULT_EPISODES if episodes is None else episodes
         self._episodes = checks.whole("evaluate_episodes", episodes)
         self._target = None if target is None else checks.real("stop_at", target, -1e100)
         self._agent, self._env, self._masks = agent, env, masks
         self._seed = int(checks.stream(seed or 0, "evaluation").generate_state(1)[0])
         self._kept, self._closing = given_env, contextlib.ExitStack()
+        self._users = [agent.agent if isinstance(agent, OwnAgent) else agent, *layers(env)]
         if given_env is None:
-            with global_random.seeded(self._seed):
+            with global_random.seeded(self._seed, self._users):
                 self._copy = _copier(env)
+        elif is_vector(given_env):
+            raise ValueError("evaluate_env is a vector environment: give a single one")
         else:
             check_env(given_env)
             if given_env.unwrapped is env.unwrapped:
@@ -116,15 +125,28 @@ class Evaluator:
 
     def _returns(self, frozen: Any) -> NDArray[np.float64]:
         statistics, returns = RunStatistics(self._episodes), []
-        with global_random.seeded(self._seed), self._opened() as env:
+        with global_random.seeded(self._seed, self._users), self._opened() as env:
             env.action_space.seed(self._seed)
-            player = self._agent.frozen_from(frozen, env) if isinstance(frozen, bytes) else frozen
+            if isinstance(frozen, bytes):
+                player = self._agent.frozen_from(frozen, env)
+            else:  # a subclass's `learn` may do more than the frozen agent's nothing
+                player = OwnAgent(frozen, env, learns=False) if _is_subclassed(frozen) else frozen
             rollout = GymRollout(player, env, None, statistics, self._seed, self._masks)
             while not statistics.finished:
                 statistics.pause = statistics.done + 1
                 rollout.play()
                 returns.append(statistics.latest_return)
         return np.array(returns)
+
+    def _detached(self, frozen: Any) -> Any:
+        """Give it copies of the attributes that a subclass has added, which it shares otherwise."""
+        if _is_subclassed(frozen):
+            memo = {id(self._agent): frozen} | {id(layer): layer for layer in layers(self._env)}
+            for key, value in vars(self._agent).items():
+                if vars(frozen).get(key) is value:
+                    with contextlib.suppress(Exception):  # such as an open file
+                        vars(frozen)[key] = copy.deepcopy(value, dict(memo))
+        return frozen
 
     def next_due(self, done: int) -> int:
         return (done // self.every + 1) * self.every
@@ -137,7 +159,7 @@ class Evaluator:
         is_due = done % self.every == 0 or statistics.finished
         if not is_due or done == (self.rows[-1][0] if self.rows else 0):
             return None
-        frozen = agent.snapshot() if isinstance(agent, OwnAgent) else agent.frozen()
+        frozen = agent.snapshot() if isinstance(agent, OwnAgent) else self._detached(agent.frozen())
         returns = self._returns(frozen)
         mean, half = float(returns.mean()), float(half_width(returns))
         if all(mean >= row[2] for row in self.rows):  # of equals, the later has seen more
@@ -168,6 +190,7 @@ class Evaluator:
         elif self.rows:
             function = getattr(self._agent.features, "function", None)
             self._best = _agents.restore(path, header, own, function)
-            if "_spec" not in vars(type(self._agent)):  # the user's subclass
+            if _is_subclassed(self._agent):
                 self._best.__class__ = type(self._agent)
                 self._best.__dict__ = vars(self._agent) | vars(self._best)
+                self._detached(self._best)

@@ -6,6 +6,7 @@ docs/methods/published-algorithms.md derives the estimate.
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 import time
 from collections.abc import Iterable
@@ -25,6 +26,7 @@ from mlmdp.envs._copying import discarding
 from mlmdp.envs._identity import quiet_copier
 from mlmdp.envs._task import Task, task_of
 from mlmdp.envs._vector import is_vector
+from mlmdp.envs._wrappers import layers
 from mlmdp.features import Features
 
 _PROBE_STEPS, _PROBE_SECONDS = 2000, 1.0
@@ -59,6 +61,29 @@ def _spread(features: Features, observations: Iterable[Any], masks: Any = None) 
     )
 
 
+def _typical(agent: Agent, env: Any, masks: bool) -> tuple[list[Any], Any, float]:
+    """Some observations, their masks, and the mean length of an episode.
+
+    Only Gymnasium's and our own code is played. A copy of any other environment may share
+    something with the original, such as a generator or a device.
+    """
+    packages = {type(layer).__module__.partition(".")[0] for layer in layers(env)}
+    if is_vector(env) or not packages <= {"gymnasium", "mlmdp"}:
+        space = copy.deepcopy(getattr(env, "single_" * is_vector(env) + "observation_space"))
+        space.seed(0)
+        return [space.sample() for _ in range(_PROBE_STEPS)], None, agent.horizon
+    seen, allowed, episodes = list[Any](), list[Any](), 0
+    until = time.monotonic() + _PROBE_SECONDS
+    with discarding(quiet_copier(env)()) as clone:
+        for episode in uniform_play(clone, agent.features, agent.horizon, 0, masks):
+            seen += episode["observations"][:-1]
+            allowed += episode["masks"][:-1] if masks else ()
+            episodes += 1
+            if len(seen) >= _PROBE_STEPS or time.monotonic() > until:
+                break
+    return seen, allowed if masks else None, len(seen) / episodes
+
+
 def _survey(agent: Agent, env: Any, masks: bool) -> tuple[list[_Spread], float, int]:
     """A spread for each group of steps, uniform play's mean length, and the states, or else 0."""
     from mlmdp.envs._model import model_of  # SciPy, which other runs need not load
@@ -75,19 +100,10 @@ def _survey(agent: Agent, env: Any, masks: bool) -> tuple[list[_Spread], float, 
             float(visits.sum()),
             int(reached.any(axis=0).sum()),
         )
-    seen, allowed, episodes = list[Any](), list[Any](), 0
-    until = time.monotonic() + _PROBE_SECONDS
     # Whatever is wrong with the task or the features, the run itself will say so.
     with contextlib.suppress(Exception), global_random.seeded():
-        with discarding(quiet_copier(env)()) as clone:
-            for episode in uniform_play(clone, agent.features, horizon, 0, masks):
-                seen += episode["observations"][:-1]
-                allowed += episode["masks"][:-1] if masks else ()
-                episodes += 1
-                if len(seen) >= _PROBE_STEPS or time.monotonic() > until:
-                    break
-        spread = _spread(agent.features, seen, allowed if masks else None)
-        return [spread] * len(agent.counts), len(seen) / episodes, 0
+        seen, allowed, length = _typical(agent, env, masks)
+        return [_spread(agent.features, seen, allowed)] * len(agent.counts), length, 0
     p, n_actions = agent._encoder.p, agent.features.n_actions or 1
     spread = _Spread(np.full(p, 1 / p), agent._encoder.blocks, n_actions)
     return [spread] * len(agent.counts), horizon, 0
@@ -154,7 +170,7 @@ def too_short(
     pooling = len(agent.counts) > 1 and (task_of(env) or Task).stationary
     return (
         f"Sup-LSVI-UCB cannot leave exploration in {budget}: filling its {agent.levels} phases "
-        f"takes an estimated {needed} or more, and up to {in_units(needs.memory)} of memory. Run "
+        f"takes an estimated {needed} or more, and roughly {in_units(needs.memory)} of memory. Run "
         "longer, or use the agent ladder. It needs fewer with a larger eps_tol or fewer features, "
         f"and, without its regret bound, with a smaller alpha{' or stationary=True' * pooling}"
     )

@@ -6,7 +6,9 @@ import io
 import operator
 import pickle
 import sys
-from types import FunctionType
+from argparse import Namespace
+from collections.abc import Iterator
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import cloudpickle
@@ -16,10 +18,14 @@ import numpy as np
 from mlmdp._agents import OWN_AGENT
 from mlmdp._agents.base import Agent
 from mlmdp._support import archive, checks, global_random
+from mlmdp._support.digest import fingerprint
+from mlmdp._support.function_inspection import is_library
 from mlmdp.envs._vector import is_vector, member
 from mlmdp.envs._wrappers import time_limit
 
 _SCALARS = (bool, int, float, str, type(None), np.number, np.bool_)
+# Settings are looked for so many levels deep, and in containers of up to so many items.
+_DEPTH, _MOST_ITEMS = 3, 100
 
 
 def is_compiled(agent: Any) -> bool:
@@ -48,7 +54,7 @@ class _Pickler(cloudpickle.Pickler):
 
     def __init__(self, file: io.BytesIO, shared: list[Any]) -> None:
         super().__init__(file, 4)
-        self._places = {id(value): i for i, value in enumerate(shared)}
+        self._places = {id(value): i for i, value in enumerate(shared) if value is not None}
 
     def persistent_id(self, value: Any) -> int | None:
         return self._places.get(id(value))
@@ -72,7 +78,29 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _shared(agent: Any, env: Any) -> list[Any]:
-    return [agent, type(agent), env, env.unwrapped]
+    return [agent, type(agent), env, env.unwrapped, getattr(env.unwrapped, "_np_random", None)]
+
+
+def _scalars(held: dict[Any, Any], path: str = "", depth: int = _DEPTH) -> Iterator[Any]:
+    """The path and the text of each number and text, and those within the user's own objects."""
+    for key, value in held.items():
+        if not isinstance(key, (str, int)):
+            continue
+        if isinstance(value, _SCALARS):
+            yield f"{path}{key}", str(value)
+        elif is_compiled(value):
+            yield f"{path}{key}", fingerprint(value._given)
+        elif depth > 1:
+            yield from _scalars(_parts(value), f"{path}{key}.", depth - 1)
+
+
+def _parts(value: Any) -> dict[Any, Any]:
+    if isinstance(value, (dict, list, tuple)) and len(value) <= _MOST_ITEMS:
+        return value if isinstance(value, dict) else dict(enumerate(value))
+    is_own = isinstance(value, (Namespace, SimpleNamespace)) or not is_library(
+        type(value).__module__
+    )
+    return getattr(value, "__dict__", {}) if is_own and not isinstance(value, gym.Env) else {}
 
 
 def _set_state(agent: Any, state: Any) -> None:
@@ -142,11 +170,15 @@ class OwnAgent:
 
     def scalars(self) -> dict[str, str]:
         """Its numbers and texts, among which are its settings."""
-        held = getattr(self.agent, "__dict__", {})
-        return {key: str(value) for key, value in held.items() if isinstance(value, _SCALARS)}
+        return dict(_scalars(getattr(self.agent, "__dict__", {})))
 
     def _dump(self, *more: Any) -> bytes:
         agent, file = self.agent, io.BytesIO()
+        if isinstance(agent, (dict, list, set)):
+            raise TypeError(
+                f"{self.name} is a container, whose items would not be copied or saved: keep them "
+                "in an attribute"
+            )
         try:
             state = vars(agent) if isinstance(agent, Agent) else agent.__reduce_ex__(4)[2]
             _Pickler(file, _shared(agent, self._env)).dump((state, *more))

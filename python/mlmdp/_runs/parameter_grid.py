@@ -129,8 +129,11 @@ def _named(agents: Any) -> dict[str, tuple[Factory | None, dict[str, Any]]]:
     if isinstance(agents, str) or not np.iterable(agents):
         agents = agents.split(",") if isinstance(agents, str) else [agents]
     pairs: Any = agents.items() if isinstance(agents, Mapping) else [(one, {}) for one in agents]
+    taken = {key for key, _ in pairs if isinstance(key, str)}
     found, made = dict[str, tuple[Factory | None, dict[str, Any]]](), list[Any]()
     for place, (key, value) in enumerate(pairs, 1):
+        if isinstance(value, (tuple, list)) and value and callable(value[0]):
+            raise TypeError(f"to name {key} and give it settings, use functools.partial")
         if isinstance(key, str):
             found[key] = (Factory(value), {}) if callable(value) else (None, dict(value))
         elif not callable(key):
@@ -144,7 +147,8 @@ def _named(agents: Any) -> dict[str, tuple[Factory | None, dict[str, Any]]]:
             name = getattr(inner, "__name__", type(inner).__name__).strip("<>")
             if isinstance(key, functools.partial):
                 name = " ".join([name, *describe({k: _cell(v) for k, v in key.keywords.items()})])
-            found[f"{name} #{place}" if name in found else name] = factory, dict(value)
+            name = f"{name} #{place}" if name in {*found, *taken} else name
+            found[name] = factory, dict(value)
     if not found:
         raise ValueError("there is no agent to compare: name at least one")
     return found

@@ -78,7 +78,10 @@ def _task_row(panels: Any, task: CurveSet, log_x: bool, log_y: bool) -> None:
             for curves in task.curves.values()
             for curve in curves
         ]
-        last.set_yscale("log" if np.concatenate(drawn).min() > 0 else "symlog")
+        if np.concatenate(drawn).min() > 0:
+            last.set_yscale("log")
+        elif has_regret:  # it may be 0
+            last.set_yscale("symlog")
     for index, (label, curves) in enumerate(task.curves.items()):
         returns(panels[0], curves, label, index, log_x)
         if has_regret:
@@ -97,7 +100,7 @@ def draw(
     log_y: bool = False,
     evaluations: Sequence[Sequence[float]] = (),
 ) -> Figure:
-    """A row of panels for each task. `evaluations` are pairs of an episode and a return."""
+    """A row of panels for each task. `evaluations` are rows of `Result.evaluations`."""
     groups = [curves for task in tasks.values() for curves in task.curves.values()]
     n_columns = 1 + any(curves[0].regret is not None for curves in groups)
     size = (5.5 * n_columns + 1, 1.3 + 3 * len(tasks) + 0.2 * (len(groups) // len(tasks) // 2))
@@ -108,7 +111,11 @@ def draw(
         for axes in panels:
             axes.set_title(literal(name), fontsize=10)
     if evaluations:
-        rows[0, 0].plot(*np.transpose(evaluations), "o", color="C1", ms=4, label="evaluations")
+        episode, _, mean, low, high = np.transpose(evaluations)
+        rows[0, 0].vlines(episode, low, high, color="C1", alpha=0.35)
+        rows[0, 0].plot(
+            episode, mean, "o", color="C1", ms=4, label="evaluations, with 95% interval"
+        )
     seeds = f" (mean of {len(groups[0])} seeds, with 95% interval)" if len(groups[0]) > 1 else ""
     figure.suptitle(literal(title) + seeds)
     handles = list(rows[0, 0].lines)

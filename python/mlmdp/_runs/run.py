@@ -46,7 +46,7 @@ def run(
     checkpoint: FilePath | None = None,
     steps: int | None = None,
     evaluate_every: int | None = None,
-    evaluate_episodes: int = 10,
+    evaluate_episodes: int | None = None,
     evaluate_env: gym.Env | None = None,
     stop_at: float | None = None,
     callback: Callable[[Progress], Any] | None = None,
@@ -81,13 +81,13 @@ def run(
         After every so many episodes, and at the end, play a frozen copy of the agent on a copy of
         the environment. Training goes on as if that had not happened. The result has the
         `evaluations`, and the `best` of those agents.
-    evaluate_episodes : int
-        The episodes of each evaluation.
+    evaluate_episodes : int, optional
+        The episodes of each evaluation; by default 10.
     evaluate_env : gymnasium.Env, optional
         Evaluate on this, and not on a copy. A vector environment needs one.
     stop_at : float, optional
-        End the run at the first evaluation whose mean return is at least this. It or `evaluate_env`
-        makes `evaluate_every` 20 by default.
+        End the run at the first evaluation whose mean return is at least this. This and the other
+        options of evaluation make `evaluate_every` 20 by default.
     callback : callable, optional
         Called with a `Progress` after each episode. If it returns True, the run stops, and can be
         resumed from its checkpoint.
@@ -102,7 +102,8 @@ def run(
     >>> result.final_return > 0.9 * result.optimal_return
     True
     """
-    evaluates = any(given is not None for given in (evaluate_every, evaluate_env, stop_at))
+    evaluation = evaluate_every, evaluate_episodes, evaluate_env, stop_at
+    evaluates = any(given is not None for given in evaluation)
     if isinstance(agent, Policy) and (evaluates or checkpoint is not None):
         what = "best evaluation" if evaluates else "checkpoint"
         raise ValueError(f"a policy learns nothing, so it has no {what}: leave that out")
