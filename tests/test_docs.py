@@ -71,7 +71,7 @@ def test_the_study_of_sepsis(tmp_path, monkeypatch):
     pytest.importorskip("icu_sepsis")
     monkeypatch.chdir(tmp_path)
     script = runpy.run_path(str(STUDY))
-    report, study = script["main"](20, [0], jobs=1)
+    report, study = script["main"](20, 1, jobs=1)
     assert 0 < report.loss < 0.1
     assert len(study.summary) == len(script["AGENTS"])
     assert (study.summary[["regret", "seconds", "memory"]] > 0).all(axis=None)

@@ -45,7 +45,7 @@ def sepsis():
 class QLearning:
     """An agent of your own: epsilon-greedy Q-learning, with normalised gradient steps."""
 
-    def __init__(self, env, seed, features, rate=0.02, epsilon=0.1):
+    def __init__(self, env, seed, features, rate=0.005, epsilon=0.1):
         self.phi, self.rate, self.epsilon = features.function, rate, epsilon
         self.weights = np.zeros((env.action_space.n, features.features.p))
         self.random = np.random.default_rng(seed)
@@ -63,10 +63,16 @@ class QLearning:
         self.weights[action] += self.rate * (target - self.weights[action] @ x) * x / (x @ x)
 
 
+def as_published(env, seed, features):
+    return mlmdp.make_agent("sup-lsvi-ucb", env, seed, features=features)
+
+
+# Each alpha, and Q-learning's rate, had the least regret of four, on the seeds 0 and 1.
 POOLED = {"stationary": True, "replan_growth": 0.01}
 AGENTS = {
-    "sup-lsvi-ucb": {"eps_tol": 0.3, **POOLED},
-    "lsvi-ucb": {"alpha": 0.1, **POOLED},
+    "sup-lsvi-ucb as published": as_published,
+    "sup-lsvi-ucb": {"alpha": 0.001, "ridge": 1, "eps_tol": 0.3, **POOLED},
+    "lsvi-ucb": {"alpha": 0.01, **POOLED},
     "rlsvi": {"alpha": 0.01},
     QLearning: {},
     "uniform": {},
@@ -80,7 +86,7 @@ def main(episodes=2000, seeds=2, jobs=-1):
     report.plot("sepsis-diagnosis.png")
 
     study = mlmdp.compare(
-        env, AGENTS, seeds, episodes, settings={"features": features}, jobs=jobs,
+        env, AGENTS, range(1000, 1000 + seeds), episodes, settings={"features": features}, jobs=jobs,
         out="sepsis-study", title="ICU-Sepsis", progress=True,
     )  # fmt: skip
     print(study)
