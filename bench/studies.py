@@ -33,12 +33,12 @@ RUNS = [
     ("FrozenLake-v1", 100, 25_000, "pooled, every plan", {"stationary": True}),
     ("FrozenLake-v1", 100, 25_000, "pooled", POOLED),
     ("CliffWalking-v1", 100, 40_000, "pooled", POOLED),
-    ("CliffWalking-v1", 100, 3_000, "pooled, small α", POOLED | NARROW),
+    ("CliffWalking-v1", 100, 3_000, "pooled, small alpha", POOLED | NARROW),
     ("Taxi-v4", 200, 5_000, "pooled", POOLED),
-    ("Taxi-v4", 200, 5_000, "pooled, small α", POOLED | NARROW),
+    ("Taxi-v4", 200, 5_000, "pooled, small alpha", POOLED | NARROW),
     ("CartPole-v1", 200, 5_000, "pooled, d = 32", POLE | FEW),
-    ("CartPole-v1", 200, 300, "pooled, d = 32, small α", POLE | FEW | NARROW),
-    ("CartPole-v1", 200, 150, "pooled, d = 254, small α", POLE | NARROW),
+    ("CartPole-v1", 200, 300, "pooled, d = 32, small alpha", POLE | FEW | NARROW),
+    ("CartPole-v1", 200, 150, "pooled, d = 254, small alpha", POLE | NARROW),
 ]
 
 

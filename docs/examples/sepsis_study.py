@@ -86,8 +86,8 @@ def main(episodes=2000, seeds=2, jobs=-1):
     report.plot("sepsis-diagnosis.png")
 
     study = mlmdp.compare(
-        env, AGENTS, range(1000, 1000 + seeds), episodes, settings={"features": features}, jobs=jobs,
-        out="sepsis-study", title="ICU-Sepsis", progress=True,
+        env, AGENTS, range(1000, 1000 + seeds), episodes, settings={"features": features},
+        jobs=jobs, out="sepsis-study", title="ICU-Sepsis", progress=True,
     )  # fmt: skip
     print(study)
     return report, study
