@@ -20,7 +20,7 @@ from report import median_and_extent, number, table, target
 import mlmdp
 from mlmdp._runs.exploration_estimate import exploration_needs
 
-SEEDS, DIAGNOSIS_SEEDS = range(1_000, 1_005), range(1_000, 1_100)
+SEEDS, DIAGNOSIS_SEEDS = range(1_000, 1_005), range(2_000, 2_100)
 PLANTED = 0, 0.05, 0.1, 0.2
 POOLED = {"stationary": True, "replan_growth": 0.01}
 NARROW = {"alpha": 0.01, "ridge": 1e-4}

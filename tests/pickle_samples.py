@@ -29,8 +29,8 @@ class Sample(NamedTuple):
     needs: str | None = None
 
 
-def trained(cls):
-    play(agent := make(cls), 12)
+def trained(cls, **settings):
+    play(agent := make(cls, **settings), 12)
     return agent
 
 
@@ -120,6 +120,16 @@ def replayed():
     return mlmdp.tables.replay(np.ones((300, 1)), [0, 1] * 150, [1, 0, 1] * 100)
 
 
+def evaluated():
+    env = mlmdp.envs.riverswim(horizon=4)
+    return mlmdp.run(mlmdp.make_agent("lsvi-ucb", env, 0), env, 6, 0, evaluate_every=3)
+
+
+def noisy_mdp():
+    moves = [[[1, 0], [0.99, 0.01]], [[0, 0], [0, 0]]]
+    return seeded(mlmdp.envs.FiniteMDP(moves, [[-1, 5], [0, 0]], 9, noise=0.5, terminal=[1]))
+
+
 SAMPLES = {
     **{
         f"{module.__name__}.{cls.__name__}": Sample(
@@ -156,6 +166,17 @@ SAMPLES = {
     "offline.Decision": Sample(lambda: samples.offline_policies()[1].explain(14), str),
     "an agent that started from a log": Sample(samples.guided_ladder, samples.guided_play),
     "Replay": Sample(replayed, lambda result: [result.rows, result.used, result.agent.stored]),
+    "a pooled SupLSVIUCB": Sample(
+        lambda: trained(mlmdp.SupLSVIUCB, stationary=True, replan_growth=0.2), going_on
+    ),
+    "a Result with evaluations": Sample(
+        evaluated, lambda result: [result.best.stored, *result.evaluations["mean_return"]]
+    ),
+    "a noisy FiniteMDP": Sample(noisy_mdp, samples.go_on),
+    "Diagnosis": Sample(
+        lambda: mlmdp.diagnose(mlmdp.envs.linear(horizon=2, eps_mis=0.3), episodes=300),
+        lambda report: [*report.eps_mis, report.loss, *report.places["misfit"], len(str(report))],
+    ),
     "LabelledTable": Sample(table, samples.go_on),
     "textbook_riverswim": Sample(
         lambda: seeded(mlmdp.envs.textbook_riverswim(3, 4)), samples.go_on

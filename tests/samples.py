@@ -161,6 +161,32 @@ def write_offline(folder):
     }
 
 
+class Counting:
+    """An agent of the user's own. Its checkpoint knows this code, which must stay as it is."""
+
+    seen = 0
+
+    def act(self, obs, step, mask):
+        return self.seen // 7 % 2
+
+    def learn(self, *transition):
+        self.seen += 1
+
+
+def evaluated_run(name, **options):
+    env = mlmdp.envs.textbook_riverswim(3, 4)
+    agent = Counting() if name == "own" else mlmdp.make_agent("lsvi-ucb", env, 0)
+    result = mlmdp.run(agent, env, steps=80, seed=0, evaluate_every=3, **options)
+    return [result.steps, result.regret, *result.evaluations["mean_return"]]
+
+
+def write_evaluated(folder):
+    for name in ("evaluated", "own"):
+        path = folder / f"{name}.checkpoint"
+        evaluated_run(name, checkpoint=path, callback=lambda progress: progress.episode == 10)
+    return {f"{name}.checkpoint": evaluated_run(name) for name in ("evaluated", "own")}
+
+
 def to_pickle():
     """One of each kind of object that a program can hold."""
     env, trap = mlmdp.envs.linear(3, 2, 2, 2), mlmdp.envs.trap(40)
@@ -258,7 +284,7 @@ def write(folder):
     from mlmdp._runs import rollouts
 
     rollouts.SLICE_SECONDS = 0.0003
-    expected = write_offline(folder)
+    expected = write_offline(folder) | write_evaluated(folder)
     agent = box_ladder()
     agent.save(folder / "box.ladder")
     expected["box.ladder"] = {"stored": agent.stored, "frozen_return": frozen_return(agent)}

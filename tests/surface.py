@@ -74,7 +74,8 @@ def objects():
     """What shows only on an instance, and the classes that are returned but not exported."""
     env, features = mlmdp.envs.linear(), mlmdp.features
     agent = mlmdp.make_agent("ladder", env, seed=0)
-    result, study = mlmdp.run(agent, env, 2), mlmdp.compare(env, ["uniform"], 2, 2)
+    heard, study = [], mlmdp.compare(env, ["uniform"], 2, 2)
+    result = mlmdp.run(agent, env, 2, callback=heard.append)
     other = mlmdp.reference.LadderUCB(agent.features, 5, alpha=7)
     returned = {
         "Explanation": agent.explain(0),
@@ -83,6 +84,8 @@ def objects():
         "Difference": mlmdp.verify(mlmdp.make_agent("ladder", env), env, 5, twin=other),
         "Choice": mlmdp.Bandit().choose({}, ["a"]),
         "Policy": samples.learned_policy().agent,
+        "Diagnosis": mlmdp.diagnose("linear-bandit", episodes=20),
+        "Progress": heard[0],
     }
     found = {}
     for name, value in returned.items():
@@ -98,6 +101,8 @@ def objects():
         found |= {f"{name}().{key}": {} for key in vars(value) if not key.startswith("_")}
     policy = episode_logs.sales_policy()
     found |= {f"offline.Policy().{key}": {} for key in vars(policy) if not key.startswith("_")}
+    found |= {f"Result().evaluations[{key}]": {} for key in result.evaluations.columns}
+    found |= {f"Diagnosis().places[{key}]": {} for key in returned["Diagnosis"].places.columns}
     for name in ("summary", "runs", "curves"):
         found |= {f"Comparison().{name}[{key}]": {} for key in getattr(study, name).columns}
     return found
@@ -139,6 +144,8 @@ def outputs():
         for name, arguments in {
             "run": ("run", "linear", "--episodes", 2, "--json", "--save", agent),
             "play": ("play", agent, "linear", "--json"),
+            "run --stop-at": ("run", "linear", "--episodes", 2, "--json", "--stop-at", 0),
+            "diagnose": ("diagnose", "linear-bandit", "--episodes", 20, "--json"),
             "evaluate": ("evaluate", *replay[1:]),
             "evaluate --episode": ("evaluate", journeys, *episodes),
             "replay": replay,

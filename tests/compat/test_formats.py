@@ -146,6 +146,15 @@ def test_a_checkpoint_of_a_wrapped_environment_resumes(tmp_path):
     assert figures(samples.wrapped_run(checkpoint=path)) == EXPECTED[V1]["wrapped.checkpoint"]
 
 
+@pytest.mark.parametrize("name", ["evaluated", "own"])
+def test_a_checkpoint_with_evaluations_resumes(name, tmp_path):
+    if name == "own" and (sys.version_info[:2] != (3, 11) or np.__version__.startswith("1.")):
+        pytest.skip("the file knows the agent by Python 3.11's code, and holds arrays of NumPy 2")
+    path, heard = shutil.copy(V2 / f"{name}.checkpoint", tmp_path), []
+    found = samples.evaluated_run(name, checkpoint=path, callback=heard.append)
+    assert (found, heard[0].episode) == (pytest.approx(EXPECTED[V2][f"{name}.checkpoint"]), 11)
+
+
 def test_a_finished_checkpoint_gives_its_figures(tmp_path):
     path = shutil.copy(V1 / "riverswim.checkpoint", tmp_path)
     env = mlmdp.envs.riverswim(horizon=4)

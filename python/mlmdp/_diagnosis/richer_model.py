@@ -12,6 +12,7 @@ from mlmdp._diagnosis.least_squares import LeastSquares, members
 from mlmdp._episodes.log import Array, Index
 
 FOLDS = 4
+_CLIP = 3  # in a fold's root mean squares: noise with heavy tails would mislead the models
 _ROUNDING = 1e-9  # a prediction this much smaller than the residuals is none
 _RANDOM_FEATURES, _MOST_LINEAR = 160, 96
 _FREQUENCIES = 0.5, 3.0  # the range of their lengths, on standardised inputs
@@ -88,6 +89,8 @@ def predict(
     Each of `tables` and `groupings` gives every row a label. A table has a mean for each label, and
     a grouping has a regression on the `inputs` for each.
     """
+    limits = _CLIP * np.sqrt(np.bincount(folds, residuals**2) / np.bincount(folds))[folds]
+    residuals = linear.residuals(residuals.clip(-limits, limits))
     basis, models = _basis(inputs, random), list[Array]()
     for labels in tables:
         models += _table(np.unique(labels, return_inverse=True)[1], residuals, folds)
