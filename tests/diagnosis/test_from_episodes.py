@@ -118,10 +118,11 @@ def test_a_change_with_the_step_is_a_misfit_only_if_steps_are_pooled():
     assert [is_shown(mlmdp.diagnose(log, stationary=x)) for x in (None, True)] == [False, True]
 
 
-def test_the_units_of_rewards_and_observations_do_not_matter():
+def test_the_units_and_the_order_of_the_columns_do_not_matter():
     log = logged(0, 1, 200)
     scaled = [
-        x | {"rewards": 1e6 * x["rewards"], "observations": x["observations"] / 1e4} for x in log
+        x | {"rewards": 1e6 * x["rewards"], "observations": x["observations"][:, ::-1] / 1e4}
+        for x in log
     ]
     assert mlmdp.diagnose(scaled).misfit == pytest.approx(1e6 * mlmdp.diagnose(log).misfit)
 

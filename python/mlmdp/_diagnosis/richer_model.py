@@ -23,9 +23,11 @@ _TRAINED = [*itertools.combinations(range(FOLDS), 3), *itertools.combinations(ra
 
 
 def _standardised(x: Array) -> Array:
+    """The columns are sorted by their contents, so that their order in a table does not matter."""
     x = x[:, np.ptp(x, axis=0) > 0]
     x = x / abs(x).max(axis=0, initial=0)
-    return np.asarray(((x - x.mean(axis=0)) / x.std(axis=0)).clip(-6, 6))
+    x = ((x - x.mean(axis=0)) / x.std(axis=0)).clip(-6, 6)
+    return np.asarray(x[:, np.argsort(np.sin(np.arange(1, len(x) + 1)) @ x)])
 
 
 def _basis(inputs: list[Array], random: np.random.Generator) -> Array:
