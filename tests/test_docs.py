@@ -33,7 +33,7 @@ def test_examples(page, cli, tmp_path, monkeypatch):
     names = {}
     for language, code in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "python":
-            if any(package in code for package in ABSENT):
+            if any(re.search(rf"\b{package}\b", code) for package in ABSENT):
                 continue
             exec(code, names)
             continue
