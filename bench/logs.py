@@ -11,11 +11,10 @@ import time
 import warnings
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from families import logs
-from report import number, table, target
+from report import in_parallel, number, table, target
 
 import mlmdp
 from mlmdp._cli import main
@@ -34,10 +33,6 @@ LOGS: dict[str, tuple[logs.LoggingPolicy, bool, float | None]] = {
 
 def share(values: Any) -> str:
     return f"{np.mean(values):.1%}"
-
-
-def in_parallel(function: Any, cases: list[tuple]) -> Any:
-    return np.array(joblib.Parallel(-1)(joblib.delayed(function)(*case) for case in cases))
 
 
 def evaluated(kind: str, seed: int) -> list[float]:

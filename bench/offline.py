@@ -11,11 +11,10 @@ import time
 import warnings
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from families import control_logs, journeys
-from report import lost, median_and_extent, number, table, target
+from report import in_parallel, lost, median_and_extent, number, table, target
 
 import mlmdp
 
@@ -25,10 +24,6 @@ D3RLPY = [["torch==2.13.0"], ["d3rlpy==2.8.1", "box2d", "pygame-ce"]]
 AIMS = 500, 477, 500, -116, -83, 190, 269
 CLEARLY = 0.05  # deviations of a return; the simulation's standard error is at most 0.02
 ONLINE_EPISODES = 400
-
-
-def in_parallel(function: Any, cases: list[tuple]) -> Any:
-    return np.array(joblib.Parallel(-1)(joblib.delayed(function)(*case) for case in cases))
 
 
 def title(index: int) -> str:

@@ -52,6 +52,11 @@ def turns(*measures: Callable[[], float], repeats: int = TURNS) -> Any:
     return np.transpose([[measure() for measure in measures] for _ in range(repeats)])
 
 
+def in_parallel(function: Callable[..., Any], cases: list[tuple]) -> Any:
+    """Call the function on each case's arguments, with one process for each core, as an array."""
+    return np.array(joblib.Parallel(-1)(joblib.delayed(function)(*case) for case in cases))
+
+
 def in_threads(function: Callable[..., Any], cases: list[tuple]) -> list[Any]:
     """Call the function on each case's arguments, with one thread for each core."""
     with ThreadPoolExecutor(joblib.cpu_count()) as pool:

@@ -12,10 +12,9 @@ import tempfile
 import warnings
 from typing import Any
 
-import joblib
 import numpy as np
 from families.misspecified import FAMILIES
-from report import median_and_extent, number, table, target
+from report import in_parallel, median_and_extent, number, table, target
 
 import mlmdp
 from mlmdp._runs.exploration_estimate import exploration_needs
@@ -29,8 +28,8 @@ CORNER = np.array([2.4, 3, 0.21, 3.5])
 FEW = {"features": mlmdp.features.Fourier(-CORNER, CORNER, 2, p=16)}
 # The task, its horizon, the episodes, and the settings with their name.
 RUNS = [
-    ("FrozenLake-v1", 100, 25_000, "steps apart", {}),
-    ("FrozenLake-v1", 100, 25_000, "pooled, every plan", {"stationary": True}),
+    ("FrozenLake-v1", 100, 25_000, "not pooled", {}),
+    ("FrozenLake-v1", 100, 25_000, "pooled, plans every episode", {"stationary": True}),
     ("FrozenLake-v1", 100, 25_000, "pooled", POOLED),
     ("CliffWalking-v1", 100, 40_000, "pooled", POOLED),
     ("CliffWalking-v1", 100, 3_000, "pooled, small alpha", POOLED | NARROW),
@@ -40,10 +39,6 @@ RUNS = [
     ("CartPole-v1", 200, 300, "pooled, d = 32, small alpha", POLE | FEW | NARROW),
     ("CartPole-v1", 200, 150, "pooled, d = 254, small alpha", POLE | NARROW),
 ]
-
-
-def in_parallel(function: Any, cases: list[tuple]) -> Any:
-    return np.array(joblib.Parallel(-1)(joblib.delayed(function)(*case) for case in cases))
 
 
 def sup_lsvi_ucb(name: str, horizon: int, episodes: int, settings: Any, seed: int) -> list[float]:

@@ -230,10 +230,15 @@ class Agent(AgentCore):
         """Write the agent to a file, atomically, for `mlmdp.load`."""
         archive.write(path, *self._export())
 
+    @property
+    def _is_subclassed(self) -> bool:
+        """Whether its class is a user's subclass of one of the library's agents."""
+        return "_spec" not in vars(type(self))
+
     def _become(self, loaded: Agent, any_shape: bool = False) -> None:
         """Go on as a loaded agent, whose defaults may be those of an earlier release."""
         self._adopt(loaded, any_shape)
-        if "_spec" in vars(type(self)):  # that release may have had another agent for the task
+        if not self._is_subclassed:  # that release may have had another agent for the task
             self.__class__ = type(loaded)
         self._features, self._settings = loaded._features, loaded._settings
         self._levels, self._thresholds = loaded._levels, loaded._thresholds

@@ -23,7 +23,7 @@ from mlmdp._agents import bandit, load, offline_policy
 from mlmdp._cli.arguments import TABLE_OPTIONS
 from mlmdp._cli.streams import GIF, MODEL, PICTURE, check_outputs, tell, without_nan
 from mlmdp._support.version import VERSION
-from mlmdp.envs._registry import BUILT_IN
+from mlmdp.envs._registry import BUILT_IN, is_file
 from mlmdp_fast.common import kernels
 
 if TYPE_CHECKING:
@@ -38,9 +38,8 @@ def open_task(args: Namespace, many: bool = False) -> Any:
     from mlmdp.envs._lookup import make, maker
 
     settings = dict(args.env_set)
-    is_file = os.path.isfile(args.env) and args.env not in BUILT_IN
     if args.label is None:
-        if is_file or args.env == "-":
+        if is_file(args.env) or args.env == "-":
             raise ValueError(f"{args.env} is a table: name its label, with --label NAME|first|last")
         if Path(args.env).suffix.lower() in (".csv", ".tsv", ".txt", ".data"):
             raise ValueError(f"{args.env}: no such file")
@@ -110,7 +109,7 @@ def play(args: Namespace, output: TextIO) -> None:
     from mlmdp._runs.playback import play_back
 
     check_outputs([args.agent], [(args.gif, GIF)])
-    if os.path.isfile(args.env) and args.env not in BUILT_IN:
+    if is_file(args.env):
         raise ValueError(f"{args.env} is a file: give AGENT first, and use predict for a table")
     settings = dict(args.env_set)
     horizon = settings.pop("horizon", args.horizon)

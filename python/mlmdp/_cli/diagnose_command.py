@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import os
 from argparse import Namespace
 from pathlib import Path
 from typing import TextIO
@@ -17,7 +16,7 @@ from mlmdp._diagnosis.report import Diagnosis
 from mlmdp._diagnosis.sources import features_for_log
 from mlmdp._runs import plot
 from mlmdp._support import checks
-from mlmdp.envs._registry import BUILT_IN
+from mlmdp.envs._registry import is_file
 from mlmdp.tables._offpolicy.episode_columns import EpisodeKeys
 from mlmdp.tables._offpolicy.episode_table import episodes_of
 from mlmdp.tables._offpolicy.log import Log
@@ -63,8 +62,8 @@ def diagnose(args: Namespace, output: TextIO) -> None:
     checks.seed(args.seed)
     if args.plot:
         plot.check_path(args.plot)
-    is_file = args.env == "-" or (os.path.isfile(args.env) and args.env not in BUILT_IN)
-    if (is_file and args.label is None) or any(getattr(args, x) is not None for x in _FOR_LOGS):
+    is_table = args.env == "-" or is_file(args.env)
+    if (is_table and args.label is None) or any(getattr(args, x) is not None for x in _FOR_LOGS):
         report = _of_log(args)
     else:
         with open_task(args) as env:

@@ -232,7 +232,7 @@ def hold_out(
         targets = log.rewards[rows] + values
         errors = linear.residuals(targets / (size := float(abs(targets).max()) or 1.0))
         predictions = richer_model.predict(errors, linear, folds, inputs, tables, groupings, random)
-        sizes = np.sqrt(np.bincount(folds, predictions**2) / np.bincount(folds))[folds]
+        sizes = richer_model.fold_rms(predictions, folds)
         directions = np.where(sizes > 1e-12, predictions / sizes.clip(1e-12), 0)
         return HeldOut(
             rows, episodes, states, size * errors, size * predictions, directions, inflation,

@@ -26,7 +26,7 @@ from mlmdp._support import checks
 from mlmdp._support.notes import raise_warnings
 from mlmdp.envs._lookup import make
 from mlmdp.envs._model import model_of
-from mlmdp.envs._registry import BUILT_IN
+from mlmdp.envs._registry import is_file
 from mlmdp.envs._solving import reward_bounds
 from mlmdp.envs._task import task_of
 from mlmdp.envs._vector import is_vector
@@ -101,7 +101,7 @@ def diagnose_log(
             if pooled
             else " Each step was fitted with weights of its own."
         )
-    # Over several steps, the bounds from a model allow for the shift.
+    # Over several steps, a model's bounds are already those of the shifted rewards.
     if log.rewards.min() < 0 and not (found.fits_constant or (eps_mis and log.longest > 1)):
         notes.append(findings.SHIFTED_REWARDS)
     elif eps_mis or not uninformative:
@@ -188,8 +188,7 @@ def diagnose(
     """
     seed, masks = checks.seed(seed), checks.flag("masks", masks)
     stationary = None if stationary is None else checks.flag("stationary", stationary)
-    is_file = isinstance(env, (str, os.PathLike)) and env not in BUILT_IN and os.path.isfile(env)
-    if is_file or isinstance(env, pd.DataFrame):
+    if isinstance(env, pd.DataFrame) or (isinstance(env, (str, os.PathLike)) and is_file(env)):
         raise TypeError(
             "diagnose takes episodes, and not a table: give a list with a mapping for each, or use "
             "the command mlmdp diagnose FILE --episode COL --action COL --reward COL"

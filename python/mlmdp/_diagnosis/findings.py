@@ -83,7 +83,7 @@ def agent_note(returns: Returns | None, is_exact: bool, is_shown: bool) -> str:
 
 SHIFTED_REWARDS = (
     "Some rewards are negative, and these features cannot fit a constant. sup-lsvi-ucb, lsvi-ucb "
-    "and rlsvi add one to the rewards, so nothing here holds for those agents until a constant is "
+    "and rlsvi shift rewards to start at 0, so nothing here holds for them until a constant is "
     "among the features. The bandit agents and ladder need none."
 )
 
@@ -93,8 +93,8 @@ def uninformative_note(found: HeldOut, log: EpisodeLog) -> str | None:
     start = "These episodes cannot tell good features from bad, because "
     if found.is_overfitted and not found.is_shown:
         return start + "they are so few that the features fit nearly every step: give more."
-    is_length_paid = log.rewards[0] and log.longest > 1 and log.terminated.any()
-    if (log.rewards == log.rewards[0]).all() and not is_length_paid:
+    return_varies = log.rewards[0] and log.longest > 1 and log.terminated.any()
+    if (log.rewards == log.rewards[0]).all() and not return_varies:
         return start + (
             f"every step pays {log.rewards[0]:.3g}: diagnose the logged episodes of a policy that "
             "does better."
@@ -104,7 +104,7 @@ def uninformative_note(found: HeldOut, log: EpisodeLog) -> str | None:
 
 def misfit_note(found: HeldOut, of_rewards: bool, places: pd.DataFrame) -> str:
     misfit, low, high = (figure[0] for figure in found.misfit())
-    if not (low or found.directions.any()):
+    if not found.directions.any():
         return (
             "On these episodes the features can fit all that the richer model can, as one-hot "
             "features always do. So there is no misfit to measure."

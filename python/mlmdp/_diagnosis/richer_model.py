@@ -22,6 +22,11 @@ _ROWS_PER_GROUP = 300  # with fewer on average, a regression for each group is n
 _TRAINED = [*itertools.combinations(range(FOLDS), 3), *itertools.combinations(range(FOLDS), 2)]
 
 
+def fold_rms(values: Array, folds: Index) -> Array:
+    """For each row, the root mean square of its fold's values."""
+    return np.asarray(np.sqrt(np.bincount(folds, values**2) / np.bincount(folds))[folds])
+
+
 def _standardised(x: Array) -> Array:
     """The columns are sorted by their contents, so that their order in a table does not matter."""
     x = x[:, np.ptp(x, axis=0) > 0]
@@ -91,7 +96,7 @@ def predict(
     Each of `tables` and `groupings` gives every row a label. A table has a mean for each label, and
     a grouping has a regression on the `inputs` for each.
     """
-    limits = _CLIP * np.sqrt(np.bincount(folds, residuals**2) / np.bincount(folds))[folds]
+    limits = _CLIP * fold_rms(residuals, folds)
     residuals = linear.residuals(residuals.clip(-limits, limits))
     basis, models = _basis(inputs, random), list[Array]()
     for labels in tables:

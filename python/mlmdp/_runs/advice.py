@@ -7,10 +7,10 @@ from typing import Any
 
 from mlmdp._agents.base import Agent, Uniform
 from mlmdp._agents.constants import paper_levels
+from mlmdp._runs.exploration_estimate import could_pool
 from mlmdp._runs.result import Result
 from mlmdp._runs.run import run
 from mlmdp.envs._copying import silenced
-from mlmdp.envs._task import Task, task_of
 from mlmdp.features import Function, OneHot
 
 _COARSE_TOLERANCE = 0.3
@@ -43,7 +43,7 @@ def advice(agent: Agent, env: Any, result: Result, uniform: float) -> str | None
     share, optimal = result._final_share_stored, result.optimal_return
     if agent._spec.explores_first and share > 0.1:
         knobs = []
-        if len(agent.counts) > 1 and (task_of(env) or Task).stationary:
+        if could_pool(agent, env):
             knobs.append("--set stationary=true")
         if agent._spec.tuned_by_alpha and agent.alpha > 1:
             knobs.append(f"--set alpha=1 (it is {number(agent.alpha)})")

@@ -47,10 +47,6 @@ def _copier(env: Any) -> Copier:
         ) from None
 
 
-def _is_subclassed(agent: Any) -> bool:
-    return "_spec" not in vars(type(agent))
-
-
 class Evaluator:
     """Every evaluation starts from one seed, so that the policies meet the same first states.
 
@@ -129,8 +125,8 @@ class Evaluator:
             env.action_space.seed(self._seed)
             if isinstance(frozen, bytes):
                 player = self._agent.frozen_from(frozen, env)
-            else:  # a subclass's `learn` may do more than the frozen agent's nothing
-                player = OwnAgent(frozen, env, learns=False) if _is_subclassed(frozen) else frozen
+            else:  # a subclass's own `learn` may have effects, although the agent is frozen
+                player = OwnAgent(frozen, env, learns=False) if frozen._is_subclassed else frozen
             rollout = GymRollout(player, env, None, statistics, self._seed, self._masks)
             while not statistics.finished:
                 statistics.pause = statistics.done + 1
@@ -140,7 +136,7 @@ class Evaluator:
 
     def _detached(self, frozen: Any) -> Any:
         """Give it copies of the attributes that a subclass has added, which it shares otherwise."""
-        if _is_subclassed(frozen):
+        if frozen._is_subclassed:
             memo = {id(self._agent): frozen} | {id(layer): layer for layer in layers(self._env)}
             for key, value in vars(self._agent).items():
                 if vars(frozen).get(key) is value:
@@ -190,7 +186,7 @@ class Evaluator:
         elif self.rows:
             function = getattr(self._agent.features, "function", None)
             self._best = _agents.restore(path, header, own, function)
-            if _is_subclassed(self._agent):
+            if self._agent._is_subclassed:
                 self._best.__class__ = type(self._agent)
                 self._best.__dict__ = vars(self._agent) | vars(self._best)
                 self._detached(self._best)

@@ -25,7 +25,7 @@ from mlmdp._support.notes import in_units
 from mlmdp.envs._copying import discarding
 from mlmdp.envs._identity import quiet_copier
 from mlmdp.envs._task import Task, task_of
-from mlmdp.envs._vector import is_vector
+from mlmdp.envs._vector import is_vector, outermost_vector
 from mlmdp.envs._wrappers import layers
 from mlmdp.features import Features
 
@@ -61,16 +61,16 @@ def _spread(features: Features, observations: Iterable[Any], masks: Any = None) 
     )
 
 
-def _typical(agent: Agent, env: Any, masks: bool) -> tuple[list[Any], Any, float]:
+def _sample_observations(agent: Agent, env: Any, masks: bool) -> tuple[list[Any], Any, float]:
     """Some observations, their masks, and the mean length of an episode.
 
     Only Gymnasium's and our own code is played. A copy of any other environment may share
     something with the original, such as a generator or a device.
     """
     packages = {type(layer).__module__.partition(".")[0] for layer in layers(env)}
-    if is_vector(env) or not packages <= {"gymnasium", "mlmdp"}:
-        space = copy.deepcopy(getattr(env, "single_" * is_vector(env) + "observation_space"))
-        space.seed(0)
+    if (vector := is_vector(env)) or not packages <= {"gymnasium", "mlmdp"}:
+        own = outermost_vector(env).single_observation_space if vector else env.observation_space
+        (space := copy.deepcopy(own)).seed(0)
         return [space.sample() for _ in range(_PROBE_STEPS)], None, agent.horizon
     seen, allowed, episodes = list[Any](), list[Any](), 0
     until = time.monotonic() + _PROBE_SECONDS
@@ -102,7 +102,7 @@ def _survey(agent: Agent, env: Any, masks: bool) -> tuple[list[_Spread], float, 
         )
     # Whatever is wrong with the task or the features, the run itself will say so.
     with contextlib.suppress(Exception), global_random.seeded():
-        seen, allowed, length = _typical(agent, env, masks)
+        seen, allowed, length = _sample_observations(agent, env, masks)
         return [_spread(agent.features, seen, allowed)] * len(agent.counts), length, 0
     p, n_actions = agent._encoder.p, agent.features.n_actions or 1
     spread = _Spread(np.full(p, 1 / p), agent._encoder.blocks, n_actions)
@@ -149,6 +149,11 @@ def _rounded(count: float) -> str:
     return f"{float(f'{count:.2g}'):,.0f}"
 
 
+def could_pool(agent: Agent, env: Any) -> bool:
+    """Whether the agent learns each step apart, on a task not known to change with the step."""
+    return len(agent.counts) > 1 and (task_of(env) or Task).stationary
+
+
 def too_short(
     agent: Any, env: Any, episodes: int | None, steps: int | None, masks: bool
 ) -> str | None:
@@ -167,7 +172,7 @@ def too_short(
         needed = f"{_rounded(needs.steps)} steps, in {_rounded(needs.episodes)} episodes,"
     else:
         return None
-    pooling = len(agent.counts) > 1 and (task_of(env) or Task).stationary
+    pooling = could_pool(agent, env)
     return (
         f"Sup-LSVI-UCB cannot leave exploration in {budget}: filling its {agent.levels} phases "
         f"takes an estimated {needed} or more, and roughly {in_units(needs.memory)} of memory. Run "

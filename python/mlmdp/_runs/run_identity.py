@@ -49,7 +49,7 @@ def with_own_code(
         own["feature function"] = agent.features.function
     if isinstance(agent, OwnAgent):
         own["agent's class"] = type(agent.agent)
-    elif "_spec" not in vars(type(agent)):
+    elif agent._is_subclassed:
         own["agent's class"] = type(agent)
     found = Contents(own, layers(env))
     ambiguity = f"{min(found.unseen)} cannot be looked into" if found.unseen else None

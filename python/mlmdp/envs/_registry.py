@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import NamedTuple
 
 
@@ -28,3 +29,8 @@ BUILT_IN = {
     "linear-bandit": BuiltInTask("linear_bandit"),
     "trap": BuiltInTask("trap", length_setting="rounds"),
 }
+
+
+def is_file(name: str | os.PathLike[str]) -> bool:
+    """Whether a task's name stands for a file. A built-in task comes before a file of its name."""
+    return os.path.isfile(name) and name not in BUILT_IN
