@@ -24,8 +24,8 @@ static unsigned saved_registers(void) {
 #endif
 
 static size_t count_available(void) {
-    const unsigned osxsave_avx_fma = 3u << 27 | 1u << 12, avx2 = 1u << 5, avx512f = 1u << 16;
-    const unsigned ymm_state = 0x06, zmm_state = 0xE6;
+    const unsigned osxsave_avx_fma = 3u << 27 | 1u << 12, avx2 = 1u << 5;
+    const unsigned avx512f_dq_bw = 3u << 16 | 1u << 30, ymm_state = 0x06, zmm_state = 0xE6;
     unsigned r[4];
     read_cpuid(0, r);
     if (r[0] < 7) return 1;
@@ -34,7 +34,7 @@ static size_t count_available(void) {
     unsigned saved = saved_registers();
     read_cpuid(7, r);
     if (!(r[1] & avx2) || (saved & ymm_state) != ymm_state) return 1;
-    return (r[1] & avx512f) && (saved & zmm_state) == zmm_state ? 3 : 2;
+    return (r[1] & avx512f_dq_bw) == avx512f_dq_bw && (saved & zmm_state) == zmm_state ? 3 : 2;
 }
 
 static const mlmdp_kernels *const tables[] = {&mlmdp_scalar, &mlmdp_avx2, &mlmdp_avx512};

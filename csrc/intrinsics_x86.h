@@ -8,4 +8,23 @@
 #include <avx2intrin.h>
 #include <fmaintrin.h>
 #include <avx512fintrin.h>
+#include <avx512bwintrin.h>
+#include <avx512dqintrin.h>
 #endif
+
+/* GCC copies a sum between registers at every addition, unless its type has 32-bit lanes. */
+#ifdef MLMDP_MSVC
+#define TYPEDEF_INTS typedef native_ints ints
+#define AS_INTS(x) x
+#define NATIVE(x) x
+#else
+#define TYPEDEF_INTS typedef unsigned ints __attribute__((vector_size(sizeof(native_ints))))
+#define AS_INTS(x) (ints)(x)
+#define NATIVE(x) (native_ints)(x)
+#endif
+
+#define LOAD_128(from) _mm_loadu_si128((const __m128i *)(from))
+#define STORE_128(to, x) _mm_storeu_si128((__m128i *)(to), x)
+#define INTERLEAVE_EIGHT(x, y, to)                                \
+    (STORE_128(to, _mm_unpacklo_epi16(LOAD_128(x), LOAD_128(y))), \
+     STORE_128((to) + 4, _mm_unpackhi_epi16(LOAD_128(x), LOAD_128(y))))

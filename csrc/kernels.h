@@ -7,18 +7,23 @@
  * A symmetric matrix is stored as the 8 x 8 tiles of its lower triangle, row of
  * tiles after row of tiles, with the diagonal tiles in full.
  *
- * Every kernel adds in the same order and none fuses a multiply with an add, so
- * all of them return the same bits. The two that take a panel are the exception:
- * their results are used only in bounds that allow for any order of rounding.
+ * Every kernel adds in the same order and none fuses a multiply with an add, unless
+ * the product is exact, so all of them return the same bits. Those that take a panel
+ * are the exception: their results are used only in bounds that allow for any order
+ * of rounding.
  *
  * A panel is MLMDP_PANEL rows in single precision, stored column after column.
  * A band is MLMDP_BAND rows, stored likewise.
+ *
+ * A row of shorts is `stride` 16-bit integers, a multiple of 8, none of which is -32768.
+ * With its scale, it stands for the row of doubles that is their product.
  */
 #ifndef MLMDP_KERNELS_H
 #define MLMDP_KERNELS_H
 
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #if defined(_MSC_VER)
 #define MLMDP_PREFETCH(address) ((void)0)
@@ -27,6 +32,8 @@
 #endif
 
 enum { MLMDP_PANEL = 16, MLMDP_BAND = 6 };
+/* `short_gram` multiplies up to MLMDP_PAIRS pairs of rows at a time. */
+enum { MLMDP_LARGEST_SHORT = 32767, MLMDP_PAIRS = 62 };
 
 typedef struct {
     const char *name;
@@ -82,6 +89,24 @@ typedef struct {
      * S approximates sin(2 pi t) by parabolas. n and n_relu are multiples of 8. */
     void (*relu_fourier)(const double *z, const double *directions, size_t k, size_t n,
                          size_t n_relu, double scale, double *out);
+    /* x[i] = asinh(x[i]), to an absolute error of a few roundings, for |x[i]| up to 1e150.
+     * Larger numbers count as that. */
+    void (*asinh)(double *x, size_t n);
+    /* Round a row to the nearest shorts. */
+    void (*to_shorts)(const double *x, size_t stride, int16_t *out);
+    /* out[i n_weights + a] = scales[i] rows[i] . weights[a], for weights from `mlmdp_shorten` */
+    void (*short_dots)(const int16_t *rows, const double *scales, size_t n, size_t stride,
+                       const double *weights, size_t n_weights, double *out);
+    /* sums[sum_of[i]] += factors[i] scales[i] rows[i], unless sum_of[i] is negative. Without
+     * sum_of, there is one sum. */
+    void (*short_sums)(const int16_t *rows, const double *scales, size_t n, size_t stride,
+                       const double *factors, const int32_t *sum_of, double *sums);
+    /* matrix += the sum of rows[i] rows[i]' over the rows with this label, or without labels over
+     * all. Only every n_stripes-th row of tiles is done, from number `stripe` on. The sums are
+     * exact up to 2^53. `scratch` has `mlmdp_gram_scratch` numbers. */
+    void (*short_gram)(const int16_t *rows, const int32_t *labels, int32_t label, size_t n,
+                       size_t stride, size_t stripe, size_t n_stripes, int32_t *scratch,
+                       double *matrix);
     /* out[r MLMDP_PANEL + i] = row r of the band . row i of the panel, over n columns */
     void (*panel_dots)(const float *band, const float *panel, size_t n, float *out);
     /* out[i] = x' T x, for row i of a panel whose n columns are a multiple of MLMDP_BAND.
@@ -99,6 +124,19 @@ static inline size_t mlmdp_stride(size_t p) { return p == 1 ? 1 : (p + 7) / 8 * 
 
 static inline size_t mlmdp_matrix_size(size_t stride) {
     return stride == 1 ? 1 : stride * (stride + 8) / 2;
+}
+
+static inline size_t mlmdp_gram_scratch(size_t stride) {
+    return (stride + 15) / 16 * 16 * (MLMDP_PAIRS + 2);
+}
+
+/* Round to 38 significant bits, so that a product with a short is exact. */
+static inline double mlmdp_shorten(double x) {
+    uint64_t bits;
+    memcpy(&bits, &x, sizeof bits);
+    bits = (bits + 0x4000) & ~(uint64_t)0x7FFF;
+    memcpy(&x, &bits, sizeof bits);
+    return x;
 }
 
 /* Where entry (i, j) is stored, for j / 8 <= i / 8. */

@@ -6,7 +6,7 @@
 
 #define KERNEL_NAME "avx2"
 #define KERNEL_TABLE mlmdp_avx2
-#define TARGET MLMDP_TARGET("avx2")
+#define TARGET MLMDP_TARGET("avx2,fma")
 #define WIDTH 4
 typedef __m256d lanes;
 #define LANES_LOAD _mm256_loadu_pd
@@ -19,8 +19,23 @@ typedef __m256d lanes;
 #define LANES_MIN _mm256_min_pd
 #define LANES_CEIL _mm256_ceil_pd
 #define LANES_SQRT _mm256_sqrt_pd
+#define LANES_MULADD _mm256_fmadd_pd
+#define LANES_FROM_SHORTS(from) \
+    _mm256_cvtepi32_pd(_mm_cvtepi16_epi32(_mm_loadl_epi64((const __m128i *)(from))))
+#define LANES_FROM_INTS(from) _mm256_cvtepi32_pd(LOAD_128(from))
+#define LANES_TO_SHORTS(to, x) \
+    _mm_storel_epi64((__m128i *)(to), _mm_packs_epi32(_mm256_cvtpd_epi32(x), _mm_setzero_si128()))
 
-#define FLOAT_TARGET MLMDP_TARGET("avx2,fma")
+#define INT_WIDTH 8
+typedef __m256i native_ints;
+TYPEDEF_INTS;
+#define INTS_LOAD(from) _mm256_loadu_si256((const __m256i *)(from))
+#define INTS_STORE(to, x) _mm256_storeu_si256((__m256i *)(to), NATIVE(x))
+#define INTS_ALL(x) AS_INTS(_mm256_set1_epi32(x))
+#define INTS_ADD(a, b) AS_INTS(_mm256_add_epi32(NATIVE(a), b))
+#define INTS_PAIR_PRODUCTS(a, b) _mm256_madd_epi16(NATIVE(a), b)
+
+#define FLOAT_TARGET TARGET
 #define FLOAT_WIDTH 8
 typedef __m256 floats;
 #define FLOATS_LOAD _mm256_loadu_ps

@@ -6,7 +6,7 @@
 
 #define KERNEL_NAME "avx512"
 #define KERNEL_TABLE mlmdp_avx512
-#define TARGET MLMDP_TARGET("avx512f")
+#define TARGET MLMDP_TARGET("avx512f,avx512bw,avx512dq")
 #define WIDTH 8
 typedef __m512d lanes;
 #define LANES_LOAD _mm512_loadu_pd
@@ -19,6 +19,19 @@ typedef __m512d lanes;
 #define LANES_MIN _mm512_min_pd
 #define LANES_CEIL(x) _mm512_roundscale_pd(x, _MM_FROUND_TO_POS_INF | _MM_FROUND_NO_EXC)
 #define LANES_SQRT _mm512_sqrt_pd
+#define LANES_MULADD _mm512_fmadd_pd
+#define LANES_FROM_SHORTS(from) _mm512_cvtepi64_pd(_mm512_cvtepi16_epi64(LOAD_128(from)))
+#define LANES_FROM_INTS(from) _mm512_cvtepi32_pd(_mm256_loadu_si256((const __m256i *)(from)))
+#define LANES_TO_SHORTS(to, x) STORE_128(to, _mm512_cvtepi64_epi16(_mm512_cvtpd_epi64(x)))
+
+#define INT_WIDTH 16
+typedef __m512i native_ints;
+TYPEDEF_INTS;
+#define INTS_LOAD _mm512_loadu_si512
+#define INTS_STORE(to, x) _mm512_storeu_si512(to, NATIVE(x))
+#define INTS_ALL(x) AS_INTS(_mm512_set1_epi32(x))
+#define INTS_ADD(a, b) AS_INTS(_mm512_add_epi32(NATIVE(a), b))
+#define INTS_PAIR_PRODUCTS(a, b) _mm512_madd_epi16(NATIVE(a), b)
 
 #define FLOAT_TARGET TARGET
 #define FLOAT_WIDTH 16

@@ -1,8 +1,8 @@
 /* The kernels, written once over a vector of eight doubles.
  *
  * The including file defines KERNEL_NAME, KERNEL_TABLE, TARGET, WIDTH, the native type
- * `lanes` with its LANES_* operations, what panel_body.h asks for, and then sum1 and sum4
- * as declared below.
+ * `lanes` with its LANES_* operations, what the bodies included at the end ask for, and then
+ * sum1 and sum4 as declared below.
  */
 #include <math.h>
 #include <string.h>
@@ -310,26 +310,62 @@ static TARGET void add_exactly(const double *factors, size_t n, const double *x,
         }
 }
 
-/* Lanes that add up to x' matrix x. Tiles below the diagonal count twice. */
+/* Whether only the first row of the last tiles counts in x' matrix x, with weight 1. */
+INLINE int ends_in_constant(const double *x, size_t stride) {
+    return stride > 16 && x[stride - 8] == 1.0 && only_first_nonzero(x + stride - 8);
+}
+
+/* The terms of x' matrix x, from the tiles below the diagonal and from those on it. */
+typedef struct {
+    v8 below, diagonal;
+} terms;
+
+INLINE terms add_row_of_tiles(terms sum, const double *tile, const double *x, size_t i) {
+    for (size_t j = 0; j < i; j += 8, tile += 64)
+        sum.below = add(sum.below, mul(weigh_tile(tile, x + i), get(x + j)));
+    sum.diagonal = add(sum.diagonal, mul(weigh_tile(tile, x + i), get(x + i)));
+    return sum;
+}
+
+INLINE terms add_constant(terms sum, const double *tile, const double *x, size_t i) {
+    for (size_t j = 0; j < i; j += 8, tile += 64)
+        sum.below = add(sum.below, mul(get(tile), get(x + j)));
+    sum.diagonal = add(sum.diagonal, mul(get(tile), get(x + i)));
+    return sum;
+}
+
+INLINE v8 both_triangles(terms sum) { return add(add(sum.below, sum.below), sum.diagonal); }
+
+/* Lanes that add up to x' matrix x. */
 INLINE v8 quadratic(const double *tile, const double *x, size_t stride) {
-    v8 below = all(0.0), diagonal = all(0.0);
-    size_t last = stride - 8;
-    size_t whole = stride > 16 && x[last] == 1.0 && only_first_nonzero(x + last) ? last : stride;
-    for (size_t i = 0; i < whole; i += 8, tile += 64) {
-        for (size_t j = 0; j < i; j += 8, tile += 64)
-            below = add(below, mul(weigh_tile(tile, x + i), get(x + j)));
-        diagonal = add(diagonal, mul(weigh_tile(tile, x + i), get(x + i)));
-    }
-    if (whole < stride) { /* only the first row of each tile counts, with weight 1 */
-        for (size_t j = 0; j < whole; j += 8, tile += 64)
-            below = add(below, mul(get(tile), get(x + j)));
-        diagonal = add(diagonal, mul(get(tile), get(x + whole)));
-    }
-    return add(add(below, below), diagonal);
+    terms sum = {all(0.0), all(0.0)};
+    const size_t whole = ends_in_constant(x, stride) ? stride - 8 : stride;
+    for (size_t i = 0; i < whole; i += 8, tile += 8 * i) sum = add_row_of_tiles(sum, tile, x, i);
+    return both_triangles(whole < stride ? add_constant(sum, tile, x, whole) : sum);
+}
+
+/* The same for up to eight rows and a matrix that outgrows the first-level cache. Each row of
+ * tiles serves all of them while it is there. */
+static TARGET void large_norms(const double *tile, const double *rows, size_t n, size_t stride,
+                               double *out, size_t step) {
+    terms sums[8];
+    for (size_t r = 0; r < n; r++) sums[r].below = sums[r].diagonal = all(0.0);
+    for (size_t i = 0; i < stride; i += 8, tile += 8 * i)
+        for (size_t r = 0; r < n; r++)
+            if (i + 8 == stride && ends_in_constant(NTH(r), stride))
+                sums[r] = add_constant(sums[r], tile, NTH(r), i);
+            else
+                sums[r] = add_row_of_tiles(sums[r], tile, NTH(r), i);
+    for (size_t r = 0; r < n; r++) out[r * step] = fabs(sum1(both_triangles(sums[r])));
 }
 
 static TARGET void norms(const double *matrix, const double *rows, size_t n, size_t stride,
                          double *out, size_t step) {
+    if (stride > 96 && n > 1) {
+        for (size_t i = 0; i < n; i += 8)
+            large_norms(matrix, NTH(i), n - i < 8 ? n - i : 8, stride, out + i * step, step);
+        return;
+    }
     for (size_t i = 0; i < n; i++, rows += stride, out += step) {
         if (stride == 1)
             *out = fabs(rows[0] * matrix[0] * rows[0]);
@@ -430,30 +466,13 @@ static TARGET void round_up(const double *source, size_t n, double grid, double 
     }
 }
 
-static TARGET void relu_fourier(const double *z, const double *directions, size_t k, size_t n,
-                                size_t n_relu, double scale, double *out) {
-    const lanes zero = LANES_ALL(0.0), half = LANES_ALL(0.5);
-    for (size_t j = 0; j < n; j += 8) {
-        v8 t = mul(all(z[0]), get(directions + j));
-        for (size_t i = 1; i < k; i++) t = add(t, mul(all(z[i]), get(directions + i * n + j)));
-        for (int part = 0; part < PARTS; part++) {
-            lanes x = t.part[part];
-            if (j < n_relu) {
-                x = LANES_MAX(x, zero);
-            } else {
-                x = LANES_SUB(x, LANES_CEIL(LANES_SUB(x, half)));
-                x = LANES_MUL(LANES_MUL(LANES_ALL(16.0), x),
-                              LANES_SUB(half, LANES_MAX(x, LANES_SUB(zero, x))));
-            }
-            LANES_STORE(out + j + part * WIDTH, LANES_MUL(LANES_ALL(scale), x));
-        }
-    }
-}
-
+#include "features_body.h"
+#include "shorts_body.h"
 #include "panel_body.h"
 
 extern const mlmdp_kernels KERNEL_TABLE;
 const mlmdp_kernels KERNEL_TABLE = {
     KERNEL_NAME, load, dot, axpy, dots, matvec, upper_bounds, downdate_norms, downdate_bounds,
     maxima, scatter, add_exactly, norms, multiply, rank_one, rank_k, round_up, relu_fourier,
+    asinh_each, to_shorts, short_dots, short_sums, short_gram,
     panel_dots, panel_norms};

@@ -19,6 +19,28 @@ typedef float64x2_t lanes;
 #define LANES_MIN vminq_f64
 #define LANES_CEIL vrndpq_f64
 #define LANES_SQRT vsqrtq_f64
+#define LANES_MULADD(a, b, c) vfmaq_f64(c, a, b)
+#define LANES_FROM_SHORTS(from) \
+    vcvtq_f64_s64(vmovl_s32(vset_lane_s32((from)[1], vdup_n_s32((from)[0]), 1)))
+#define LANES_FROM_INTS(from) vcvtq_f64_s64(vmovl_s32(vld1_s32(from)))
+#define LANES_TO_SHORTS(to, x)                                \
+    ((to)[0] = (int16_t)vgetq_lane_s64(vcvtnq_s64_f64(x), 0), \
+     (to)[1] = (int16_t)vgetq_lane_s64(vcvtnq_s64_f64(x), 1))
+#define INTERLEAVE_EIGHT(x, y, to)                                                 \
+    (vst1q_s32(to, vreinterpretq_s32_s16(vzip1q_s16(vld1q_s16(x), vld1q_s16(y)))), \
+     vst1q_s32((to) + 4, vreinterpretq_s32_s16(vzip2q_s16(vld1q_s16(x), vld1q_s16(y)))))
+
+#define INT_WIDTH 4
+typedef int32x4_t ints;
+#define INTS_LOAD vld1q_s32
+#define INTS_STORE vst1q_s32
+#define INTS_ALL vdupq_n_s32
+#define INTS_ADD vaddq_s32
+#define INTS_PAIR_PRODUCTS(a, b) pair_products(vreinterpretq_s16_s32(a), vreinterpretq_s16_s32(b))
+
+static inline ints pair_products(int16x8_t a, int16x8_t b) {
+    return vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b));
+}
 
 #define FLOAT_TARGET
 #define FLOAT_WIDTH 4

@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t
+from libc.stdint cimport int16_t, int32_t
 
 
 cdef extern from "kernels.h" nogil:
@@ -35,12 +35,22 @@ cdef extern from "kernels.h" nogil:
         void (*round_up)(const double *, size_t, double, double *) noexcept nogil
         void (*relu_fourier)(const double *, const double *, size_t, size_t, size_t, double,
                              double *) noexcept nogil
+        void (*asinh)(double *, size_t) noexcept nogil
+        void (*to_shorts)(const double *, size_t, int16_t *) noexcept nogil
+        void (*short_dots)(const int16_t *, const double *, size_t, size_t, const double *, size_t,
+                           double *) noexcept nogil
+        void (*short_sums)(const int16_t *, const double *, size_t, size_t, const double *,
+                           const int32_t *, double *) noexcept nogil
+        void (*short_gram)(const int16_t *, const int32_t *, int32_t, size_t, size_t, size_t,
+                           size_t, int32_t *, double *) noexcept nogil
         void (*panel_dots)(const float *, const float *, size_t, float *) noexcept nogil
         void (*panel_norms)(const float *, const float *, size_t, float *) noexcept nogil
 
     void prefetch "MLMDP_PREFETCH"(const void *address)
     Py_ssize_t stride_of "mlmdp_stride"(size_t p)
     Py_ssize_t matrix_size "mlmdp_matrix_size"(size_t stride)
+    Py_ssize_t gram_scratch "mlmdp_gram_scratch"(size_t stride)
+    double shorten "mlmdp_shorten"(double x)
     Py_ssize_t entry "mlmdp_entry"(size_t i, size_t j)
 
 

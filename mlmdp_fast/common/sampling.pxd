@@ -8,7 +8,11 @@ cdef inline double uniform(bitgen_t *random) noexcept nogil:
     return random.next_double(random.state)
 
 
+cdef inline double box_muller(double first, double second) noexcept nogil:
+    """A standard normal number, from two uniform ones."""
+    return sqrt(-2 * log(1 - first)) * cos(2 * M_PI * second)
+
+
 cdef inline double normal(bitgen_t *random) noexcept nogil:
-    """Box and Muller's method: two uniform draws for each number."""
-    cdef double radius = sqrt(-2 * log(1 - uniform(random)))
-    return radius * cos(2 * M_PI * uniform(random))
+    cdef double first = uniform(random)
+    return box_muller(first, uniform(random))

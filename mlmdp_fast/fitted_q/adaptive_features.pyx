@@ -5,7 +5,8 @@ replace the least useful features by random candidates that match the regression
 """
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, asinh, exp2, pow, sqrt
+from libc.math cimport INFINITY, M_PI, exp2, pow, sqrt
+from libc.string cimport memcpy
 
 from mlmdp_fast.common.kernels cimport active
 from mlmdp_fast.common.sampling cimport normal, uniform
@@ -26,7 +27,7 @@ cdef class AdaptiveFeatures:
 
     A row has `n_per_kind` ReLU features, as many Fourier features, a constant, and the standardised
     coordinates. Column j of `directions` has the intercept of feature j and then its slopes, so it
-    multiplies `z`, which is 1 and then the standardised point. `utility` says how much the last fit
+    multiplies z, which is 1 and then the standardised point. `utility` says how much the last fit
     relied on each feature. `candidates` has the layout of `directions`.
 
     With `takes_standardised`, the points have been standardised already.
@@ -41,7 +42,8 @@ cdef class AdaptiveFeatures:
         self.error_products = zeros(n_actions, 2 * n_per_kind)
         self.utility, self.candidate_scores, self.candidate_squares, self.row = zeros(
             4, 2 * n_per_kind)
-        self.mean, self.deviation, self.z = np.zeros(width), np.ones(width), np.ones(width + 1)
+        self.mean, self.deviation = np.zeros(width), np.ones(width)
+        self.z = zeros(BLOCK, width + 1)
 
     cdef void draw(self, double[:, ::1] directions, bint sparse, bitgen_t *random) noexcept nogil:
         """Draw random features. `sparse` ones omit some coordinates, and so can ignore noise."""
@@ -68,43 +70,61 @@ cdef class AdaptiveFeatures:
 
     cdef void standardise(self, ReplayBuffer buffer, const double *weights) noexcept nogil:
         """Measure each coordinate's weighted mean and standard deviation."""
-        cdef Py_ssize_t i, j
-        cdef double total_weight = 0
+        cdef Py_ssize_t i, j, width = self.width
+        cdef double weight, total_weight = 0
+        cdef const double *points = &buffer.points[0, 0]
         cdef double *mean = &self.mean[0]
         cdef double *squares = &self.deviation[0]
         self.mean[:] = 0
         self.deviation[:] = 0
         for i in range(buffer.n):
-            total_weight += weights[i]
-            for j in range(self.width):
-                mean[j] += weights[i] * buffer.points[i, j]
-        for j in range(self.width):
+            weight = weights[i]
+            total_weight += weight
+            for j in range(width):
+                mean[j] += weight * points[i * width + j]
+        for j in range(width):
             mean[j] /= total_weight
         for i in range(buffer.n):
-            for j in range(self.width):
-                squares[j] += weights[i] * (buffer.points[i, j] - mean[j])**2
+            weight = weights[i]
+            for j in range(width):
+                squares[j] += weight * (points[i * width + j] - mean[j])**2
         for j in range(self.width):
             if squares[j] / total_weight > 1e-20 * mean[j]**2:
                 squares[j] = sqrt(squares[j] / total_weight)
             else:  # the coordinate has not varied
                 squares[j] = abs(mean[j]) or 1
 
-    cdef void encode_nonlinear(self, const double *point, double[:, ::1] directions,
-                               double *out) noexcept nogil:
-        """Compute the ReLU and Fourier features, and leave the standardised point in z[1:]."""
-        cdef Py_ssize_t i
-        for i in range(self.width):
-            self.z[i + 1] = point[i] if self.takes_standardised else asinh(
-                (point[i] - self.mean[i]) / self.deviation[i])
-        self.k.relu_fourier(&self.z[0], &directions[0, 0], self.width + 1, 2 * self.n_per_kind,
-                            self.n_per_kind, 1 / sqrt(self.n_per_kind), out)
+    cdef void compress(self, const double *points, const int32_t *point_of, Py_ssize_t n,
+                       double *z) noexcept nogil:
+        """Write a row z for each of n points, which `point_of` selects."""
+        cdef Py_ssize_t i, j, width = self.width
+        cdef const double *mean = &self.mean[0]
+        cdef const double *deviation = &self.deviation[0]
+        cdef const double *point
+        cdef double *out
+        for i in range(n):
+            point, out = points + point_of[i] * width, z + i * (width + 1) + 1
+            if self.takes_standardised:
+                memcpy(out, point, width * sizeof(double))
+            else:
+                for j in range(width):
+                    out[j] = (point[j] - mean[j]) / deviation[j]
+            out[-1] = 0
+        if not self.takes_standardised:
+            self.k.asinh(z, n * (width + 1))
+        for i in range(n):
+            z[i * (width + 1)] = 1
 
     cdef void encode(self, const double *point, double *out) noexcept nogil:
+        """One point's features, unrounded. Several threads may call this at once."""
         cdef Py_ssize_t i
-        self.encode_nonlinear(point, self.directions, out)
-        out[2 * self.n_per_kind] = 1
+        cdef int32_t only = 0
+        cdef double *z = out + 2 * self.n_per_kind
+        self.compress(point, &only, 1, z)
+        self.k.relu_fourier(z, &self.directions[0, 0], self.width + 1, 2 * self.n_per_kind,
+                            self.n_per_kind, 1 / sqrt(self.n_per_kind), out)
         for i in range(1, self.width + 1):
-            out[2 * self.n_per_kind + i] = self.z[i] / sqrt(self.width)
+            z[i] /= sqrt(self.width)
 
     cdef void place_relu_candidates(self, ReplayBuffer buffer, const double *weights,
                                     const double *errors, double *totals,
@@ -114,6 +134,7 @@ cdef class AdaptiveFeatures:
         The candidate is turned so that it is 0 at the mean. `totals` is scratch space.
         """
         cdef Py_ssize_t i, j, low, high
+        cdef int32_t point
         cdef double total = 0, chosen, projection
         for i in range(buffer.n):
             total += weights[i] * errors[i]**2
@@ -123,28 +144,43 @@ cdef class AdaptiveFeatures:
             while low < high:
                 i = (low + high) // 2
                 low, high = (low, i) if totals[i] > chosen else (i + 1, high)
-            self.encode_nonlinear(&buffer.points[low, 0], self.candidates, &self.row[0])
+            point = <int32_t>low
+            self.compress(&buffer.points[0, 0], &point, 1, &self.z[0, 0])
             for i in range(1, self.width + 1):
-                projection += self.z[i] * self.candidates[i, j]
+                projection += self.z[0, i] * self.candidates[i, j]
             self.candidates[0, j] = -projection
             for i in range(self.width + 1 if projection < 0 else 0):
                 self.candidates[i, j] *= -1
 
+    cdef void add_to_scores(self, const double *z, Py_ssize_t action, double weight,
+                            double error) noexcept nogil:
+        cdef Py_ssize_t j, n = 2 * self.n_per_kind
+        cdef double *row = &self.row[0]
+        cdef double *squares = &self.candidate_squares[0]
+        self.k.relu_fourier(z, &self.candidates[0, 0], self.width + 1, n, self.n_per_kind,
+                            1 / sqrt(self.n_per_kind), row)
+        self.k.axpy(weight * error, row, n, &self.error_products[action, 0])
+        for j in range(n):
+            squares[j] += weight * row[j] * row[j]
+
     cdef void score_candidates(self, ReplayBuffer buffer, const double *weights,
                                const double *errors) noexcept nogil:
         """Estimate how much squared error each candidate explains, by action and over all."""
-        cdef Py_ssize_t i, j, action, n = 2 * self.n_per_kind, skip = 1 + buffer.n // SCORING_POINTS
+        cdef Py_ssize_t i = 0, j, action, count, n = 2 * self.n_per_kind
+        cdef int32_t points[BLOCK]
         cdef double total, squares
         self.error_products[:, :] = 0
         self.candidate_squares[:] = 1
-        for i in range(buffer.n):
-            if i % skip or buffer.action[i] == NO_ACTION:
-                continue
-            self.encode_nonlinear(&buffer.points[i, 0], self.candidates, &self.row[0])
-            self.k.axpy(weights[i] * errors[i], &self.row[0], n,
-                        &self.error_products[buffer.action[i], 0])
-            for j in range(n):
-                self.candidate_squares[j] += weights[i] * self.row[j] * self.row[j]
+        while i < buffer.n:
+            count = 0
+            while i < buffer.n and count < BLOCK:
+                points[count] = <int32_t>i
+                count += buffer.action[i] != NO_ACTION
+                i += 1 + buffer.n // SCORING_POINTS
+            self.compress(&buffer.points[0, 0], points, count, &self.z[0, 0])
+            for j in range(count):
+                self.add_to_scores(&self.z[j, 0], buffer.action[points[j]], weights[points[j]],
+                                   errors[points[j]])
         for j in range(n):
             total = squares = 0
             for action in range(buffer.n_actions):

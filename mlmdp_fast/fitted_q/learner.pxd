@@ -1,8 +1,6 @@
 from libc.stdint cimport int32_t
 
-from mlmdp_fast.fitted_q.action_regression cimport ActionRegression
-from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
-from mlmdp_fast.fitted_q.value_iteration cimport ValueIteration
+from mlmdp_fast.fitted_q.buffer_passes cimport BufferPasses
 
 
 # The stages of a refit, in order. Signals are handled between calls to `work`.
@@ -10,20 +8,14 @@ cdef enum Stage:
     WEIGHTING, ADAPTING, ACCUMULATING, INVERTING, SCORING_NOVELTY, SWEEPING, ENDING
 
 
-cdef class FittedQLearner(ValueIteration):
-    cdef AdaptiveFeatures features
-    cdef ActionRegression regression
+cdef class FittedQLearner(BufferPasses):
     cdef Py_ssize_t capacity, max_points, reported_levels
-    cdef double[:, ::1] rows
-    cdef double[::1] row, error_model
+    cdef double[::1] row, estimates, error_model
     cdef int32_t[::1] repeats
     cdef double alpha
     cdef bint cold_start
     cdef Stage stage
     cdef Py_ssize_t remaining
-
-    cdef inline double *row_of(self, Py_ssize_t i) noexcept nogil:
-        return &self.rows[self.buffer.n - 1 - i, 0]
 
     cdef double decay(self, Py_ssize_t i) noexcept nogil
     cdef void forget(self) noexcept nogil
@@ -33,7 +25,6 @@ cdef class FittedQLearner(ValueIteration):
     cdef void fit_error_model(self) noexcept nogil
     cdef void downweight_badly_fitted(self) noexcept nogil
     cdef void adapt_features(self) noexcept nogil
-    cdef void accumulate(self, Py_ssize_t i) noexcept nogil
     cdef Py_ssize_t count_sweeps(self) noexcept nogil
     cdef double noise(self) noexcept nogil
     cdef void draw_repeats(self) noexcept nogil

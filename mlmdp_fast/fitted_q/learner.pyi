@@ -1,8 +1,13 @@
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmdp_fast.common.learner import Learner
+from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy
 
 class FittedQLearner(Learner):
+    threads: int
     def __init__(
         self,
         *,
@@ -18,3 +23,6 @@ class FittedQLearner(Learner):
         replan_growth: float,
         half_life: float | None,
     ) -> None: ...
+    def set_threads(self, threads: int) -> None: ...
+    def new_policy(self) -> GreedyPolicy: ...
+    def export_policy(self) -> dict[str, NDArray[Any]]: ...

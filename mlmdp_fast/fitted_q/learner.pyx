@@ -1,11 +1,11 @@
 """The learning rule of fitted Q-iteration: when to refit, the stages of a refit, and exploration.
 
 It keeps transitions in a `ReplayBuffer`, encodes their observations with `AdaptiveFeatures`, and
-fits an `ActionRegression` to the targets of `ValueIteration`. One refit is what `Learner` calls a
-plan. docs/methods/fitted-q.md gives the formulas and the reasons for them.
+fits an `ActionRegression` to the targets of `ValueIteration`, through `BufferPasses`. One refit is
+what `Learner` calls a plan. docs/methods/fitted-q.md gives the formulas and the reasons for them.
 """
 
-from libc.math cimport ceil, exp2, fabs, pow, sqrt
+from libc.math cimport INFINITY, ceil, exp2, fabs, pow, rint, sqrt
 from libc.stdint cimport int32_t
 
 from mlmdp_fast.common.learner cimport (
@@ -14,23 +14,27 @@ from mlmdp_fast.common.learner cimport (
 from mlmdp_fast.common.sampling cimport uniform
 from mlmdp_fast.common.scalars cimport clip, largest
 from mlmdp_fast.common.states cimport States
+from mlmdp_fast.fitted_q.buffer_passes cimport NO_NORM
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 from mlmdp_fast.fitted_q.value_iteration cimport RewardSummary
 
 import numpy as np
 
-from mlmdp_fast.common.arrays import (
-    checked_array, export_arrays, require_memory, total_bytes, zeros,
-)
+from mlmdp_fast.common.arrays import checked_array, export_arrays, total_bytes, zeros
+from mlmdp_fast.fitted_q.feature_rows import row_bytes
+from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy, require_room_for_grams
 from mlmdp_fast.fitted_q.replay_buffer import point_bytes
 
 cdef double DISCOUNT = 0.99
 cdef Py_ssize_t SWEEPS = 20, COLD_SWEEPS = 60
+cdef Py_ssize_t PIECE = 32 * WORK_CHUNK  # products of matrices run at many times the usual rate
 
 # Sample weights rise from 1 - recency for the oldest point to 1 + recency for the newest.
 cdef double MOST_RECENCY = 0.9, FULL_RECENCY_AT = 32768  # points
 # A badly fitted point's weight is divided by a number whose cap grows with the buffer.
 cdef double LEAST_DIVISOR_CAP = 4, MOST_DIVISOR_CAP = 10, POINTS_PER_CAP = 4096
+# It is a multiple of this, so that rounding errors seldom decide how the features are rounded.
+cdef double DIVISOR_STEP = 0.125
 cdef double MOST_RELATIVE_ERROR = 6  # in mean absolute errors
 
 # The exploration noise, as a multiple of the residuals' size, grows with the buffer too.
@@ -43,40 +47,36 @@ cdef double REPEAT_PROBABILITY = 0.1, LONGEST_REPEAT = 30
 cdef Py_ssize_t REPEAT_PERIOD = 256, NO_REPEAT = -1
 
 
-cdef class FittedQLearner(ValueIteration):
-    """The features, the regression, and the state of a refit.
+cdef class FittedQLearner(BufferPasses):
+    """The state of a refit, and of the exploration.
 
     A negative `alpha` means that the user has not fixed the noise. While `seeks_novelty`, `repeats`
     has for each step the action that must be taken, if any.
 
-    During a refit each point has its features in `rows`. They are in reverse order, because a sweep
-    runs from the last point to the first and memory is fastest when read forwards. The current
-    `stage` has `remaining` points or sweeps to do. A `cold_start` discards the old values.
+    The current `stage` of a refit has `remaining` points or sweeps to do. A `cold_start` discards
+    the old values.
 
     `error_model` holds the weights that predict |error| / mean |error| - 1 from the features.
     """
 
-    def __cinit__(self, *, width, n_per_kind, n_actions, levels, ridge, alpha, **others):
+    def __cinit__(self, *, n_per_kind, n_actions, levels, ridge, alpha, **others):
         if not (levels >= 1 and ridge > 0):
             raise ValueError("levels and ridge must be positive")
-        require_memory(9 * (n_actions + 3) * (2 * n_per_kind + width + 32)**2, "the agent",
-                       "use fewer actions")
-        self.features = AdaptiveFeatures(width, n_per_kind, n_actions)
-        self.regression = ActionRegression(n_actions, self.features.p, 2 * n_per_kind, ridge)
-        self.reported_levels, self.size = levels, self.regression.stride
-        self.alpha = -1 if alpha is None else alpha
+        self.reported_levels, self.alpha = levels, -1 if alpha is None else alpha
         self.capacity = min(2 * n_per_kind * 4**levels, 2**30)
         self.max_points = self.capacity + self.capacity // 4
-        self.row, self.error_model = zeros(2, self.regression.stride)
-        self.repeats = np.full(REPEAT_PERIOD, NO_REPEAT, np.int32)
+        self.row, self.error_model = zeros(2, self.size)
+        self.estimates, self.repeats = zeros(n_actions), np.full(REPEAT_PERIOD, NO_REPEAT, np.int32)
         self.grow(2)
 
     cdef int grow(self, Py_ssize_t limit) except -1:
-        self.rows = zeros(limit, self.regression.stride)
-        return ValueIteration.grow(self, limit)
+        self.rows.grow(min(limit, self.capacity))  # a refit first evicts the points beyond that
+        return BufferPasses.grow(self, limit)
 
     cdef double decay(self, Py_ssize_t i) noexcept nogil:
         """The factor by which the half-life has reduced a transition's weight."""
+        if self.half_life == INFINITY:
+            return 1
         return exp2(min(self.buffer.episode[i] - self.episodes, 0.0) / self.half_life)
 
     cdef bint plan_is_due(self, Py_ssize_t step) noexcept nogil:
@@ -93,6 +93,8 @@ cdef class FittedQLearner(ValueIteration):
     cdef void forget(self) noexcept nogil:
         """Drop the transitions that are so old that their weight is negligible."""
         cdef Py_ssize_t i
+        if self.half_life == INFINITY:
+            return
         for i in range(self.buffer.n):
             if self.episodes - self.buffer.episode[i] > MOST_HALF_LIVES * self.half_life:
                 self.buffer.action[i] = NO_ACTION
@@ -110,14 +112,17 @@ cdef class FittedQLearner(ValueIteration):
         cdef double low = 0, high = 2, dropped, excess = 1.0625 * (self.buffer.n - self.capacity)
         self.per_point[:, :n] = 0
         for i in range(self.buffer.n):
+            self.labels[i], self.novelty[i] = NO_NORM, 1
             if self.buffer.action[i] != NO_ACTION:
                 segment = self.buffer.scratch[i]
                 if <Py_ssize_t>lengths[segment] % 4 == 0:
-                    self.features.encode(&self.buffer.points[i, 0], &self.row[0])
-                    keys[segment] += self.decay(i) * (
-                        self.regression.squared_norm(self.buffer.action[i], &self.row[0])
-                        if self.stored_at_plan else 1)
+                    self.labels[i] = self.buffer.action[i]
                 lengths[segment] += 1
+        if self.stored_at_plan:
+            self.compute_norms(0, self.buffer.n)
+        for i in range(self.buffer.n):
+            if self.labels[i] != NO_NORM:
+                keys[self.buffer.scratch[i]] += self.decay(i) * self.novelty[i]
         for i in range(n):
             keys[i] /= ceil(lengths[i] / 4) * (1 - uniform(self.random))
             keys[i] = clip(keys[i] / (1 + keys[i]), 0, 1)
@@ -153,92 +158,67 @@ cdef class FittedQLearner(ValueIteration):
                 and not (self.ends_early and rewards.best > 0))
 
     cdef double use_novelty_as_reward(self) noexcept nogil:
-        """Set the discount and the value range for novelty. Return its mean / (1 - discount)."""
+        """Turn the squared norms into rewards, with their own discount and range of values.
+
+        Return their mean / (1 - discount).
+        """
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.buffer.n):
+            self.novelty[i] = sqrt(self.novelty[i])
             total += self.novelty[i]
         self.discount, self.low, self.terminal_value, self.reward_scale = NOVELTY_DISCOUNT, 0, 0, 1
         self.high = largest(self.novelty, 0, self.buffer.n) / (1 - self.discount)
         return total / self.buffer.n / (1 - self.discount)
 
-    cdef const double *estimates_at(self, Py_ssize_t i) noexcept nogil:
-        self.regression.estimate(self.row_of(i), self.regression.weights, &self.estimates[0])
-        return &self.estimates[0]
-
-    cdef void add_target(self, Py_ssize_t i, double weighted_target) noexcept nogil:
-        self.regression.k.axpy(weighted_target, self.row_of(i), self.regression.stride,
-                               &self.regression.sums[self.buffer.action[i], 0])
-
-    cdef double sweep(self) noexcept nogil:
-        self.regression.sums[:, :] = 0
-        return ValueIteration.sweep(self)
-
     cdef void fit_error_model(self) noexcept nogil:
         """Regress the relative size of the errors on the features, for the next refit."""
-        cdef Py_ssize_t i, count = 0
-        cdef double mean = 0
-        for i in range(self.buffer.n):
-            mean += fabs(self.error[i])
-            count += self.buffer.action[i] != NO_ACTION
+        cdef Py_ssize_t i
         # The small terms keep the rounding errors of an exact fit from counting as misfit.
-        mean = mean / count + 1e-6 * self.reward_scale + 1e-300
-        self.row[:] = 0
-        for i in range(self.buffer.n - 1, -1, -1):
-            self.regression.k.axpy(
-                self.sample_weight[i] * (min(fabs(self.error[i]) / mean, MOST_RELATIVE_ERROR) - 1),
-                self.row_of(i), self.regression.stride, &self.row[0])
+        cdef double mean = self.mean_error + 1e-6 * self.reward_scale + 1e-300
+        for i in range(self.buffer.n):
+            self.value[i] = min(fabs(self.error[i]) / mean, MOST_RELATIVE_ERROR) - 1
+        self.sum_values(&self.row[0])
         self.regression.k.multiply(&self.regression.inverse[self.blocks, 0], &self.row[0],
-                                   self.regression.stride, &self.error_model[0])
+                                   self.size, &self.error_model[0])
 
     cdef void downweight_badly_fitted(self) noexcept nogil:
         """Give less weight to points with a large predicted error, and keep the total weight."""
         cdef Py_ssize_t i, n = self.buffer.n
         cdef double size, before = 0, after = 0
         cdef double most = clip(n / POINTS_PER_CAP, LEAST_DIVISOR_CAP, MOST_DIVISOR_CAP)
-        for i in range(n - 1, -1, -1):
-            size = 1 + self.regression.k.dot(self.row_of(i), &self.error_model[0],
-                                             self.regression.stride)
+        self.predict(&self.error_model[0], 1)
+        for i in range(n):
+            size = 1 + self.value[i]
             before += self.sample_weight[i]
-            self.sample_weight[i] /= clip(1 + size * fabs(size), 1, most)
+            self.sample_weight[i] /= clip(
+                1 + DIVISOR_STEP * rint(size * fabs(size) / DIVISOR_STEP), 1, most)
             after += self.sample_weight[i]
         for i in range(n):
             self.sample_weight[i] *= before / after
 
     cdef void adapt_features(self) noexcept nogil:
-        """Standardise anew and replace the weakest features. `rows` keeps the old features."""
-        cdef Py_ssize_t i, n = self.buffer.n
-        cdef bint replaces = not (self.cold_start or self.seeks_novelty) and n >= self.features.p
+        """Standardise anew, replace the weakest features, and encode the rows with the result."""
+        cdef bint replaces = (not (self.cold_start or self.seeks_novelty)
+                              and self.buffer.n >= self.features.p)
         if not self.stored_at_plan:
             self.features.draw(self.features.directions, False, self.random)
-        for i in range(0 if self.cold_start else n):
-            self.features.encode(&self.buffer.points[n - 1 - i, 0], self.row_of(n - 1 - i))
+        if not self.cold_start:
+            self.encode_rows(False)
         if replaces:
             self.sweep()
             self.downweight_badly_fitted()
+        self.round_weights()
         if not self.features.takes_standardised:
             self.features.standardise(self.buffer, self.sample_weight)
         if replaces:
             self.features.replace_weakest(self.buffer, self.sample_weight, self.error, self.value,
                                           self.random)
         self.regression.clear()
-
-    cdef void accumulate(self, Py_ssize_t i) noexcept nogil:
-        """Encode a point with the new features, and add it to its action's Gram matrix.
-
-        Except in a cold start, its old estimates become targets for `ActionRegression.carry_over`.
-        """
-        cdef Py_ssize_t action
-        cdef double *x = self.row_of(i)
-        if not self.cold_start:
-            self.regression.estimate(x, self.regression.weights, &self.estimates[0])
-        self.features.encode(&self.buffer.points[i, 0], x)
-        if self.buffer.action[i] == NO_ACTION:
-            return
-        self.regression.add_row(self.buffer.action[i], x, self.sample_weight[i])
-        for action in range(0 if self.cold_start else self.blocks):
-            self.regression.k.axpy(self.sample_weight[i] * self.estimates[action], x,
-                                   self.regression.stride, &self.regression.sums[action, 0])
+        if self.cold_start:
+            self.encode_rows(True)
+        else:
+            self.carry_over()
 
     cdef Py_ssize_t count_sweeps(self) noexcept nogil:
         cdef bint much_is_new = 3 * (self.stored - self.stored_at_plan) > self.buffer.n
@@ -249,7 +229,8 @@ cdef class FittedQLearner(ValueIteration):
 
     cdef void work(self) noexcept nogil:
         """Do the next piece of a refit. A stage that goes point by point stops at `rest`."""
-        cdef Py_ssize_t i, rest = max(self.remaining - 1 - WORK_CHUNK // (self.size * self.size), 0)
+        cdef Py_ssize_t i, n = self.buffer.n
+        cdef Py_ssize_t rest = max(self.remaining - 1 - PIECE // self.regression.size, 0)
         cdef bint seeks_novelty
         cdef double initial, mean
         if self.stage == WEIGHTING:
@@ -262,21 +243,21 @@ cdef class FittedQLearner(ValueIteration):
             seeks_novelty = self.weigh_and_bound()
             self.cold_start = seeks_novelty != self.seeks_novelty or not self.stored_at_plan
             self.seeks_novelty = seeks_novelty
+            self.arrange()
             self.stage = ADAPTING
         elif self.stage == ADAPTING:
             self.adapt_features()
-            self.stage, self.remaining = ACCUMULATING, self.buffer.n
+            self.stage, self.remaining = ACCUMULATING, n
         elif self.stage == ACCUMULATING:
-            for i in range(self.remaining - 1, rest - 1, -1):
-                self.accumulate(i)
+            self.add_to_grams(n - self.remaining, n - rest)
             self.stage, self.remaining = ACCUMULATING if rest else INVERTING, rest
         elif self.stage == INVERTING:
-            self.regression.invert(NULL if self.follows_log else self.random)
+            self.regression.invert(NULL if self.follows_log else self.random, self.threads)
             self.regression.carry_over()
-            self.stage, self.remaining = SCORING_NOVELTY, self.buffer.n if self.seeks_novelty else 0
+            self.stage, self.remaining = SCORING_NOVELTY, n if self.seeks_novelty else 0
         elif self.stage == SCORING_NOVELTY:
-            for i in range(rest, self.remaining):
-                self.novelty[i] = sqrt(self.regression.squared_norm(self.blocks, self.row_of(i)))
+            self.labels[rest:self.remaining] = <int32_t>self.blocks
+            self.compute_norms(rest, self.remaining)
             self.remaining = rest
             if not rest:
                 initial = (self.use_novelty_as_reward() if self.seeks_novelty
@@ -327,7 +308,8 @@ cdef class FittedQLearner(ValueIteration):
             if here.action_of[slot] == self.repeats[step % REPEAT_PERIOD]:
                 return slot
         self.features.encode(&here.rows[0, 0], &self.row[0])
-        self.regression.estimate(&self.row[0], self.regression.noisy_weights, &self.estimates[0])
+        self.regression.estimate(&self.row[0], &self.regression.noisy_weights[0, 0],
+                                 &self.estimates[0])
         for slot in range(here.n_slots):
             action = here.action_of[slot]
             here.scores[slot] = self.estimates[action]
@@ -340,7 +322,7 @@ cdef class FittedQLearner(ValueIteration):
     cdef ActionEstimate evaluate_state(self, States here, Py_ssize_t step) noexcept nogil:
         cdef Py_ssize_t slot
         self.features.encode(&here.rows[0, 0], &self.row[0])
-        self.regression.estimate(&self.row[0], self.regression.weights, &self.estimates[0])
+        self.regression.estimate(&self.row[0], &self.regression.weights[0, 0], &self.estimates[0])
         for slot in range(here.n_slots):
             here.scores[slot] = self.offset + self.estimates[here.action_of[slot]]
         return ActionEstimate(largest(&here.scores[0], 0, here.n_slots), 0.0,
@@ -384,25 +366,42 @@ cdef class FittedQLearner(ValueIteration):
 
     def grams(self, step):
         cdef Py_ssize_t i, action, p = self.features.p
-        require_memory(16 * self.reported_levels * (p * self.blocks)**2, "the Gram matrices",
-                       "look at the agent with explain instead")
-        for i in range(self.buffer.n):
-            self.features.encode(&self.buffer.points[i, 0], &self.rows[i, 0])
+        cdef double[:, ::1] rows
+        cdef const Py_ssize_t[::1] points
+        require_room_for_grams(self.reported_levels, p * self.blocks)
         gram = self.regression.own_ridge * np.eye(p * self.blocks)
         for action in range(self.blocks):
-            rows = np.asarray(self.rows)[np.flatnonzero(self._actions() == action), :p]
-            gram[action * p:(action + 1) * p, action * p:(action + 1) * p] += rows.T @ rows
+            points = np.flatnonzero(self._actions() == action)
+            rows = x = np.empty((len(points), p))
+            for i in range(len(points)):
+                self.features.encode(&self.buffer.points[points[i], 0], &rows[i, 0])
+            gram[action * p:(action + 1) * p, action * p:(action + 1) * p] += x.T @ x
         return np.array([gram] * self.reported_levels)
 
     def nbytes(self):
-        parts = self.buffer, self.features, self.regression
-        return sum([part.nbytes() for part in parts]) + total_bytes(
-            self.rows, self.per_point, self.row, self.estimates, self.error_model, self.repeats)
+        return BufferPasses.nbytes(self) + total_bytes(
+            self.row, self.estimates, self.error_model, self.repeats)
 
     def most_bytes(self):
         """A bound on `nbytes`, which allows for the old copy of an array while it grows."""
-        each = point_bytes(self.p, self.blocks) + 8 * (self.regression.stride + 4)
-        return self.nbytes() + each * (2 * self.max_points - self.buffer.limit)
+        each = point_bytes(self.p, self.blocks) + 4 * 8 + 4 * 4
+        return self.nbytes() + each * (2 * self.max_points - self.buffer.limit) + row_bytes(
+            self.size) * (2 * self.capacity - self.rows.rows.shape[0])
+
+    def new_policy(self):
+        """A `GreedyPolicy` of this learner's sizes, which `restore` must then fill."""
+        return GreedyPolicy(
+            horizon=self.horizon, width=self.p, n_per_kind=self.features.n_per_kind,
+            n_actions=self.blocks, levels=self.reported_levels, random_ties=self.random_ties,
+            seed=0)
+
+    def export_policy(self):
+        """The arrays of the `GreedyPolicy` that plays the present weights."""
+        saved = Learner.export(self)
+        self.features.export(saved)
+        figures = [self.offset, self.reward_scale, self.regression.own_ridge, self.counts()[0, 0]]
+        return saved | {
+            "greedy": np.array(figures), "greedy.weights": np.array(self.regression.weights)}
 
     def export(self):
         saved = Learner.export(self)
@@ -429,3 +428,4 @@ cdef class FittedQLearner(ValueIteration):
         self.grow(max(n, 2))
         for part in (self.buffer, self.features, self.regression):
             part.restore(saved)
+        self.buffer.compact()

@@ -150,6 +150,8 @@ cdef class ReplayBuffer:
         following = np.asarray(self.following)[:n]
         if ((following >= 0) & (following <= np.arange(n))).any():
             raise ValueError("a point follows a later one")
+        if np.bincount(following[following >= 0]).max(initial=0) > 1:
+            raise ValueError("a point follows two others")
         if not np.asarray(self.allowed)[:n].any(axis=1).all():
             raise ValueError("a point allows no action")
         self.n = n

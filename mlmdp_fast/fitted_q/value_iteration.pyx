@@ -5,6 +5,7 @@ docs/methods/fitted-q.md gives the formulas and the reasons for them.
 """
 
 from libc.math cimport INFINITY, exp, fabs, sqrt
+from libc.stdint cimport uint8_t
 
 from mlmdp_fast.common.scalars cimport clip
 from mlmdp_fast.fitted_q.replay_buffer cimport EARLY_END, NO_ACTION
@@ -35,9 +36,12 @@ cdef class ValueIteration(Learner):
 
     An action's value is `offset` plus its estimate, and values are clipped to [`low`, `high`].
     `terminal_value` stands in where a transition has no next observation. `sigma` is the root mean
-    square of the last sweep's errors. `reward_scale` sets the tolerance for ties and for rounding
-    errors. Each point has a column of `per_point`, whose four rows are `sample_weight`, `value`,
-    `error` and `novelty`.
+    square of the last sweep's errors, and `mean_error` their mean size. `reward_scale` sets the
+    tolerance for ties and for rounding errors. Each point has a column of `per_point`, whose four
+    rows are `sample_weight`, `error`, `novelty` and the scratch space `value`.
+
+    A sweep takes the points in `order`, and `actions` has their actions in that order. A subclass
+    gives it the estimates, a few points at a time, through `back_up` and `trace`.
 
     While `seeks_novelty`, novelty replaces the reward. `ends_early` says that some episode has
     ended before the horizon. `ends_cost_most` says that such an end has paid less than 0, and less
@@ -50,11 +54,12 @@ cdef class ValueIteration(Learner):
     def __cinit__(self, *, horizon, width, n_actions, **others):
         if min(horizon, width, n_actions) < 1:
             raise ValueError("sizes must be positive")
-        self.buffer, self.estimates = ReplayBuffer(width, n_actions), zeros(n_actions)
+        self.buffer = ReplayBuffer(width, n_actions)
         self.p, self.blocks, self.levels = width, n_actions, 1
 
     cdef int grow(self, Py_ssize_t limit) except -1:
         """Make room for `limit` points. The buffer grows last, so a MemoryError does no harm."""
+        self.order, self.actions = np.zeros((2, limit), np.int32)
         self.per_point = zeros(4, limit)
         self.sample_weight, self.value = &self.per_point[0, 0], &self.per_point[1, 0]
         self.error, self.novelty = &self.per_point[2, 0], &self.per_point[3, 0]
@@ -96,56 +101,83 @@ cdef class ValueIteration(Learner):
             self.terminal_value = total / total_weight / (1 - self.discount)
         return RewardSummary(best, worst, at_best, total_weight)
 
-    cdef const double *estimates_at(self, Py_ssize_t i) noexcept nogil:
-        """Each action's present estimate at a point."""
-        return &self.estimates[0]
-
-    cdef void add_target(self, Py_ssize_t i, double weighted_target) noexcept nogil:
-        """Give the regression the target of the transition at a point."""
-
-    cdef double backup(self, Py_ssize_t i, const double *estimates) noexcept nogil:
-        """What a point is worth, less `offset`."""
-        cdef Py_ssize_t action
-        cdef double best = -INFINITY
-        if self.follows_log:
-            return soft_value(estimates, &self.log_probabilities[i, 0], self.blocks,
-                              self.temperature)
-        for action in range(self.blocks):
-            best = max(best, estimates[action]) if self.buffer.allowed[i, action] else best
-        return best
-
-    cdef double sweep(self) noexcept nogil:
-        """Compute each transition's target and error, from the newest point to the oldest.
-
-        The targets, less `offset`, go to `add_target`. Return their weighted mean.
-        """
-        cdef Py_ssize_t i, action, following
-        cdef double best, target, return_excess, total = 0, total_weight = 0, squares = 0
-        cdef double gap = 0 if self.seeks_novelty else GAP_FACTOR
-        cdef const double *estimates
+    cdef void arrange(self) noexcept nogil:
+        """Order the points so that each comes right after the next point of its episode."""
+        cdef Py_ssize_t i, j, r = 0
+        cdef int32_t *preceding = &self.buffer.scratch[0]
+        self.buffer.scratch[:self.buffer.n] = -1
+        for i in range(self.buffer.n):
+            if self.buffer.action[i] != NO_ACTION and self.buffer.following[i] >= 0:
+                preceding[self.buffer.following[i]] = <int32_t>i
         for i in range(self.buffer.n - 1, -1, -1):
-            estimates = self.estimates_at(i)
-            best = self.backup(i, estimates)
-            self.value[i] = clip(self.offset + best, self.low, self.high)
-            action, following = self.buffer.action[i], self.buffer.following[i]
-            if action == NO_ACTION:
+            j = i if self.buffer.action[i] == NO_ACTION or self.buffer.following[i] < 0 else -1
+            while j >= 0:
+                self.order[r], self.actions[r] = <int32_t>j, self.buffer.action[j]
+                r, j = r + 1, preceding[j]
+
+    cdef void back_up(self, Py_ssize_t first, Py_ssize_t n, const double *estimates, double *best,
+                      double *own) noexcept nogil:
+        """From all actions' estimates at n points: what each point is worth, and its own action."""
+        cdef Py_ssize_t r, i, action, n_actions = self.blocks
+        cdef const uint8_t *allowed
+        cdef double top
+        for r in range(n):
+            i, top = self.order[first + r], -INFINITY
+            if self.follows_log:
+                top = soft_value(estimates, &self.log_probabilities[i, 0], n_actions,
+                                 self.temperature)
+            else:
+                allowed = &self.buffer.allowed[i, 0]
+                for action in range(n_actions):
+                    if allowed[action]:
+                        top = max(top, estimates[action])
+            best[r], own[r] = top, estimates[max(self.actions[first + r], 0)]
+            estimates += n_actions
+
+    cdef void trace(self, Py_ssize_t first, Py_ssize_t n, const double *best, const double *own,
+                    double *weighted_targets, SweepTotals *totals) noexcept nogil:
+        """Compute the errors of n points, and their targets less `offset`, after `back_up`."""
+        cdef Py_ssize_t r, i, following
+        cdef double greedy, target, return_excess, error, weight
+        cdef double low = self.low, high = self.high, offset = self.offset, discount = self.discount
+        cdef double gap = 0 if self.seeks_novelty else GAP_FACTOR
+        cdef bint uses_peng = self.seeks_novelty or self.ends_cost_most
+        cdef SweepTotals sums = totals[0]
+        for r in range(n):
+            i, greedy = self.order[first + r], clip(offset + best[r], low, high)
+            if self.actions[first + r] == NO_ACTION:
+                sums.value = greedy
                 continue
+            following, weight = self.buffer.following[i], self.sample_weight[i]
             if not self.seeks_novelty:
                 target = self.buffer.reward[i]
             else:
                 target = self.novelty[following] if following >= 0 else 0
-            target += self.discount * (
-                self.value[following] if following >= 0 else self.terminal_value)
-            target = clip(target, self.low, self.high)
-            return_excess = target - self.value[i]
-            target -= self.offset + gap * min(best - estimates[action], self.high - self.low)
-            self.error[i] = target - estimates[action]
+            target += discount * (sums.value if following >= 0 else self.terminal_value)
+            target = clip(target, low, high)
+            return_excess = target - greedy
+            target -= offset + gap * min(best[r] - own[r], high - low)
+            self.error[i] = error = target - own[r]
             # The preceding transition bootstraps from this: Peng's Q(lambda), or else Q*(lambda).
-            self.value[i] += TRACE_DECAY * (
-                return_excess if self.seeks_novelty or self.ends_cost_most else self.error[i])
-            self.add_target(i, self.sample_weight[i] * target)
-            total_weight += self.sample_weight[i]
-            total += self.sample_weight[i] * target
-            squares += self.sample_weight[i] * self.error[i]**2
-        self.sigma = sqrt(squares / total_weight)
-        return total / total_weight
+            sums.value = greedy + TRACE_DECAY * (return_excess if uses_peng else error)
+            weighted_targets[r] = weight * target
+            sums.weight += weight
+            sums.targets += weight * target
+            sums.squared_errors += weight * error * error
+            sums.count += 1
+            sums.absolute_errors += fabs(error)
+        totals[0] = sums
+
+    cdef double end_sweep(self, const SweepTotals *parts, Py_ssize_t n_parts) noexcept nogil:
+        """Set `sigma` and `mean_error`, and return the weighted mean of the targets."""
+        cdef Py_ssize_t i
+        cdef SweepTotals sums = parts[0]
+        for i in range(1, n_parts):
+            sums.weight += parts[i].weight
+            sums.targets += parts[i].targets
+            sums.squared_errors += parts[i].squared_errors
+            sums.count += parts[i].count
+            sums.absolute_errors += parts[i].absolute_errors
+        self.sigma = sqrt(sums.squared_errors / sums.weight)
+        self.mean_error = sums.absolute_errors / sums.count
+        return sums.targets / sums.weight

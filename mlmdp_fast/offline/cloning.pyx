@@ -13,7 +13,8 @@ from libc.string cimport memcpy
 from mlmdp_fast.common.cholesky cimport Cholesky, workspace
 from mlmdp_fast.common.kernels cimport Kernels, active, matrix_size, stride_of
 from mlmdp_fast.common.learner cimport bit_source
-from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
+from mlmdp_fast.fitted_q.adaptive_features cimport BLOCK, AdaptiveFeatures
+from mlmdp_fast.fitted_q.feature_rows cimport FeatureRows
 
 import numpy as np
 
@@ -21,9 +22,7 @@ from mlmdp_fast.common.arrays import checked_array, zeros
 
 cdef double CURVATURE = 0.5  # no multinomial likelihood bends more than this times the Gram matrix
 cdef double FIRST_NOISE = 0.1, LEAST_NOISE = 1e-9
-
-cdef enum:
-    BATCH = 32  # rows that enter the Gram matrix together
+cdef Py_ssize_t GRAM_ROWS = 1024  # that are added between checks for signals
 
 
 cdef void mix(double *logits, const double *noise, const uint8_t *allowed, Py_ssize_t n_actions,
@@ -57,15 +56,16 @@ cdef class Clone:
 
     cdef const Kernels *k
     cdef AdaptiveFeatures features
+    cdef FeatureRows rows
     cdef Cholesky cholesky
-    cdef Py_ssize_t n_fitted, n_actions, stride
+    cdef Py_ssize_t n_points, n_fitted, n_actions, stride
     cdef const int32_t[::1] actions
     cdef const uint8_t[:, ::1] allowed
-    cdef double[:, ::1] rows, weights, ahead, gradient
-    cdef double[::1] gram, inverse, vector, noise, noise_counts, fitted, probabilities
+    cdef double[:, ::1] weights, ahead, gradient, factors
+    cdef double[::1] gram, inverse, vector, noise, noise_counts, probabilities
 
     def __cinit__(self, const double[:, ::1] points, actions, allowed, n_fitted, n_per_kind, seed):
-        cdef Py_ssize_t i, n = len(points)
+        cdef Py_ssize_t i = 0, n = len(points)
         self.k, self.n_fitted, self.n_actions = active(), n_fitted, allowed.shape[1]
         self.actions = checked_array({"actions": actions}, "actions", (n,), self.n_actions)
         if not (0 < n_fitted <= n == len(allowed) and allowed[np.arange(n), actions].all()):
@@ -76,42 +76,67 @@ cdef class Clone:
         generator = np.random.PCG64(seed)
         self.features.draw(self.features.directions, False, bit_source(generator))
         self.stride, self.cholesky = stride_of(self.features.p), Cholesky(self.features.p)
-        self.rows, self.vector = zeros(n, self.stride), zeros(self.stride)
+        self.rows, self.n_points = FeatureRows(self.features, self.n_actions), n
+        self.rows.grow(n)
+        self.vector, self.factors = zeros(self.stride), zeros(self.n_actions, BLOCK)
         self.gram, self.inverse = zeros(2, matrix_size(self.stride))
         self.weights, self.ahead, self.gradient = zeros(3, self.n_actions, self.stride)
-        self.noise_counts, self.fitted, self.probabilities = zeros(3, self.n_actions)
+        self.noise_counts, self.probabilities = zeros(2, self.n_actions)
         self.noise = np.full(self.n_actions, FIRST_NOISE / self.n_actions)
+        cdef const int32_t[::1] order = np.arange(n, dtype=np.int32)
         with nogil:
-            for i in range(n):
-                self.features.encode(&points[i, 0], &self.rows[i, 0])
-        for i in range(0, self.n_fitted, BATCH):
+            while i < n:
+                self.rows.encode(i, min(n - i, BLOCK), &points[0, 0], &order[i], NULL, 0)
+                i += BLOCK
+        for i in range(0, self.n_fitted, GRAM_ROWS):
             PyErr_CheckSignals()
-            self.k.rank_k(&self.rows[i, 0], min(BATCH, self.n_fitted - i), self.stride,
-                          &self.gram[0])
+            self.rows.add_to_gram(i, min(self.n_fitted - i, GRAM_ROWS), NULL, 0, 0, 1,
+                                  &self.gram[0], 0)
+        self.rows.finish_gram(&self.gram[0], 1)
 
-    cdef void predict(self, Py_ssize_t i, double[:, ::1] weights) noexcept nogil:
-        self.k.matvec(&weights[0, 0], self.n_actions, self.stride, &self.rows[i, 0], self.stride,
-                      &self.fitted[0])
-        mix(&self.fitted[0], &self.noise[0], &self.allowed[i, 0], self.n_actions,
-            &self.probabilities[0])
+    cdef double probability(self, Py_ssize_t i, double *logits) noexcept nogil:
+        """That of a point's action. `mix` replaces the logits."""
+        mix(logits, &self.noise[0], &self.allowed[i, 0], self.n_actions, &self.probabilities[0])
+        return self.probabilities[self.actions[i]]
+
+    cdef double held_out_likelihood(self) noexcept nogil:
+        cdef Py_ssize_t i, n, first = self.n_fitted
+        cdef double total = 0
+        cdef double *logits
+        self.rows.set_weights(&self.weights[0, 0], self.n_actions)
+        while first < self.n_points:
+            n = min(self.n_points - first, BLOCK)
+            logits = self.rows.estimate(first, n, 0)
+            for i in range(n):
+                total += log(self.probability(first + i, logits + i * self.n_actions))
+            first += n
+        return total
 
     cdef void accumulate(self) noexcept nogil:
         """The gradient of the log-likelihood, and the expected counts of random actions."""
-        cdef Py_ssize_t i, a, taken
-        cdef double deliberate, share = 1
+        cdef Py_ssize_t i, n, a, taken, first = 0
+        cdef double probability, deliberate, share = 1
+        cdef double *fitted
         self.gradient[:, :] = 0
         self.noise_counts[:] = 0
         for a in range(self.n_actions):
             share -= self.noise[a]
-        for i in range(self.n_fitted):
-            self.predict(i, self.ahead)
-            taken = self.actions[i]
-            deliberate = self.fitted[taken] / self.probabilities[taken]
-            self.noise_counts[taken] += 1 - deliberate
-            # The gradients add up to 0, so that of action 0 follows from the others.
+        self.rows.set_weights(&self.ahead[0, 0], self.n_actions)
+        while first < self.n_fitted:
+            n = min(self.n_fitted - first, BLOCK)
+            fitted = self.rows.estimate(first, n, 0)
+            for i in range(n):
+                taken, probability = self.actions[first + i], self.probability(first + i, fitted)
+                deliberate = fitted[taken] / probability
+                self.noise_counts[taken] += 1 - deliberate
+                for a in range(1, self.n_actions):
+                    self.factors[a, i] = deliberate * ((a == taken) - fitted[a] / share)
+                fitted += self.n_actions
             for a in range(1, self.n_actions):
-                self.k.axpy(deliberate * ((a == taken) - self.fitted[a] / share),
-                            &self.rows[i, 0], self.stride, &self.gradient[a, 0])
+                self.rows.add_to_sums(first, n, &self.factors[a, 0], NULL, &self.gradient[a, 0])
+            first += n
+        self.rows.finish_sums(&self.gradient[0, 0], self.n_actions)
+        # The gradients add up to 0, so that of action 0 follows from the others.
         for a in range(1, self.n_actions):
             self.k.axpy(-1.0, &self.gradient[a, 0], self.stride, &self.gradient[0, 0])
 
@@ -130,8 +155,7 @@ cdef class Clone:
 
     def fit(self, double ridge, Py_ssize_t steps):
         """Go on from the last fit. Return the held-out log-likelihood, and the fitted arrays."""
-        cdef Py_ssize_t i, step
-        cdef double total = 0
+        cdef Py_ssize_t step
         memcpy(workspace(self.cholesky), &self.gram[0], self.gram.shape[0] * sizeof(double))
         self.vector[:] = ridge / CURVATURE
         self.cholesky.factorise(&self.vector[0])
@@ -141,8 +165,6 @@ cdef class Clone:
             PyErr_CheckSignals()
             with nogil:
                 self.ascend(ridge, step / (step + 3.0))
-        for i in range(self.n_fitted, self.rows.shape[0]):
-            self.predict(i, self.weights)
-            total += log(self.probabilities[self.actions[i]])
+        total = self.held_out_likelihood()
         weights = np.array(self.weights)[:, :self.features.p]
         return total, np.array(self.features.directions), weights, np.array(self.noise)

@@ -6,14 +6,14 @@ targets, and fits a table to them. docs/methods/offline.md gives the formulas.
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcmp
 
 from mlmdp_fast.common.scalars cimport clip
+from mlmdp_fast.fitted_q.adaptive_features cimport BLOCK
 from mlmdp_fast.fitted_q.learner cimport SWEEPING, FittedQLearner
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
-from mlmdp_fast.fitted_q.value_iteration cimport GAP_FACTOR, ValueIteration
+from mlmdp_fast.fitted_q.value_iteration cimport GAP_FACTOR, SweepTotals, ValueIteration
 
 import numpy as np
 
@@ -34,22 +34,16 @@ cdef void weigh_equally(ValueIteration critic) noexcept nogil:
 
 cdef void set_temperature(ValueIteration critic, double factor) noexcept nogil:
     """Make it a multiple of the last sweep's mean absolute error."""
-    cdef Py_ssize_t i, count = 0
-    cdef double total = 0
-    for i in range(critic.buffer.n):
-        total += fabs(critic.error[i])
-        count += critic.buffer.action[i] != NO_ACTION
-    critic.temperature = factor * total / count + 1e-6 * critic.reward_scale + 1e-100
+    critic.temperature = factor * critic.mean_error + 1e-6 * critic.reward_scale + 1e-100
 
 
 cdef double noise_ratio(ValueIteration critic) noexcept nogil:
-    """The variance of the last sweep's errors over that of the estimates, within limits."""
+    """The variance of the last sweep's errors over that of the estimates in `value`, in limits."""
     cdef Py_ssize_t i, count = 0
-    cdef double estimate, total = 0, squares = 0
-    for i in range(critic.buffer.n - 1, -1, -1):
+    cdef double total = 0, squares = 0
+    for i in range(critic.buffer.n):
         if critic.buffer.action[i] != NO_ACTION:
-            estimate = critic.estimates_at(i)[critic.buffer.action[i]]
-            total, squares, count = total + estimate, squares + estimate**2, count + 1
+            total, squares, count = total + critic.value[i], squares + critic.value[i]**2, count + 1
     squares = squares / count - (total / count)**2 + (1e-6 * critic.reward_scale)**2
     return clip(critic.sigma**2 / squares, LEAST_RIDGE, MOST_RIDGE)
 
@@ -59,6 +53,10 @@ cdef class Critic(FittedQLearner):
     """Fits standardised points, after `load`."""
 
     cdef Py_ssize_t sweeps
+
+    cdef int grow(self, Py_ssize_t limit) except -1:
+        self.capacity = limit
+        return FittedQLearner.grow(self, limit)
 
     cdef bint weigh_and_bound(self) noexcept nogil:
         weigh_equally(self)
@@ -71,7 +69,7 @@ cdef class Critic(FittedQLearner):
         """Refit once for each number of sweeps. Return the features' directions and the weights."""
         cdef bint sweeping
         cdef double ridge = FIRST_RIDGE
-        self.features.takes_standardised, self.capacity = True, self.buffer.n
+        self.features.takes_standardised = True
         for self.sweeps in schedule:
             self.regression.set_ridge(ridge)
             self.replan()
@@ -82,6 +80,8 @@ cdef class Critic(FittedQLearner):
                     self.work()
                     if sweeping:
                         set_temperature(self, 1 / (1 - GAP_FACTOR))
+            with nogil:
+                self.predict(&self.regression.weights[0, 0], self.blocks)
             ridge = noise_ratio(self)
         weights = np.array(self.regression.weights)[:, :self.features.p]
         weights[:, self.regression.constant] += self.offset
@@ -106,19 +106,37 @@ cdef class TableCritic(ValueIteration):
     cdef inline Py_ssize_t state_at(self, Py_ssize_t i) noexcept nogil:
         return <Py_ssize_t>self.buffer.points[i, 0]
 
-    cdef const double *estimates_at(self, Py_ssize_t i) noexcept nogil:
-        return &self.table[self.state_at(i), 0]
-
-    cdef void add_target(self, Py_ssize_t i, double weighted_target) noexcept nogil:
-        self.sums[self.state_at(i), self.buffer.action[i]] += weighted_target
-
-    cdef double backup(self, Py_ssize_t i, const double *estimates) noexcept nogil:
-        cdef Py_ssize_t state = self.state_at(i), last = self.backed_up[state]
+    cdef double worth(self, Py_ssize_t r) noexcept nogil:
+        """What `back_up` makes of the r-th point in `order`."""
+        cdef Py_ssize_t i = self.order[r], state = self.state_at(i), last = self.backed_up[state]
+        cdef double own
         if last < 0 or memcmp(&self.buffer.allowed[i, 0], &self.buffer.allowed[last, 0],
                               self.blocks):
-            self.backups[state] = ValueIteration.backup(self, i, estimates)
+            self.back_up(r, 1, &self.table[state, 0], &self.backups[state], &own)
             self.backed_up[state] = i
         return self.backups[state]
+
+    cdef double sweep(self) noexcept nogil:
+        """Put the targets, less `offset`, in `sums`. Return their mean."""
+        cdef Py_ssize_t r, n, first = 0
+        cdef Py_ssize_t states[BLOCK]
+        cdef double best[BLOCK]
+        cdef double own[BLOCK]
+        cdef double targets[BLOCK]
+        cdef SweepTotals totals = SweepTotals(0, 0, 0, 0, 0, 0)
+        self.sums[:, :] = 0
+        self.backed_up[:] = -1
+        while first < self.buffer.n:
+            n = min(self.buffer.n - first, BLOCK)
+            for r in range(n):
+                states[r], best[r] = self.state_at(self.order[first + r]), self.worth(first + r)
+                own[r] = self.table[states[r], max(self.actions[first + r], 0)]
+            self.trace(first, n, best, own, targets, &totals)
+            for r in range(n):
+                if self.actions[first + r] != NO_ACTION:
+                    self.sums[states[r], self.actions[first + r]] += targets[r]
+            first += n
+        return self.end_sweep(&totals, 1)
 
     cdef void fit(self, double mean, double ridge) noexcept nogil:
         """The two-stage regression of `ActionRegression`, on one-hot features."""
@@ -144,6 +162,7 @@ cdef class TableCritic(ValueIteration):
         if not ((states >= 0) & (states < self.table.shape[0])).all():
             raise ValueError("a point is not a state")
         weigh_equally(self)
+        self.arrange()
         for i in range(self.buffer.n):
             if self.buffer.action[i] != NO_ACTION:
                 self.counts[self.state_at(i), self.buffer.action[i]] += 1
@@ -152,11 +171,11 @@ cdef class TableCritic(ValueIteration):
             for _ in range(sweeps):
                 PyErr_CheckSignals()
                 with nogil:
-                    self.sums[:, :] = 0
-                    self.backed_up[:] = -1
                     mean = self.sweep()
                     self.offset += mean
                     self.fit(mean, ridge)
                     set_temperature(self, TABLE_TEMPERATURE)
+            for i in range(self.buffer.n):
+                self.value[i] = self.table[self.state_at(i), max(self.buffer.action[i], 0)]
             ridge = noise_ratio(self)
         return self.offset + np.asarray(self.table)

@@ -73,6 +73,15 @@ cdef class AgentCore(Lockable):
             self.shift, self.span = self.low, self.high - self.low
         self._encoder, self.function, self._engine = encoder, function, engine
 
+    def _replace_engine(self, Learner engine not None):
+        """Go on with another learner of the same sizes. No other thread may know this agent yet."""
+        self.ready()
+        cdef Learner old = self._engine
+        if (engine.horizon, engine.p, engine.blocks, engine.levels) != (
+                old.horizon, old.p, old.blocks, old.levels):
+            raise ValueError("the engine does not fit the agent")
+        self._engine = engine
+
     def _adopt(self, AgentCore other not None, bint any_shape=False):
         """Take over the compiled state of another agent, which is unusable afterwards.
 

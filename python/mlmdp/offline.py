@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from mlmdp._agents.offline_policy import Policy
 from mlmdp._episodes import fitting
 from mlmdp._episodes.reading import read_episodes
+from mlmdp._support import threads as thread_counts
 from mlmdp._support.explanation import Decision
 from mlmdp._support.notes import raise_warnings
 
@@ -26,10 +27,10 @@ def _encode_columns(*arguments: Any) -> Any:
     return encode_columns(*arguments)
 
 
-def fit(episodes: Any, seed: int | None = 0) -> Policy:
+def fit(episodes: Any, seed: int | None = 0, *, threads: int | None = None) -> Policy:
     """Learn a policy that follows the log, and departs from it where the evidence is clear.
 
-    It has no settings, and no guarantee. docs/methods/offline.md has the method.
+    It needs no tuning, and has no guarantee. docs/methods/offline.md has the method.
 
     Parameters
     ----------
@@ -40,6 +41,8 @@ def fit(episodes: Any, seed: int | None = 0) -> Policy:
         named parts such as a dictionary of arrays or a data frame.
     seed : int
         Draws the features, and divides the episodes among the critics.
+    threads : int, optional
+        As for `mlmdp.FittedQIteration`. The number changes no result.
 
     Examples
     --------
@@ -56,8 +59,9 @@ def fit(episodes: Any, seed: int | None = 0) -> Policy:
     >>> [policy.act(1, step) for step in range(4)]
     [1, 1, 1, 0]
     """
+    threads = thread_counts.checked(threads)
     log = read_episodes(episodes, None, _encode_columns)
-    policy = fitting.fit(log, seed)
+    policy = fitting.fit(log, seed, threads)
     raise_warnings(log.notes)
     return policy
 

@@ -51,6 +51,7 @@ class Agent(AgentCore):
     _spec: ClassVar[AgentSpec]
     _given: dict[str, Any]
     _chose_features = False  # whether `make_agent` chose them; a later release may choose others
+    _threads: int | None = None  # not among the settings, since it changes no result
 
     def _start(
         self,
@@ -222,9 +223,15 @@ class Agent(AgentCore):
         An agent that started from a log acts by the log's policy until it has fully taken over.
         """
         frozen = copy.copy(self)
-        frozen._engine.freeze()
-        frozen._guide = frozen._guide and frozen._guide.freeze()
+        frozen._freeze()
         return frozen
+
+    def _freeze(self) -> None:
+        self._engine.freeze()
+        self._guide = self._guide and self._guide.freeze()
+
+    def _set_threads(self, threads: int | None) -> None:
+        """Most agents use one thread, whatever they are allowed."""
 
     def save(self, path: FilePath) -> None:
         """Write the agent to a file, atomically, for `mlmdp.load`."""
@@ -237,6 +244,7 @@ class Agent(AgentCore):
 
     def _become(self, loaded: Agent, any_shape: bool = False) -> None:
         """Go on as a loaded agent, whose defaults may be those of an earlier release."""
+        loaded._set_threads(self._threads)
         self._adopt(loaded, any_shape)
         if not self._is_subclassed:  # that release may have had another agent for the task
             self.__class__ = type(loaded)
@@ -270,7 +278,8 @@ class Agent(AgentCore):
     def __reduce__(self) -> tuple[Any, ...]:
         own = next(c for c in type(self).__mro__ if "_spec" in vars(c))
         arrays = self._locked(self._engine.export)
-        recipe = type(self), own, self.features, self._settings, arrays, self._names
+        settings = self._settings | ({} if self._threads is None else {"threads": self._threads})
+        recipe = type(self), own, self.features, settings, arrays, self._names
         guide = () if self._guide is None else (self._guide.export(),)
         return _unpickle, recipe + guide, self.__dict__
 

@@ -11,6 +11,7 @@ from mlmdp._agents.base import keeps_keywords
 from mlmdp._agents.ladder import LadderUCB, checked_settings
 from mlmdp._agents.spec import AgentSpec
 from mlmdp._support import checks
+from mlmdp._support import threads as thread_counts
 from mlmdp.features._boxes import as_adaptive
 from mlmdp.features._kinds import Features, _base
 from mlmdp_fast.fitted_q.learner import FittedQLearner
@@ -49,6 +50,10 @@ class FittedQIteration(LadderUCB):
         For the features, the exploration and ties.
     ties : {"random", "first"}
         How to choose among actions with equal scores.
+    threads : int, optional
+        The most threads of a refit, of which it uses up to 16. By default, one for each core that
+        the process may use, but no more than `OMP_NUM_THREADS`. The number changes no result, and
+        `save` does not keep it.
 
     Notes
     -----
@@ -89,6 +94,7 @@ class FittedQIteration(LadderUCB):
         half_life: float | None = None,
         seed: int | None = None,
         ties: str = "random",
+        threads: int | None = None,
     ) -> None:
         if (horizon := checks.whole("horizon", horizon)) == 1:
             raise ValueError(
@@ -100,7 +106,7 @@ class FittedQIteration(LadderUCB):
                 "fitted Q-iteration has one value function for all steps, so it needs a task that "
                 "is the same at every step, and stationary=True: use LadderUCB (--agent ladder)"
             )
-        features = as_adaptive(features)
+        features, threads = as_adaptive(features), thread_counts.checked(threads)
         ridge, levels = 0.01 if ridge is None else ridge, 4 if levels is None else levels
         replan_growth = 0.12 if replan_growth is None else replan_growth
         settings = checked_settings(
@@ -118,3 +124,4 @@ class FittedQIteration(LadderUCB):
         )
         encoder = Encoder("point", False, p=box._width, n_actions=box.n_actions)
         self._join(features, learner, encoder, settings, settings["levels"])
+        self._set_threads(threads)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, cast
 
 import numpy as np
@@ -14,9 +15,12 @@ from mlmdp._agents.constants import paper_thresholds
 from mlmdp._agents.spec import AgentSpec
 from mlmdp._compat import format1_ladder
 from mlmdp._support import archive, checks
+from mlmdp._support import threads as thread_counts
 from mlmdp.features._boxes import Adaptive
 from mlmdp.features._kinds import Features, FourierExpansion, OneHot, Table, _base, _resolve
 from mlmdp_fast.common.learner import HALF_LIVES_KEPT
+from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy
+from mlmdp_fast.fitted_q.learner import FittedQLearner
 from mlmdp_fast.lsvi.engine import Engine
 from mlmdp_fast.lsvi.rules.ladder_bandit import BanditLadder
 from mlmdp_fast.lsvi.rules.ladder_episodes import EpisodeLadder
@@ -83,6 +87,9 @@ class LadderUCB(Agent):
         Seeds the agent's random draws.
     ties : {"random", "first"}
         How to choose among actions with equal scores.
+    threads : int, optional
+        The most threads of a `FittedQIteration`, if this constructor builds one. LadderUCB itself
+        uses one thread.
 
     Examples
     --------
@@ -117,6 +124,7 @@ class LadderUCB(Agent):
         half_life: float | None = None,
         seed: int | None = None,
         ties: str = "random",
+        threads: int | None = None,
     ) -> None:
         features, horizon = _resolve(features), checks.whole("horizon", horizon)
         base = _base(features)
@@ -129,9 +137,10 @@ class LadderUCB(Agent):
             FittedQIteration.__init__(
                 cast(FittedQIteration, self), features, horizon, alpha=alpha, ridge=ridge,
                 levels=levels, stationary=stationary, replan_growth=replan_growth,
-                half_life=half_life, seed=seed, ties=ties,
+                half_life=half_life, seed=seed, ties=ties, threads=threads,
             )  # fmt: skip
             return
+        thread_counts.checked(threads)
         keeps_samples = horizon > 1 and not isinstance(base, (OneHot, Table))
         if levels is None:
             # A full level l holds about d * 4^l samples.
@@ -173,14 +182,34 @@ class LadderUCB(Agent):
     def gram(self, step: int = 0) -> NDArray[np.float64]:
         """The Gram matrices, ridge included, as (levels, d, d), without any constant's."""
         own = self._own_columns()
+        if isinstance(self._engine, GreedyPolicy):
+            warnings.warn(
+                "frozen fitted Q-iteration keeps no samples, so its Gram matrices hold only the "
+                "ridge: call gram on the agent that was frozen",
+                stacklevel=2,
+            )
         return super().gram(step)[:, own][:, :, own]
 
+    # Fitted Q-iteration's part of these is here, for a user's subclass that runs it.
+    def _freeze(self) -> None:
+        super()._freeze()
+        if isinstance(engine := self._engine, FittedQLearner):
+            self._weights(0)  # which refits to the real rewards
+            self._import(engine.export_policy())
+
     def _import(self, arrays: archive.Arrays) -> None:
+        if "greedy" in arrays and isinstance(self._engine, FittedQLearner):
+            self._replace_engine(self._engine.new_policy())
         if "ridge.penalty" in arrays or not isinstance(self._engine, Engine):
             super()._import(arrays)
         else:
             super()._import(format1_ladder.migrate(arrays, self._engine, self._encoder))
             self._engine.ridge.solve_afresh()
+
+    def _set_threads(self, threads: int | None) -> None:
+        self._threads = threads
+        if isinstance(self._engine, FittedQLearner):
+            self._engine.set_threads(thread_counts.resolve(threads))
 
     def _most_samples(self) -> list[float]:
         # The user's columns may grow 10,000 times as wide as their ridge was made for.

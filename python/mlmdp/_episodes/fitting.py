@@ -14,6 +14,7 @@ from mlmdp._agents.offline_policy import Policy
 from mlmdp._episodes import leakage
 from mlmdp._episodes.log import Array, EpisodeLog, Index, Mask
 from mlmdp._support import checks
+from mlmdp._support import threads as thread_counts
 from mlmdp._support.archive import Arrays
 from mlmdp_fast.offline.cloning import Clone
 from mlmdp_fast.offline.critics import Critic, TableCritic
@@ -69,7 +70,8 @@ def standardisation(log: EpisodeLog, timed: bool) -> Arrays:
 class _Fitter:
     """Holds the log as points: its rows, and after them each episode's last observation."""
 
-    def __init__(self, log: EpisodeLog, seed: int | None) -> None:
+    def __init__(self, log: EpisodeLog, seed: int | None, threads: int) -> None:
+        self.threads = threads
         self.log, self.sides, self.groups = log, halves(log, seed), _groups(log)
         self.seeds = checks.stream(seed, "agent").spawn(2 * self.sides.shape[1])
         self.random = np.random.default_rng(checks.stream(seed, "task"))
@@ -164,6 +166,7 @@ class _Fitter:
             critic = TableCritic(n_states=self.inputs.n_states + 1, **common)
         else:
             critic = Critic(n_per_kind=self.n_per_kind, levels=1, ridge=1, alpha=None, **common)
+            critic.set_threads(self.threads)
         held = self.transitions(member)
         critic.load(held, clones.score(held["trail.points"], held["trail.allowed"]), self.discount)
         # Each sweep carries a reward back by at least one step.
@@ -186,7 +189,7 @@ class _Fitter:
         return arrays()
 
 
-def fit(log: EpisodeLog, seed: int | None) -> Policy:
+def fit(log: EpisodeLog, seed: int | None, threads: int | None = None) -> Policy:
     if (seed := checks.seed(seed)) is None:  # `evaluate` must be able to draw the halves again
         seed = int(np.random.default_rng().integers(2**52))
     header = {
@@ -194,4 +197,4 @@ def fit(log: EpisodeLog, seed: int | None) -> Policy:
         "horizon": log.time_limit, "log": leakage.signature(log), "extras": log.extras,
         "names": log.names,
     }  # fmt: skip
-    return Policy(header, _Fitter(log, seed).fit())
+    return Policy(header, _Fitter(log, seed, thread_counts.resolve(threads)).fit())

@@ -14,6 +14,22 @@ def normals(random: np.random.Generator, *shape: int) -> Array:
     return np.sqrt(-2 * np.log(1 - u[..., 0])) * np.cos(2 * np.pi * u[..., 1])
 
 
+def _multipliers(sample_weights: Array) -> Array:
+    roots = np.sqrt(sample_weights / sample_weights.max())
+    return np.where(sample_weights > 0, (2048 * roots).round().clip(1), 2048)
+
+
+def rounded_weights(sample_weights: Array) -> Array:
+    rounded = sample_weights.max() * (_multipliers(sample_weights) / 2048) ** 2
+    return np.asarray(rounded * (sample_weights > 0))
+
+
+def divisors(predicted: Array) -> Array:
+    """By how much each point's weight is divided, given the error model's predictions."""
+    squares = (8 * (1 + predicted).clip(0) ** 2).round() / 8
+    return np.asarray(np.minimum(1 + squares, np.clip(len(predicted) / 4096, 4, 10)))
+
+
 class AdaptiveFeatures:
     """`n_per_kind` ReLU features, as many Fourier features, a constant and the coordinates.
 
@@ -60,6 +76,12 @@ class AdaptiveFeatures:
     def __call__(self, points: Array) -> Array:
         linear = self._standardised(points) / np.sqrt(self.width)
         return np.c_[self._nonlinear(points, self.directions), np.ones(len(points)), linear]
+
+    def rounded(self, points: Array, sample_weights: Array | None = None) -> Array:
+        """The features as a refit holds them: in 16 bits, with fewer for a lower weight."""
+        units = np.r_[[self.n_per_kind] * 2 * self.n_per_kind, 1, [self.width] * self.width] ** -0.5
+        steps = units / (2048 if sample_weights is None else _multipliers(sample_weights)[:, None])
+        return np.asarray((self(points) / steps).round().clip(-32767, 32767) * steps)
 
     def replace_weakest(
         self,

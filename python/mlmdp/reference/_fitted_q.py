@@ -18,7 +18,7 @@ from mlmdp._support import checks
 from mlmdp.features._boxes import as_adaptive
 from mlmdp.features._kinds import Features, Function, _base
 from mlmdp.features._named import Names
-from mlmdp.reference._adaptive_features import AdaptiveFeatures, normals
+from mlmdp.reference._adaptive_features import AdaptiveFeatures, divisors, normals, rounded_weights
 from mlmdp.reference._base import TOLERANCE, Decision, Mask, Reference, best
 from mlmdp.reference._features import Array
 
@@ -59,6 +59,7 @@ class FittedQIteration(Reference):
         half_life: float | None = None,
         seed: int | None = None,
         ties: str = "random",
+        threads: int | None = None,
     ) -> None:
         if horizon == 1 or not stationary:
             raise ValueError("fitted Q-iteration needs a horizon above 1, and stationary=True")
@@ -173,7 +174,6 @@ class FittedQIteration(Reference):
         recency = 0.9 * min(n / 2**15, 1) ** 2 * (2 * np.arange(n) / n - 1)
         decays = [self._decay(point) for point in points]
         self._sample_weights = self._acted * (1 + recency) * decays
-        self._weights_by_action = self._chosen * self._sample_weights[:, None]
 
     def _bound_values(self) -> bool:
         """Set the range of the values, and return whether to seek novelty."""
@@ -222,15 +222,15 @@ class FittedQIteration(Reference):
         """Change the features, and return the estimates that the old ones gave at each point."""
         if not self._stored_at_plan:
             self._adaptive.directions = self._adaptive.draw(self._random, sparse=False)
-        old = self._adaptive(self._x)
+        old = self._adaptive.rounded(self._x)
         replaces = not cold_start and not self._seeks_novelty and len(old) >= self._p
         errors = self._sweep(old, self._rewards)[1] if replaces else None
         if replaces:
-            sizes = (1 + old @ self._error_model).clip(0)
-            factors = 1 / np.minimum(1 + sizes**2, np.clip(len(old) / 4096, 4, 10))
+            factors = 1 / divisors(old @ self._error_model)
             mean_factor = np.average(factors, weights=self._sample_weights)
             self._sample_weights = self._sample_weights * factors / mean_factor
-            self._weights_by_action = self._chosen * self._sample_weights[:, None]
+        self._sample_weights = rounded_weights(self._sample_weights)
+        self._weights_by_action = self._chosen * self._sample_weights[:, None]
         self._adaptive.standardise(self._x, self._sample_weights)
         if errors is not None:
             self._adaptive.replace_weakest(
@@ -252,7 +252,7 @@ class FittedQIteration(Reference):
 
     def _iterate(self, old: Array, cold_start: bool) -> None:
         """Fit the new features to the `old` estimates, then alternate targets and regressions."""
-        rows, eye = self._adaptive(self._x), np.eye(self._p)
+        rows, eye = self._adaptive.rounded(self._x, self._sample_weights), np.eye(self._p)
         sample_weights, rewards = self._sample_weights, self._rewards
         grams = np.array([rows.T * weights @ rows for weights in self._weights_by_action.T])
         shared = np.linalg.inv(grams.sum(axis=0) + self.ridge * eye)
@@ -263,7 +263,8 @@ class FittedQIteration(Reference):
         ])  # fmt: skip
         self._weights, initial = (shared @ (rows.T * sample_weights) @ old).T, self._terminal_value
         if self._seeks_novelty:
-            novelty = np.sqrt((rows @ shared * rows).sum(axis=1))
+            unrounded = self._adaptive(self._x)
+            novelty = np.sqrt((unrounded @ shared * unrounded).sum(axis=1))
             rewards = np.where(self._next >= 0, novelty[self._next], 0)
             initial = 50 * novelty.mean()  # 50 is 1 / (1 - discount)
             self._discount, self._terminal_value, self._reward_scale = 0.98, 0.0, 1.0

@@ -59,6 +59,7 @@ class LadderUCB(_MayBeFittedQ):
         half_life: float | None = None,
         seed: int | None = None,
         ties: str = "random",
+        threads: int | None = None,
     ) -> None:
         base = _base(_resolve(features))
         self._one_hot = isinstance(base, OneHot)

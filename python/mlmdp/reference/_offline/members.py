@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from mlmdp.reference._adaptive_features import AdaptiveFeatures
+from mlmdp.reference._adaptive_features import AdaptiveFeatures, divisors, rounded_weights
 from mlmdp.reference._base import Mask
 from mlmdp.reference._features import Array
 
@@ -40,7 +40,7 @@ class Clone:
         self, points: Array, actions: Index, allowed: Mask, n: int, random: np.random.Generator
     ) -> None:
         self._features, n_actions = Features(points.shape[1], random), allowed.shape[1]
-        x, taken = self._features(points), actions[:, None] == np.arange(n_actions)
+        x, taken = self._features.rounded(points), actions[:, None] == np.arange(n_actions)
         weights, noise = np.zeros((x.shape[1], n_actions)), np.full(n_actions, 0.1 / n_actions)
         best = -np.inf
         for ridge, steps in ((100, 10), (3, 20), (0.03, 60)):
@@ -114,7 +114,7 @@ class Critic:
         self._error_model = self._utility = np.zeros(len(self._weights))
         self.temperature, ridge = np.inf, 3.0
         for refit, sweeps in enumerate(schedule):
-            sample_weights, old = self._acted * 1.0, self._rows(data.points) @ self._weights
+            sample_weights, old = self._acted * 1.0, self._held_rows(None) @ self._weights
             if self._features and refit and len(old) >= len(self._weights):
                 sample_weights = self._replace_features(self._features, old, random)
             ridge = self._iterate(old, sample_weights, ridge, sweeps)
@@ -123,6 +123,11 @@ class Critic:
         if self._features:
             return self._features(points)
         return np.asarray(points == np.arange(self._n_states or 0), float)
+
+    def _held_rows(self, sample_weights: Array | None) -> Array:
+        if self._features:
+            return self._features.rounded(self._data.points, sample_weights)
+        return self._rows(self._data.points)
 
     def _bound_values(self) -> None:
         rewards, ended = self._data.rewards[self._acted], self._data.following[self._acted] < 0
@@ -161,16 +166,15 @@ class Critic:
     ) -> Array:
         """Return the sample weights, which are lower where the errors are predicted to be large."""
         points = self._data.points
-        sizes = (1 + features(points) @ self._error_model).clip(0)
-        weights = self._acted / np.minimum(1 + sizes**2, np.clip(len(points) / 4096, 4, 10))
-        weights *= self._acted.sum() / weights.sum()
+        weights = self._acted / divisors(features.rounded(points) @ self._error_model)
+        weights = rounded_weights(weights * self._acted.sum() / weights.sum())
         by_action, errors = self._taken * weights[:, None], self._sweep(estimates)[1]
         features.replace_weakest(random, points, by_action, errors, self._utility)
         return np.asarray(weights)
 
     def _iterate(self, old: Array, sample_weights: Array, ridge: float, sweeps: int) -> float:
         """Alternate targets and two-stage regressions. Return the ridge for the next refit."""
-        rows, by_action = self._rows(self._data.points), self._taken.T * sample_weights
+        rows, by_action = self._held_rows(sample_weights), self._taken.T * sample_weights
         ridges, factor = ((1, 30), 1 / 0.35) if self._features else ((0.3, 3), 0.5)
         grams, eye = np.array([rows.T * w @ rows for w in by_action]), np.eye(rows.shape[1])
         shared = np.linalg.inv(grams.sum(axis=0) + ridges[0] * ridge * eye)

@@ -1,0 +1,3 @@
+from mlmdp_fast.common.learner import Learner
+
+class GreedyPolicy(Learner): ...
