@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 ACTIONS = 10
+# On the way to a mark, a policy is tried on so many episodes after about so many steps.
+EVALUATION_EPISODES, EVALUATION_STEPS = 20, 1_000
 
 
 def unit_rows(random: np.random.Generator, *shape: int) -> Any:

@@ -25,6 +25,4 @@
 
 #define LOAD_128(from) _mm_loadu_si128((const __m128i *)(from))
 #define STORE_128(to, x) _mm_storeu_si128((__m128i *)(to), x)
-#define INTERLEAVE_EIGHT(x, y, to)                                \
-    (STORE_128(to, _mm_unpacklo_epi16(LOAD_128(x), LOAD_128(y))), \
-     STORE_128((to) + 4, _mm_unpackhi_epi16(LOAD_128(x), LOAD_128(y))))
+#define LOAD_256(from) _mm256_loadu_si256((const __m256i *)(from))

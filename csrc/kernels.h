@@ -32,8 +32,9 @@
 #endif
 
 enum { MLMDP_PANEL = 16, MLMDP_BAND = 6 };
-/* `short_gram` multiplies up to MLMDP_PAIRS pairs of rows at a time. */
-enum { MLMDP_LARGEST_SHORT = 32767, MLMDP_PAIRS = 62 };
+/* A block of rows of shorts fits in the first-level cache. `short_gram` multiplies up to
+ * MLMDP_PAIRS pairs of rows at a time. */
+enum { MLMDP_LARGEST_SHORT = 32767, MLMDP_BLOCK = 32, MLMDP_PAIRS = 62 };
 
 typedef struct {
     const char *name;
@@ -98,12 +99,13 @@ typedef struct {
     void (*short_dots)(const int16_t *rows, const double *scales, size_t n, size_t stride,
                        const double *weights, size_t n_weights, double *out);
     /* sums[sum_of[i]] += factors[i] scales[i] rows[i], unless sum_of[i] is negative. Without
-     * sum_of, there is one sum. */
+     * sum_of, there is one sum. n is at most MLMDP_BLOCK. */
     void (*short_sums)(const int16_t *rows, const double *scales, size_t n, size_t stride,
                        const double *factors, const int32_t *sum_of, double *sums);
     /* matrix += the sum of rows[i] rows[i]' over the rows with this label, or without labels over
      * all. Only every n_stripes-th row of tiles is done, from number `stripe` on. The sums are
-     * exact up to 2^53. `scratch` has `mlmdp_gram_scratch` numbers. */
+     * exact up to 2^53. `scratch` has `mlmdp_gram_scratch` numbers, and eight more shorts must follow
+     * the last row. */
     void (*short_gram)(const int16_t *rows, const int32_t *labels, int32_t label, size_t n,
                        size_t stride, size_t stripe, size_t n_stripes, int32_t *scratch,
                        double *matrix);

@@ -29,11 +29,14 @@ typedef __m256d lanes;
 #define INT_WIDTH 8
 typedef __m256i native_ints;
 TYPEDEF_INTS;
-#define INTS_LOAD(from) _mm256_loadu_si256((const __m256i *)(from))
-#define INTS_STORE(to, x) _mm256_storeu_si256((__m256i *)(to), NATIVE(x))
+#define INTS_LOAD(from) AS_INTS(_mm256_loadu_si256((const native_ints *)(from)))
+#define INTS_STORE(to, x) _mm256_storeu_si256((native_ints *)(to), NATIVE(x))
 #define INTS_ALL(x) AS_INTS(_mm256_set1_epi32(x))
-#define INTS_ADD(a, b) AS_INTS(_mm256_add_epi32(NATIVE(a), b))
-#define INTS_PAIR_PRODUCTS(a, b) _mm256_madd_epi16(NATIVE(a), b)
+#define INTS_ADD(a, b) AS_INTS(_mm256_add_epi32(NATIVE(a), NATIVE(b)))
+#define INTS_OR(a, b) AS_INTS(_mm256_or_si256(NATIVE(a), NATIVE(b)))
+#define INTS_PAIR_PRODUCTS(a, b) AS_INTS(_mm256_madd_epi16(NATIVE(a), NATIVE(b)))
+#define WIDENED(from) _mm256_cvtepu16_epi32(LOAD_128(from))
+#define INTS_FROM_SHORTS(x, y) INTS_OR(WIDENED(x), _mm256_slli_epi32(WIDENED(y), 16))
 
 #define FLOAT_TARGET TARGET
 #define FLOAT_WIDTH 8

@@ -21,17 +21,20 @@ typedef __m512d lanes;
 #define LANES_SQRT _mm512_sqrt_pd
 #define LANES_MULADD _mm512_fmadd_pd
 #define LANES_FROM_SHORTS(from) _mm512_cvtepi64_pd(_mm512_cvtepi16_epi64(LOAD_128(from)))
-#define LANES_FROM_INTS(from) _mm512_cvtepi32_pd(_mm256_loadu_si256((const __m256i *)(from)))
+#define LANES_FROM_INTS(from) _mm512_cvtepi32_pd(LOAD_256(from))
 #define LANES_TO_SHORTS(to, x) STORE_128(to, _mm512_cvtepi64_epi16(_mm512_cvtpd_epi64(x)))
 
 #define INT_WIDTH 16
 typedef __m512i native_ints;
 TYPEDEF_INTS;
-#define INTS_LOAD _mm512_loadu_si512
-#define INTS_STORE(to, x) _mm512_storeu_si512(to, NATIVE(x))
+#define INTS_LOAD(from) AS_INTS(_mm512_loadu_si512((const native_ints *)(from)))
+#define INTS_STORE(to, x) _mm512_storeu_si512((native_ints *)(to), NATIVE(x))
 #define INTS_ALL(x) AS_INTS(_mm512_set1_epi32(x))
-#define INTS_ADD(a, b) AS_INTS(_mm512_add_epi32(NATIVE(a), b))
-#define INTS_PAIR_PRODUCTS(a, b) _mm512_madd_epi16(NATIVE(a), b)
+#define INTS_ADD(a, b) AS_INTS(_mm512_add_epi32(NATIVE(a), NATIVE(b)))
+#define INTS_OR(a, b) AS_INTS(_mm512_or_si512(NATIVE(a), NATIVE(b)))
+#define INTS_PAIR_PRODUCTS(a, b) AS_INTS(_mm512_madd_epi16(NATIVE(a), NATIVE(b)))
+#define WIDENED(from) _mm512_cvtepu16_epi32(LOAD_256(from))
+#define INTS_FROM_SHORTS(x, y) INTS_OR(WIDENED(x), _mm512_slli_epi32(WIDENED(y), 16))
 
 #define FLOAT_TARGET TARGET
 #define FLOAT_WIDTH 16

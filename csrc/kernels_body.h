@@ -60,13 +60,12 @@ INLINE v8 products(const double *x, const double *y, size_t stride) {
 }
 
 /* Four dot products at once, so that their additions overlap. */
-INLINE void dot4(const double *const x[4], const double *const y[4], size_t stride,
-                 double *out) {
+INLINE void four_dots(const double *const x[4], const double *const y[4], size_t stride,
+                      const int prefetches, double *out) {
     v8 a = mul(get(x[0]), get(y[0])), b = mul(get(x[1]), get(y[1]));
     v8 c = mul(get(x[2]), get(y[2])), d = mul(get(x[3]), get(y[3]));
     for (size_t j = 8; j < stride; j += 8) {
-        PREFETCH(x[0] + j);
-        PREFETCH(x[2] + j);
+        if (prefetches) PREFETCH(x[0] + j), PREFETCH(x[2] + j);
         a = add(a, mul(get(x[0] + j), get(y[0] + j)));
         b = add(b, mul(get(x[1] + j), get(y[1] + j)));
         c = add(c, mul(get(x[2] + j), get(y[2] + j)));
@@ -74,6 +73,8 @@ INLINE void dot4(const double *const x[4], const double *const y[4], size_t stri
     }
     sum4(a, b, c, d, out);
 }
+
+#define dot4(x, y, stride, out) four_dots(x, y, stride, 1, out)
 
 /* Whether x[1..7] are all zero, as when a row's added constant begins a new tile. */
 INLINE int only_first_nonzero(const double *x) {
@@ -160,7 +161,7 @@ static TARGET void matvec(const double *rows, size_t n, size_t pitch, const doub
     size_t i = 0;
     for (; i + 4 <= n; i += 4, rows += 4 * pitch) {
         const double *const x[4] = {rows, rows + pitch, rows + 2 * pitch, rows + 3 * pitch};
-        dot4(x, y, length, out + i);
+        four_dots(x, y, length, 0, out + i);
     }
     for (; i < n; i++, rows += pitch) out[i] = sum1(products(rows, v, length));
 }

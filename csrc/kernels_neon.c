@@ -26,9 +26,6 @@ typedef float64x2_t lanes;
 #define LANES_TO_SHORTS(to, x)                                \
     ((to)[0] = (int16_t)vgetq_lane_s64(vcvtnq_s64_f64(x), 0), \
      (to)[1] = (int16_t)vgetq_lane_s64(vcvtnq_s64_f64(x), 1))
-#define INTERLEAVE_EIGHT(x, y, to)                                                 \
-    (vst1q_s32(to, vreinterpretq_s32_s16(vzip1q_s16(vld1q_s16(x), vld1q_s16(y)))), \
-     vst1q_s32((to) + 4, vreinterpretq_s32_s16(vzip2q_s16(vld1q_s16(x), vld1q_s16(y)))))
 
 #define INT_WIDTH 4
 typedef int32x4_t ints;
@@ -36,6 +33,8 @@ typedef int32x4_t ints;
 #define INTS_STORE vst1q_s32
 #define INTS_ALL vdupq_n_s32
 #define INTS_ADD vaddq_s32
+#define INTS_OR vorrq_s32
+#define INTS_FROM_SHORTS(x, y) vsliq_n_s32(vmovl_s16(vld1_s16(x)), vmovl_s16(vld1_s16(y)), 16)
 #define INTS_PAIR_PRODUCTS(a, b) pair_products(vreinterpretq_s16_s32(a), vreinterpretq_s16_s32(b))
 
 static inline ints pair_products(int16x8_t a, int16x8_t b) {

@@ -25,15 +25,15 @@ typedef double lanes;
 #define LANES_FROM_SHORTS(from) ((double)*(from))
 #define LANES_FROM_INTS(from) ((double)*(from))
 #define LANES_TO_SHORTS(to, x) (*(to) = (int16_t)lrint(x))
-#define INTERLEAVE_EIGHT(x, y, to) \
-    for (int c = 0; c < 8; c++) (to)[c] = (y)[c] * 65536 + (uint16_t)(x)[c]
 
 #define INT_WIDTH 1
 typedef int32_t ints;
 #define INTS_LOAD LANES_LOAD
 #define INTS_STORE LANES_STORE
 #define INTS_ALL LANES_ALL
-#define INTS_ADD LANES_ADD
+#define INTS_ADD(a, b) ((ints)((uint32_t)(a) + (uint32_t)(b)))
+#define INTS_OR(a, b) ((a) | (b))
+#define INTS_FROM_SHORTS(x, y) (*(y) * 65536 + (uint16_t)*(x))
 #define INTS_PAIR_PRODUCTS(a, b) ((int16_t)(a) * (int16_t)(b) + ((a) >> 16) * ((b) >> 16))
 
 #define FLOAT_TARGET

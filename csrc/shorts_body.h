@@ -3,9 +3,9 @@
  * Every product here is exact, so a fused multiply-add gives the same bits as a separate one.
  *
  * The including file defines LANES_MULADD, the conversions LANES_FROM_SHORTS, LANES_FROM_INTS and
- * LANES_TO_SHORTS, INTERLEAVE_EIGHT, and the native type `ints`, of INT_WIDTH lanes of 32 bits, with
- * its INTS_* operations. INTS_PAIR_PRODUCTS takes each lane for two shorts, multiplies them by those
- * of the other operand, and adds the two products.
+ * LANES_TO_SHORTS, and the native type `ints`, of INT_WIDTH lanes of 32 bits, with its INTS_*
+ * operations. INTS_FROM_SHORTS puts a pair of shorts in each lane, one from each of two rows.
+ * INTS_PAIR_PRODUCTS multiplies two such pairs and adds the two products.
  */
 
 static TARGET void to_shorts(const double *x, size_t stride, int16_t *out) {
@@ -26,7 +26,9 @@ INLINE void four_short_dots(const int16_t *const x[4], const double *weights, co
             lanes sums[ROWS_TOGETHER * 4];
             for (int i = 0; i < ROWS_TOGETHER * count; i++) sums[i] = LANES_ALL(0.0);
             for (size_t j = k * WIDTH; j < stride; j += 8) {
-                if (first == 0 && k == 0) PREFETCH(x[0] + 4 * j);
+                /* The four rows that are half a block further on. */
+                if (first == 0 && k == 0)
+                    MLMDP_PREFETCH((const void *)((uintptr_t)x[0] + MLMDP_BLOCK * stride + 8 * j));
                 for (int r = 0; r < ROWS_TOGETHER; r++) {
                     const lanes row = LANES_FROM_SHORTS(x[first + r] + j);
                     for (int a = 0; a < count; a++)
@@ -66,18 +68,43 @@ static TARGET void short_dots(const int16_t *rows, const double *scales, size_t 
     if (n_weights - a == 1) SOME_DOTS(1);
 }
 
+/* Add `count` rows, a constant of at most 4, to one sum. `which` has their numbers. */
+INLINE void add_short_rows(const int16_t *rows, const double *factors, const uint8_t *which,
+                           const int count, size_t stride, double *sum) {
+    const int16_t *x[4];
+    lanes factor[4];
+    for (int r = 0; r < count; r++)
+        x[r] = rows + which[r] * stride, factor[r] = LANES_ALL(factors[which[r]]);
+    for (size_t j = 0; j < stride; j += WIDTH) {
+        lanes total = LANES_LOAD(sum + j);
+        for (int r = 0; r < count; r++)
+            total = LANES_MULADD(LANES_FROM_SHORTS(x[r] + j), factor[r], total);
+        LANES_STORE(sum + j, total);
+    }
+}
+
+/* The rows of the first few sums are added four at a time, which saves reading and writing them. */
 static TARGET void short_sums(const int16_t *rows, const double *scales, size_t n, size_t stride,
                               const double *factors, const int32_t *sum_of, double *sums) {
-    for (size_t i = 0; i < n; i++, rows += stride) {
-        if (sum_of && sum_of[i] < 0) continue;
-        double *sum = sum_of ? sums + (size_t)sum_of[i] * stride : sums;
-        const lanes factor = LANES_ALL(mlmdp_shorten(scales[i] * factors[i]));
-        for (size_t j = 0; j < stride; j += 8)
-            EACH_PART {
-                const size_t at = j + k * WIDTH;
-                const lanes row = LANES_FROM_SHORTS(rows + at);
-                LANES_STORE(sum + at, LANES_MULADD(row, factor, LANES_LOAD(sum + at)));
-            }
+    enum { QUEUES = 8 };
+    double scaled[MLMDP_BLOCK];
+    uint8_t waiting[QUEUES][MLMDP_BLOCK], lengths[QUEUES] = {0};
+    for (size_t i = 0; i < n; i++) scaled[i] = mlmdp_shorten(scales[i] * factors[i]);
+    for (uint8_t i = 0; i < n; i++) {
+        const int32_t to = sum_of ? sum_of[i] : 0;
+        if (to >= QUEUES)
+            add_short_rows(rows, scaled, &i, 1, stride, sums + (size_t)to * stride);
+        else if (to >= 0)
+            waiting[to][lengths[to]++] = i;
+    }
+    for (size_t to = 0; to < QUEUES; to++) {
+        int done = 0;
+#define ADD_WAITING(count) \
+    add_short_rows(rows, scaled, waiting[to] + done, count, stride, sums + to * stride)
+        for (; done + 4 <= lengths[to]; done += 4) ADD_WAITING(4);
+        if (lengths[to] - done == 3) ADD_WAITING(3);
+        if (lengths[to] - done == 2) ADD_WAITING(2);
+        if (lengths[to] - done == 1) ADD_WAITING(1);
     }
 }
 
@@ -114,36 +141,42 @@ INLINE void add_tiles(const int32_t *pairs, size_t n, size_t i, size_t j, const 
             }
 }
 
-/* Add two rows' squares to their columns' totals, and return whether one has passed 2^31 - 1. Until
- * then no sum of products can, by the Cauchy-Schwarz inequality. */
-INLINE int overflows(const int16_t *x, const int16_t *y, size_t stride, uint32_t *totals) {
-    uint32_t any = 0;
-    for (size_t j = 0; j < stride; j++)
-        any |= totals[j] += (uint32_t)(x[j] * x[j]) + (uint32_t)(y[j] * y[j]);
-    return any >> 31;
+/* Store two rows as a row of pairs, and add their squares to their columns' totals. Return whether
+ * one has passed 2^31 - 1. Until then no sum of products can, by the Cauchy-Schwarz inequality. */
+INLINE int pair_up(const int16_t *x, const int16_t *y, size_t stride, int32_t *pairs,
+                   int32_t *totals) {
+    ints any = INTS_ALL(0);
+    int32_t lanes_of_any[INT_WIDTH], overflows = 0;
+    for (size_t j = 0; j < stride; j += INT_WIDTH) {
+        const ints both = INTS_FROM_SHORTS(x + j, y + j);
+        const ints total = INTS_ADD(INTS_LOAD(totals + j), INTS_PAIR_PRODUCTS(both, both));
+        INTS_STORE(PAIRS_AT(j), both);
+        INTS_STORE(totals + j, total);
+        any = INTS_OR(any, total);
+    }
+    INTS_STORE(lanes_of_any, any);
+    for (int i = 0; i < INT_WIDTH; i++) overflows |= lanes_of_any[i];
+    return overflows < 0;
 }
 
 static TARGET void short_gram(const int16_t *rows, const int32_t *labels, int32_t label, size_t n,
                               size_t stride, size_t stripe, size_t n_stripes, int32_t *scratch,
                               double *matrix) {
     const size_t width = (stride + 15) / 16 * 16;
-    int32_t *pairs = scratch + 2 * width;
-    uint32_t *squares = (uint32_t *)scratch;
+    int32_t *squares = scratch, *pairs = scratch + 2 * width;
     int16_t *zeros = (int16_t *)(scratch + width);
-    memset(zeros, 0, stride * sizeof *zeros);
+    memset(zeros, 0, width * sizeof *zeros);
     for (size_t next = 0; next < n;) {
         size_t held = 0;
-        memset(squares, 0, stride * sizeof *squares);
+        memset(squares, 0, width * sizeof *squares);
         for (; held < MLMDP_PAIRS && next < n; held++) {
             const int16_t *two[2] = {zeros, zeros};
             size_t end = next;
             for (int found = 0; found < 2 && end < n; end++)
                 if (!labels || labels[end] == label) two[found++] = rows + end * stride;
-            if (overflows(two[0], two[1], stride, squares)) break;
+            if (pair_up(two[0], two[1], stride, pairs + 16 * held, squares)) break;
             next = end;
             if (two[0] == zeros) break;
-            for (size_t j = 0; j < stride; j += 8)
-                INTERLEAVE_EIGHT(two[0] + j, two[1] + j, PAIRS_AT(j) + 16 * held);
         }
         size_t ahead = next;
         for (size_t i = 8 * stripe; held && i < stride; i += 8 * n_stripes) {

@@ -5,6 +5,7 @@ cdef extern from "kernels.h" nogil:
     enum:
         PANEL "MLMDP_PANEL"
         BAND "MLMDP_BAND"
+        BLOCK "MLMDP_BLOCK"
 
     ctypedef struct Kernels "mlmdp_kernels":
         const char *name

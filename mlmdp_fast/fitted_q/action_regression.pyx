@@ -11,7 +11,6 @@ from libc.string cimport memcpy, memset
 from mlmdp_fast.common.cholesky cimport workspace
 from mlmdp_fast.common.kernels cimport active, entry, matrix_size, stride_of
 from mlmdp_fast.common.sampling cimport box_muller, normal, uniform
-from mlmdp_fast.common.threads cimport run_tasks
 
 from mlmdp_fast.common.arrays import export_arrays, restore_arrays, total_bytes, zeros
 
@@ -25,6 +24,10 @@ cdef void invert_task(void *regression, ptrdiff_t action, ptrdiff_t worker) noex
         &(<ActionRegression>regression).diagonals[worker, 0])
 
 
+cdef void solve_task(void *regression, ptrdiff_t action, ptrdiff_t _worker) noexcept nogil:
+    (<ActionRegression>regression).solve(action)
+
+
 @cython.final
 cdef class ActionRegression:
     """Gram matrices, their inverses with the penalty, the sums of target * row, and the weights.
@@ -36,7 +39,7 @@ cdef class ActionRegression:
     Each thread has one of the `factorisers`, which `of_worker` reaches without the GIL.
     """
 
-    def __cinit__(self, n_actions, p, constant, ridge):
+    def __cinit__(self, n_actions, p, constant, ridge, Threads threads not None):
         self.k, self.n_actions, self.p, self.constant = active(), n_actions, p, constant
         self.set_ridge(ridge)
         self.stride = stride_of(p)
@@ -46,10 +49,10 @@ cdef class ActionRegression:
         self.weights, self.noisy_weights = zeros(2, n_actions, self.stride)
         self.noise_samples = zeros(n_actions, NOISE_SAMPLES, self.stride)
         self.draws = zeros(n_actions, NOISE_SAMPLES, 2 * p)
-        self.factorisers = []
+        self.threads, self.factorisers = threads, []
 
     cdef int set_threads(self, Py_ssize_t threads) except -1:
-        while len(self.factorisers) < min(threads, self.n_actions + 1):
+        while len(self.factorisers) < threads:
             self.factorisers.append(Cholesky(self.p))
         for worker, cholesky in enumerate(self.factorisers):
             self.of_worker[worker] = <void *>cholesky
@@ -64,16 +67,23 @@ cdef class ActionRegression:
         self.k.matvec(weights, self.n_actions, self.stride, x, self.stride, out)
 
     cdef double squared_norm(self, Py_ssize_t action, const double *x) noexcept nogil:
-        """x' inverse x, for an action's regression or, with `n_actions`, for the shared one."""
+        """x' inverse x, for an action's regression."""
         cdef double result
         self.k.norms(&self.inverse[action, 0], x, 1, self.stride, &result, 1)
         return result
+
+    cdef double rough_squared_norm(self, Py_ssize_t action, const double *x) noexcept nogil:
+        """An unbiased estimate of `squared_norm` at the last refit, from the noise samples."""
+        cdef double products[NOISE_SAMPLES]
+        self.k.matvec(&self.noise_samples[action, 0, 0], NOISE_SAMPLES, self.stride, x, self.stride,
+                      products)
+        return self.k.dot(products, products, NOISE_SAMPLES) / NOISE_SAMPLES
 
     cdef void clear(self) noexcept nogil:
         memset(&self.gram[0, 0], 0, (self.n_actions + 1) * self.size * sizeof(double))
         self.sums[:, :] = 0
 
-    cdef void invert(self, bitgen_t *random, Py_ssize_t threads) noexcept nogil:
+    cdef void invert(self, bitgen_t *random) noexcept nogil:
         """Invert the Gram matrices. With `random`, draw noise whose covariance is each inverse."""
         cdef Py_ssize_t action, j, shared = self.n_actions
         cdef double *draws = &self.draws[0, 0, 0]
@@ -82,8 +92,7 @@ cdef class ActionRegression:
         self.draws_noise = random != NULL
         for j in range(shared * NOISE_SAMPLES * 2 * self.p if self.draws_noise else 0):
             draws[j] = uniform(random)
-        run_tasks(invert_task, <void *>self, shared + 1, threads,
-                  (shared + 1.0) * self.size * self.p)
+        self.threads.run(invert_task, <void *>self, shared + 1, (shared + 1.0) * self.size * self.p)
 
     cdef void invert_one(self, Py_ssize_t action, Cholesky cholesky,
                          double *scratch) noexcept nogil:
@@ -109,10 +118,7 @@ cdef class ActionRegression:
                             &self.weights[action, 0])
 
     cdef void fit(self, double mean) noexcept nogil:
-        """Fit the targets in `sums`, less their mean: first the shared part, then each action's.
-
-        To fit the residuals of the shared solution is to shrink an action's weights towards it.
-        """
+        """Fit the targets in `sums`, less their mean: first the shared part, then each action's."""
         cdef Py_ssize_t action, j, shared = self.n_actions, stride = self.stride
         self.sums[shared, :] = 0
         for action in range(shared):
@@ -121,10 +127,16 @@ cdef class ActionRegression:
                     action, entry(max(j, self.constant), min(j, self.constant))]
             self.k.axpy(1.0, &self.sums[action, 0], stride, &self.sums[shared, 0])
         self.k.multiply(&self.inverse[shared, 0], &self.sums[shared, 0], stride, &self.vector[0])
-        for action in range(shared):
-            self.k.axpy(self.own_ridge, &self.vector[0], stride, &self.sums[action, 0])
-            self.k.multiply(&self.inverse[action, 0], &self.sums[action, 0], stride,
-                            &self.weights[action, 0])
+        self.threads.run(solve_task, <void *>self, shared, 2.0 * shared * self.size)
+
+    cdef void solve(self, Py_ssize_t action) noexcept nogil:
+        """Shrink an action's weights towards the shared solution in `vector`.
+
+        That gives the shared solution plus the ridge regression on its residuals.
+        """
+        self.k.axpy(self.own_ridge, &self.vector[0], self.stride, &self.sums[action, 0])
+        self.k.multiply(&self.inverse[action, 0], &self.sums[action, 0], self.stride,
+                        &self.weights[action, 0])
 
     cdef double utility(self, Py_ssize_t j) noexcept nogil:
         """A ReLU or Fourier feature's squared weights, times its sum of squared deviations."""

@@ -1,5 +1,6 @@
 from libc.stdint cimport int32_t
 
+from mlmdp_fast.common.threads cimport Threads
 from mlmdp_fast.fitted_q.action_regression cimport ActionRegression
 from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
 from mlmdp_fast.fitted_q.feature_rows cimport FeatureRows
@@ -8,7 +9,6 @@ from mlmdp_fast.fitted_q.value_iteration cimport SweepTotals, ValueIteration
 
 cdef enum:
     MOST_CHUNKS = 32
-    NO_NORM = -1  # in `labels`, for `compute_norms`
 
 
 cdef enum Pass:
@@ -19,12 +19,12 @@ cdef class BufferPasses(ValueIteration):
     cdef AdaptiveFeatures features
     cdef ActionRegression regression
     cdef FeatureRows rows
-    cdef readonly Py_ssize_t threads
+    cdef Threads threads
     cdef Py_ssize_t n_chunks, first, last, n_stripes
     cdef Py_ssize_t chunk_starts[MOST_CHUNKS + 1]
     cdef SweepTotals chunk_totals[MOST_CHUNKS]
     cdef double[:, :, ::1] chunk_sums, norm_rows
-    cdef int32_t[::1] labels, multipliers
+    cdef int32_t[::1] multipliers
     cdef double largest_weight
     cdef bint multiplies
     cdef Pass current
@@ -42,5 +42,5 @@ cdef class BufferPasses(ValueIteration):
     cdef double sweep(self) noexcept nogil
     cdef void add_to_grams(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil
     cdef void gram_stripe(self, Py_ssize_t task, Py_ssize_t worker) noexcept nogil
-    cdef void compute_norms(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil
-    cdef void norms_of_share(self, Py_ssize_t share, Py_ssize_t worker) noexcept nogil
+    cdef void score_novelty(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil
+    cdef void novelty_of_share(self, Py_ssize_t share, Py_ssize_t worker) noexcept nogil

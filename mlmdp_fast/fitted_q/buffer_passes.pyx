@@ -7,9 +7,9 @@ chunk has its own sums, which are then added in order. So any number of threads 
 from libc.math cimport rint, sqrt
 from libc.string cimport memset
 
+from mlmdp_fast.common.kernels cimport BLOCK
 from mlmdp_fast.common.scalars cimport clip, largest
-from mlmdp_fast.common.threads cimport MOST_THREADS, run_tasks
-from mlmdp_fast.fitted_q.adaptive_features cimport BLOCK
+from mlmdp_fast.common.threads cimport MOST_THREADS
 from mlmdp_fast.fitted_q.feature_rows cimport FULL_MULTIPLIER
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 
@@ -19,7 +19,6 @@ from mlmdp_fast.common.arrays import require_memory, total_bytes, zeros
 
 cdef enum:
     LEAST_CHUNK = 256  # rows
-    MOST_STRIPES = 4  # each stripe of a Gram matrix reads all of its action's rows
     NORMS_TOGETHER = 8
 
 
@@ -31,8 +30,8 @@ cdef void gram_task(void *passes, ptrdiff_t task, ptrdiff_t worker) noexcept nog
     (<BufferPasses>passes).gram_stripe(task, worker)
 
 
-cdef void norms_task(void *passes, ptrdiff_t share, ptrdiff_t worker) noexcept nogil:
-    (<BufferPasses>passes).norms_of_share(share, worker)
+cdef void novelty_task(void *passes, ptrdiff_t share, ptrdiff_t worker) noexcept nogil:
+    (<BufferPasses>passes).novelty_of_share(share, worker)
 
 
 cdef class BufferPasses(ValueIteration):
@@ -46,22 +45,27 @@ cdef class BufferPasses(ValueIteration):
     def __cinit__(self, *, width, n_per_kind, n_actions, ridge, **others):
         require_memory(9 * (n_actions + 3) * (2 * n_per_kind + width + 32)**2, "the agent",
                        "use fewer actions")
-        self.features = AdaptiveFeatures(width, n_per_kind, n_actions)
-        self.regression = ActionRegression(n_actions, self.features.p, 2 * n_per_kind, ridge)
+        self.features, self.threads = AdaptiveFeatures(width, n_per_kind), Threads()
+        self.regression = ActionRegression(
+            n_actions, self.features.p, 2 * n_per_kind, ridge, self.threads)
         self.rows, self.size = FeatureRows(self.features, n_actions), self.regression.stride
         self.chunk_sums = zeros(MOST_CHUNKS, n_actions, self.size)
         self.set_threads(1)
 
     def set_threads(self, threads):
         # If an allocation fails, each part still has scratch space for one thread.
-        self.threads, threads = 1, min(max(threads, 1), MOST_THREADS)
+        self.threads.most, threads = 1, min(max(threads, 1), MOST_THREADS)
         self.rows.set_threads(threads)
         self.regression.set_threads(threads)
         self.norm_rows = zeros(threads, NORMS_TOGETHER, self.size)
-        self.threads = threads
+        self.threads.most = threads
+
+    @property
+    def most_threads(self):
+        return self.threads.most
 
     cdef int grow(self, Py_ssize_t limit) except -1:
-        self.labels, self.multipliers = np.zeros((2, limit), np.int32)
+        self.multipliers = np.zeros(limit, np.int32)
         return ValueIteration.grow(self, limit)
 
     cdef void arrange(self) noexcept nogil:
@@ -95,12 +99,12 @@ cdef class BufferPasses(ValueIteration):
         cdef Py_ssize_t chunk, length = n_sums * self.size
         cdef double products = self.blocks + 4 + (kind <= CARRY_OVER) * (self.p + 8)
         self.current = kind
-        run_tasks(pass_task, <void *>self, self.n_chunks, self.threads,
-                  products * self.size * self.buffer.n)
+        self.threads.run(pass_task, <void *>self, self.n_chunks,
+                         products * self.size * self.buffer.n)
         if n_sums:
             memset(sums, 0, length * sizeof(double))
             for chunk in range(self.n_chunks):
-                self.rows.k.axpy(1.0, &self.chunk_sums[chunk, 0, 0], length, sums)
+                self.k.axpy(1.0, &self.chunk_sums[chunk, 0, 0], length, sums)
             self.rows.finish_sums(sums, n_sums)
 
     cdef void pass_chunk(self, Py_ssize_t chunk, Py_ssize_t worker) noexcept nogil:
@@ -171,11 +175,16 @@ cdef class BufferPasses(ValueIteration):
         return self.end_sweep(self.chunk_totals, self.n_chunks)
 
     cdef void add_to_grams(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-        """Add these rows to their actions' Gram matrices, which are finished with the last row."""
+        """Add these rows to their actions' Gram matrices, which are finished with the last row.
+
+        Each stripe of a matrix reads all of its action's rows, so there are only enough stripes to
+        give each thread two tasks.
+        """
         cdef Py_ssize_t action
-        self.first, self.last, self.n_stripes = first, last, min(self.threads, MOST_STRIPES)
-        run_tasks(gram_task, <void *>self, self.blocks * self.n_stripes, self.threads,
-                  (last - first) * (self.regression.size / 4.0))
+        self.first, self.last = first, last
+        self.n_stripes = min((2 * self.threads.most - 1) // self.blocks + 1, self.threads.most)
+        self.threads.run(gram_task, <void *>self, self.blocks * self.n_stripes,
+                         (last - first) * (self.regression.size / 4.0))
         for action in range(self.blocks if last == self.buffer.n else 0):
             self.rows.finish_gram(&self.regression.gram[action, 0], self.largest_weight)
 
@@ -185,36 +194,28 @@ cdef class BufferPasses(ValueIteration):
             self.first, self.last - self.first, &self.actions[self.first], action,
             task % self.n_stripes, self.n_stripes, &self.regression.gram[action, 0], worker)
 
-    cdef void compute_norms(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-        """Put in `novelty` these points' squared norms, in the regressions that `labels` names."""
+    cdef void score_novelty(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        """Set these points' `novelty`, which is their norm in the shared regression."""
         self.first, self.last = first, last
-        self.n_stripes = 4 * self.threads
-        run_tasks(norms_task, <void *>self, self.n_stripes, self.threads,
-                  (last - first) * <double>self.regression.size)
+        self.threads.run(novelty_task, <void *>self, MOST_CHUNKS,
+                         (last - first) * <double>self.regression.size)
 
-    cdef void norms_of_share(self, Py_ssize_t share, Py_ssize_t worker) noexcept nogil:
-        """One regression at a time, so that its inverse stays in the cache."""
-        cdef Py_ssize_t i, j, label, n = 0, length = self.last - self.first
-        cdef Py_ssize_t first = self.first + length * share // self.n_stripes
-        cdef Py_ssize_t last = self.first + length * (share + 1) // self.n_stripes
-        cdef Py_ssize_t points[NORMS_TOGETHER]
-        cdef double norms[NORMS_TOGETHER]
-        for label in range(self.blocks + 1):
-            for i in range(first, last):
-                if self.labels[i] == label:
-                    self.features.encode(&self.buffer.points[i, 0], &self.norm_rows[worker, n, 0])
-                    points[n] = i
-                    n += 1
-                if n == NORMS_TOGETHER or n and i == last - 1:
-                    self.rows.k.norms(&self.regression.inverse[label, 0],
-                                      &self.norm_rows[worker, 0, 0], n, self.size, norms, 1)
-                    for j in range(n):
-                        self.novelty[points[j]] = norms[j]
-                    n = 0
+    cdef void novelty_of_share(self, Py_ssize_t share, Py_ssize_t worker) noexcept nogil:
+        cdef Py_ssize_t r, n, first = self.first + share * NORMS_TOGETHER
+        while first < self.last:
+            n = min(self.last - first, NORMS_TOGETHER)
+            for r in range(n):
+                self.features.encode(&self.buffer.points[first + r, 0],
+                                     &self.norm_rows[worker, r, 0])
+            self.k.norms(&self.regression.inverse[self.blocks, 0], &self.norm_rows[worker, 0, 0], n,
+                         self.size, self.novelty + first, 1)
+            for r in range(first, first + n):
+                self.novelty[r] = sqrt(self.novelty[r])
+            first += MOST_CHUNKS * NORMS_TOGETHER
 
     def nbytes(self):
         """Without the scratch space of any thread but the first."""
         parts = self.buffer, self.features, self.regression, self.rows
         return sum([part.nbytes() for part in parts]) + total_bytes(
-            self.per_point, self.order, self.actions, self.labels, self.multipliers,
-            self.chunk_sums, self.norm_rows[:1])
+            self.per_point, self.order, self.actions, self.multipliers, self.chunk_sums,
+            self.norm_rows[:1])

@@ -7,8 +7,7 @@ are exact in any order. docs/methods/fitted-q.md gives the rule.
 cimport cython
 from libc.math cimport sqrt
 
-from mlmdp_fast.common.kernels cimport active, gram_scratch, shorten, stride_of
-from mlmdp_fast.fitted_q.adaptive_features cimport BLOCK
+from mlmdp_fast.common.kernels cimport BLOCK, active, gram_scratch, shorten, stride_of
 
 import numpy as np
 
@@ -50,7 +49,8 @@ cdef class FeatureRows:
 
     cdef int grow(self, Py_ssize_t limit) except -1:
         """Make room for `limit` rows, and discard the old ones."""
-        self.rows, self.scales = zeros(limit, self.stride, dtype=np.int16), zeros(limit)
+        # `short_gram` reads a little beyond the last row.
+        self.rows, self.scales = zeros(limit + 1, self.stride, dtype=np.int16), zeros(limit)
         return 0
 
     cdef void encode(self, Py_ssize_t first, Py_ssize_t n, const double *points,

@@ -29,7 +29,7 @@ cdef class GreedyPolicy(Learner):
     def __cinit__(self, *, width, n_per_kind, n_actions, levels, **others):
         if min(width, n_actions, levels) < 1:
             raise ValueError("sizes must be positive")
-        self.features, self.reported_levels = AdaptiveFeatures(width, n_per_kind, 0), levels
+        self.features, self.reported_levels = AdaptiveFeatures(width, n_per_kind), levels
         self.p, self.blocks, self.levels = width, n_actions, 1
         self.size = stride_of(self.features.p)
         self.action_weights, self.row = zeros(n_actions, self.size), zeros(self.size)

@@ -1,6 +1,7 @@
 from libc.stdint cimport int32_t
 
 from mlmdp_fast.fitted_q.buffer_passes cimport BufferPasses
+from mlmdp_fast.fitted_q.feature_replacement cimport FeatureReplacement
 
 
 # The stages of a refit, in order. Signals are handled between calls to `work`.
@@ -9,6 +10,7 @@ cdef enum Stage:
 
 
 cdef class FittedQLearner(BufferPasses):
+    cdef FeatureReplacement replacement
     cdef Py_ssize_t capacity, max_points, reported_levels
     cdef double[::1] row, estimates, error_model
     cdef int32_t[::1] repeats
@@ -26,5 +28,7 @@ cdef class FittedQLearner(BufferPasses):
     cdef void downweight_badly_fitted(self) noexcept nogil
     cdef void adapt_features(self) noexcept nogil
     cdef Py_ssize_t count_sweeps(self) noexcept nogil
+    cdef void iterate(self) noexcept nogil
+    cdef void advance(self) noexcept nogil
     cdef double noise(self) noexcept nogil
     cdef void draw_repeats(self) noexcept nogil

@@ -7,7 +7,7 @@ from mlmdp_fast.common.learner import Learner
 from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy
 
 class FittedQLearner(Learner):
-    threads: int
+    most_threads: int
     def __init__(
         self,
         *,

@@ -14,7 +14,6 @@ from mlmdp_fast.common.learner cimport (
 from mlmdp_fast.common.sampling cimport uniform
 from mlmdp_fast.common.scalars cimport clip, largest
 from mlmdp_fast.common.states cimport States
-from mlmdp_fast.fitted_q.buffer_passes cimport NO_NORM
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 from mlmdp_fast.fitted_q.value_iteration cimport RewardSummary
 
@@ -65,6 +64,7 @@ cdef class FittedQLearner(BufferPasses):
         self.reported_levels, self.alpha = levels, -1 if alpha is None else alpha
         self.capacity = min(2 * n_per_kind * 4**levels, 2**30)
         self.max_points = self.capacity + self.capacity // 4
+        self.replacement = FeatureReplacement(self.features, self.buffer, self.threads)
         self.row, self.error_model = zeros(2, self.size)
         self.estimates, self.repeats = zeros(n_actions), np.full(REPEAT_PERIOD, NO_REPEAT, np.int32)
         self.grow(2)
@@ -112,17 +112,14 @@ cdef class FittedQLearner(BufferPasses):
         cdef double low = 0, high = 2, dropped, excess = 1.0625 * (self.buffer.n - self.capacity)
         self.per_point[:, :n] = 0
         for i in range(self.buffer.n):
-            self.labels[i], self.novelty[i] = NO_NORM, 1
             if self.buffer.action[i] != NO_ACTION:
                 segment = self.buffer.scratch[i]
                 if <Py_ssize_t>lengths[segment] % 4 == 0:
-                    self.labels[i] = self.buffer.action[i]
+                    self.features.encode(&self.buffer.points[i, 0], &self.row[0])
+                    keys[segment] += self.decay(i) * (
+                        self.regression.rough_squared_norm(self.buffer.action[i], &self.row[0])
+                        if self.stored_at_plan else 1)
                 lengths[segment] += 1
-        if self.stored_at_plan:
-            self.compute_norms(0, self.buffer.n)
-        for i in range(self.buffer.n):
-            if self.labels[i] != NO_NORM:
-                keys[self.buffer.scratch[i]] += self.decay(i) * self.novelty[i]
         for i in range(n):
             keys[i] /= ceil(lengths[i] / 4) * (1 - uniform(self.random))
             keys[i] = clip(keys[i] / (1 + keys[i]), 0, 1)
@@ -158,14 +155,10 @@ cdef class FittedQLearner(BufferPasses):
                 and not (self.ends_early and rewards.best > 0))
 
     cdef double use_novelty_as_reward(self) noexcept nogil:
-        """Turn the squared norms into rewards, with their own discount and range of values.
-
-        Return their mean / (1 - discount).
-        """
+        """Set the discount and the value range for novelty. Return its mean / (1 - discount)."""
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.buffer.n):
-            self.novelty[i] = sqrt(self.novelty[i])
             total += self.novelty[i]
         self.discount, self.low, self.terminal_value, self.reward_scale = NOVELTY_DISCOUNT, 0, 0, 1
         self.high = largest(self.novelty, 0, self.buffer.n) / (1 - self.discount)
@@ -179,8 +172,8 @@ cdef class FittedQLearner(BufferPasses):
         for i in range(self.buffer.n):
             self.value[i] = min(fabs(self.error[i]) / mean, MOST_RELATIVE_ERROR) - 1
         self.sum_values(&self.row[0])
-        self.regression.k.multiply(&self.regression.inverse[self.blocks, 0], &self.row[0],
-                                   self.size, &self.error_model[0])
+        self.k.multiply(&self.regression.inverse[self.blocks, 0], &self.row[0], self.size,
+                        &self.error_model[0])
 
     cdef void downweight_badly_fitted(self) noexcept nogil:
         """Give less weight to points with a large predicted error, and keep the total weight."""
@@ -212,8 +205,8 @@ cdef class FittedQLearner(BufferPasses):
         if not self.features.takes_standardised:
             self.features.standardise(self.buffer, self.sample_weight)
         if replaces:
-            self.features.replace_weakest(self.buffer, self.sample_weight, self.error, self.value,
-                                          self.random)
+            self.replacement.replace_weakest(self.sample_weight, self.error, self.value,
+                                             self.random)
         self.regression.clear()
         if self.cold_start:
             self.encode_rows(True)
@@ -227,12 +220,22 @@ cdef class FittedQLearner(BufferPasses):
     cdef void replan(self) noexcept nogil:
         self.stage, self.busy = WEIGHTING, True
 
+    cdef void iterate(self) noexcept nogil:
+        cdef double mean = self.sweep()
+        self.offset += mean
+        self.regression.fit(mean)
+
     cdef void work(self) noexcept nogil:
-        """Do the next piece of a refit. A stage that goes point by point stops at `rest`."""
+        while self.busy and self.threads.effort < PIECE:
+            self.advance()
+        self.threads.dismiss()
+
+    cdef void advance(self) noexcept nogil:
+        """Take the next step of a refit. A stage that goes point by point stops at `rest`."""
         cdef Py_ssize_t i, n = self.buffer.n
         cdef Py_ssize_t rest = max(self.remaining - 1 - PIECE // self.regression.size, 0)
         cdef bint seeks_novelty
-        cdef double initial, mean
+        cdef double initial
         if self.stage == WEIGHTING:
             self.forget()
             while self.buffer.n > self.capacity:
@@ -252,12 +255,11 @@ cdef class FittedQLearner(BufferPasses):
             self.add_to_grams(n - self.remaining, n - rest)
             self.stage, self.remaining = ACCUMULATING if rest else INVERTING, rest
         elif self.stage == INVERTING:
-            self.regression.invert(NULL if self.follows_log else self.random, self.threads)
+            self.regression.invert(NULL if self.follows_log else self.random)
             self.regression.carry_over()
             self.stage, self.remaining = SCORING_NOVELTY, n if self.seeks_novelty else 0
         elif self.stage == SCORING_NOVELTY:
-            self.labels[rest:self.remaining] = <int32_t>self.blocks
-            self.compute_norms(rest, self.remaining)
+            self.score_novelty(rest, self.remaining)
             self.remaining = rest
             if not rest:
                 initial = (self.use_novelty_as_reward() if self.seeks_novelty
@@ -265,9 +267,7 @@ cdef class FittedQLearner(BufferPasses):
                 self.offset = initial if self.cold_start else self.offset
                 self.stage, self.remaining = SWEEPING, self.count_sweeps()
         elif self.stage == SWEEPING:
-            mean = self.sweep()
-            self.offset += mean
-            self.regression.fit(mean)
+            self.iterate()
             self.remaining -= 1
             self.stage = SWEEPING if self.remaining else ENDING
         else:
@@ -379,14 +379,14 @@ cdef class FittedQLearner(BufferPasses):
         return np.array([gram] * self.reported_levels)
 
     def nbytes(self):
-        return BufferPasses.nbytes(self) + total_bytes(
+        return BufferPasses.nbytes(self) + self.replacement.nbytes() + total_bytes(
             self.row, self.estimates, self.error_model, self.repeats)
 
     def most_bytes(self):
         """A bound on `nbytes`, which allows for the old copy of an array while it grows."""
-        each = point_bytes(self.p, self.blocks) + 4 * 8 + 4 * 4
+        each = point_bytes(self.p, self.blocks) + 4 * 8 + 3 * 4
         return self.nbytes() + each * (2 * self.max_points - self.buffer.limit) + row_bytes(
-            self.size) * (2 * self.capacity - self.rows.rows.shape[0])
+            self.size) * (2 * self.capacity - self.rows.scales.shape[0])
 
     def new_policy(self):
         """A `GreedyPolicy` of this learner's sizes, which `restore` must then fill."""

@@ -1,5 +1,6 @@
 from libc.stdint cimport int32_t
 
+from mlmdp_fast.common.kernels cimport Kernels
 from mlmdp_fast.common.learner cimport Learner
 from mlmdp_fast.fitted_q.replay_buffer cimport ReplayBuffer
 
@@ -25,17 +26,18 @@ cdef struct SweepTotals:
 
 
 cdef class ValueIteration(Learner):
+    cdef const Kernels *k
     cdef ReplayBuffer buffer
     cdef double[:, ::1] per_point
     cdef const double[:, ::1] log_probabilities
-    cdef int32_t[::1] order, actions
+    cdef int32_t[::1] order, actions, block_starts
     cdef double *sample_weight
     cdef double *value
     cdef double *error
     cdef double *novelty
     cdef readonly double offset, sigma, temperature
     cdef double mean_error, reward_scale, discount, low, high, terminal_value
-    cdef bint seeks_novelty, ends_early, ends_cost_most, follows_log
+    cdef bint seeks_novelty, ends_early, ends_cost_most, follows_log, is_masked
 
     cdef int grow(self, Py_ssize_t limit) except -1
     cdef RewardSummary bound_values(self) noexcept nogil

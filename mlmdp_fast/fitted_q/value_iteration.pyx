@@ -6,7 +6,9 @@ docs/methods/fitted-q.md gives the formulas and the reasons for them.
 
 from libc.math cimport INFINITY, exp, fabs, sqrt
 from libc.stdint cimport uint8_t
+from libc.string cimport memchr
 
+from mlmdp_fast.common.kernels cimport BLOCK, active
 from mlmdp_fast.common.scalars cimport clip
 from mlmdp_fast.fitted_q.replay_buffer cimport EARLY_END, NO_ACTION
 
@@ -41,7 +43,7 @@ cdef class ValueIteration(Learner):
     rows are `sample_weight`, `error`, `novelty` and the scratch space `value`.
 
     A sweep takes the points in `order`, and `actions` has their actions in that order. A subclass
-    gives it the estimates, a few points at a time, through `back_up` and `trace`.
+    gives it the estimates, up to BLOCK points at a time, through `back_up` and `trace`.
 
     While `seeks_novelty`, novelty replaces the reward. `ends_early` says that some episode has
     ended before the horizon. `ends_cost_most` says that such an end has paid less than 0, and less
@@ -54,7 +56,8 @@ cdef class ValueIteration(Learner):
     def __cinit__(self, *, horizon, width, n_actions, **others):
         if min(horizon, width, n_actions) < 1:
             raise ValueError("sizes must be positive")
-        self.buffer = ReplayBuffer(width, n_actions)
+        self.k, self.buffer = active(), ReplayBuffer(width, n_actions)
+        self.block_starts = n_actions * np.arange(BLOCK + 1, dtype=np.int32)
         self.p, self.blocks, self.levels = width, n_actions, 1
 
     cdef int grow(self, Py_ssize_t limit) except -1:
@@ -105,6 +108,7 @@ cdef class ValueIteration(Learner):
         """Order the points so that each comes right after the next point of its episode."""
         cdef Py_ssize_t i, j, r = 0
         cdef int32_t *preceding = &self.buffer.scratch[0]
+        self.is_masked = memchr(&self.buffer.allowed[0, 0], 0, self.buffer.n * self.blocks) != NULL
         self.buffer.scratch[:self.buffer.n] = -1
         for i in range(self.buffer.n):
             if self.buffer.action[i] != NO_ACTION and self.buffer.following[i] >= 0:
@@ -118,48 +122,56 @@ cdef class ValueIteration(Learner):
     cdef void back_up(self, Py_ssize_t first, Py_ssize_t n, const double *estimates, double *best,
                       double *own) noexcept nogil:
         """From all actions' estimates at n points: what each point is worth, and its own action."""
-        cdef Py_ssize_t r, i, action, n_actions = self.blocks
+        cdef Py_ssize_t r, action, n_actions = self.blocks
         cdef const uint8_t *allowed
-        cdef double top
+        cdef const int32_t *order = &self.order[first]
+        cdef const int32_t *actions = &self.actions[first]
         for r in range(n):
-            i, top = self.order[first + r], -INFINITY
-            if self.follows_log:
-                top = soft_value(estimates, &self.log_probabilities[i, 0], n_actions,
-                                 self.temperature)
-            else:
-                allowed = &self.buffer.allowed[i, 0]
+            own[r] = estimates[r * n_actions + max(actions[r], 0)]
+        if self.follows_log:
+            for r in range(n):
+                best[r] = soft_value(estimates + r * n_actions,
+                                     &self.log_probabilities[order[r], 0], n_actions,
+                                     self.temperature)
+        elif self.is_masked:
+            for r in range(n):
+                allowed, best[r] = &self.buffer.allowed[order[r], 0], -INFINITY
                 for action in range(n_actions):
                     if allowed[action]:
-                        top = max(top, estimates[action])
-            best[r], own[r] = top, estimates[max(self.actions[first + r], 0)]
-            estimates += n_actions
+                        best[r] = max(best[r], estimates[r * n_actions + action])
+        else:
+            self.k.maxima(estimates, &self.block_starts[0], n, -INFINITY, INFINITY, best)
 
     cdef void trace(self, Py_ssize_t first, Py_ssize_t n, const double *best, const double *own,
                     double *weighted_targets, SweepTotals *totals) noexcept nogil:
         """Compute the errors of n points, and their targets less `offset`, after `back_up`."""
         cdef Py_ssize_t r, i, following
-        cdef double greedy, target, return_excess, error, weight
+        cdef double greedy, returned, baseline, target, error, weight
         cdef double low = self.low, high = self.high, offset = self.offset, discount = self.discount
         cdef double gap = 0 if self.seeks_novelty else GAP_FACTOR
         cdef bint uses_peng = self.seeks_novelty or self.ends_cost_most
+        cdef const int32_t *order = &self.order[first]
+        cdef const int32_t *actions = &self.actions[first]
         cdef SweepTotals sums = totals[0]
         for r in range(n):
-            i, greedy = self.order[first + r], clip(offset + best[r], low, high)
-            if self.actions[first + r] == NO_ACTION:
-                sums.value = greedy
+            i, greedy = order[r], clip(offset + best[r], low, high)
+            if actions[r] == NO_ACTION:
+                sums.value, weighted_targets[r] = greedy, 0
                 continue
             following, weight = self.buffer.following[i], self.sample_weight[i]
             if not self.seeks_novelty:
-                target = self.buffer.reward[i]
+                returned = self.buffer.reward[i]
             else:
-                target = self.novelty[following] if following >= 0 else 0
-            target += discount * (sums.value if following >= 0 else self.terminal_value)
-            target = clip(target, low, high)
-            return_excess = target - greedy
-            target -= offset + gap * min(best[r] - own[r], high - low)
-            self.error[i] = error = target - own[r]
+                returned = self.novelty[following] if following >= 0 else 0
+            returned += discount * (sums.value if following >= 0 else self.terminal_value)
+            returned = clip(returned, low, high)
+            baseline = offset + gap * min(best[r] - own[r], high - low)
             # The preceding transition bootstraps from this: Peng's Q(lambda), or else Q*(lambda).
-            sums.value = greedy + TRACE_DECAY * (return_excess if uses_peng else error)
+            # Only the last term waits for the point before this one.
+            sums.value = (greedy - TRACE_DECAY * (greedy if uses_peng else baseline + own[r])
+                          + TRACE_DECAY * returned)
+            target = returned - baseline
+            self.error[i] = error = target - own[r]
             weighted_targets[r] = weight * target
             sums.weight += weight
             sums.targets += weight * target

@@ -11,9 +11,9 @@ from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
 from mlmdp_fast.common.cholesky cimport Cholesky, workspace
-from mlmdp_fast.common.kernels cimport Kernels, active, matrix_size, stride_of
+from mlmdp_fast.common.kernels cimport BLOCK, Kernels, active, matrix_size, stride_of
 from mlmdp_fast.common.learner cimport bit_source
-from mlmdp_fast.fitted_q.adaptive_features cimport BLOCK, AdaptiveFeatures
+from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
 from mlmdp_fast.fitted_q.feature_rows cimport FeatureRows
 
 import numpy as np
@@ -71,7 +71,7 @@ cdef class Clone:
         if not (0 < n_fitted <= n == len(allowed) and allowed[np.arange(n), actions].all()):
             raise ValueError("the actions do not fit the points or the masks")
         self.allowed = allowed
-        self.features = AdaptiveFeatures(points.shape[1], n_per_kind, self.n_actions)
+        self.features = AdaptiveFeatures(points.shape[1], n_per_kind)
         self.features.takes_standardised = True
         generator = np.random.PCG64(seed)
         self.features.draw(self.features.directions, False, bit_source(generator))

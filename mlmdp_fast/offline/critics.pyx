@@ -9,9 +9,9 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int64_t
 from libc.string cimport memcmp
 
+from mlmdp_fast.common.kernels cimport BLOCK
 from mlmdp_fast.common.scalars cimport clip
-from mlmdp_fast.fitted_q.adaptive_features cimport BLOCK
-from mlmdp_fast.fitted_q.learner cimport SWEEPING, FittedQLearner
+from mlmdp_fast.fitted_q.learner cimport FittedQLearner
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 from mlmdp_fast.fitted_q.value_iteration cimport GAP_FACTOR, SweepTotals, ValueIteration
 
@@ -65,9 +65,12 @@ cdef class Critic(FittedQLearner):
     cdef Py_ssize_t count_sweeps(self) noexcept nogil:
         return self.sweeps
 
+    cdef void iterate(self) noexcept nogil:
+        FittedQLearner.iterate(self)
+        set_temperature(self, 1 / (1 - GAP_FACTOR))
+
     def train(self, schedule):
         """Refit once for each number of sweeps. Return the features' directions and the weights."""
-        cdef bint sweeping
         cdef double ridge = FIRST_RIDGE
         self.features.takes_standardised = True
         for self.sweeps in schedule:
@@ -76,12 +79,10 @@ cdef class Critic(FittedQLearner):
             while self.busy:
                 PyErr_CheckSignals()
                 with nogil:
-                    sweeping = self.stage == SWEEPING
                     self.work()
-                    if sweeping:
-                        set_temperature(self, 1 / (1 - GAP_FACTOR))
             with nogil:
                 self.predict(&self.regression.weights[0, 0], self.blocks)
+                self.threads.dismiss()
             ridge = noise_ratio(self)
         weights = np.array(self.regression.weights)[:, :self.features.p]
         weights[:, self.regression.constant] += self.offset

@@ -151,7 +151,8 @@ class FittedQIteration(Reference):
 
         def norm(point: Any) -> float:
             row = self._adaptive(point.x[None])[0]
-            return float(row @ self._inverses[point.action] @ row) if self._stored_at_plan else 1.0
+            squares = (row @ self._noise_samples[point.action]) ** 2
+            return float(squares.mean()) if self._stored_at_plan else 1.0
 
         keys = [np.mean([self._decay(p) * norm(p) for p in segment[::4]]) for segment in segments]
         dropped = list[Point]()

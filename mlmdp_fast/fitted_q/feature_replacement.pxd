@@ -1,0 +1,24 @@
+cimport cython
+from numpy.random cimport bitgen_t
+
+from mlmdp_fast.common.threads cimport Threads
+from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
+from mlmdp_fast.fitted_q.replay_buffer cimport ReplayBuffer
+
+
+@cython.final
+cdef class FeatureReplacement:
+    cdef AdaptiveFeatures features
+    cdef ReplayBuffer buffer
+    cdef Threads threads
+    cdef const double *weights
+    cdef const double *errors
+    cdef double[:, ::1] candidates, z, rows
+    cdef double[:, :, ::1] sums
+    cdef double[::1] scores
+
+    cdef void place_relu_candidates(self, double *totals, bitgen_t *random) noexcept nogil
+    cdef void sum_share(self, Py_ssize_t share) noexcept nogil
+    cdef void score_candidates(self) noexcept nogil
+    cdef void replace_weakest(self, const double *weights, const double *errors, double *scratch,
+                              bitgen_t *random) noexcept nogil
