@@ -26,3 +26,8 @@
 #define LOAD_128(from) _mm_loadu_si128((const __m128i *)(from))
 #define STORE_128(to, x) _mm_storeu_si128((__m128i *)(to), x)
 #define LOAD_256(from) _mm256_loadu_si256((const __m256i *)(from))
+
+/* x[at[0]], x[at[1]], ... by single loads, since the gather instructions can be much slower. */
+#define GATHER2(x, at) _mm_loadh_pd(_mm_load_sd((x) + (at)[0]), (x) + (at)[1])
+#define GATHER4(x, at) \
+    _mm256_insertf128_pd(_mm256_castpd128_pd256(GATHER2(x, at)), GATHER2(x, (at) + 2), 1)

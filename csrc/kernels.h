@@ -68,6 +68,16 @@ typedef struct {
     /* sums[sum_of[i]] += values[value_of[i]] rows[i]. Without sum_of, there is one sum. */
     void (*scatter)(const double *rows, const double *values, const int32_t *value_of,
                     const int32_t *sum_of, size_t n, size_t stride, double *sums);
+    /* The rows of a sparse matrix come in n slices of eight. Its arrays list the first entry of
+     * each of a slice's rows, then the second, and so on.
+     * out[i] = the sum of entries x[columns] over row i. Slice j has rows of lengths[j] entries. */
+    void (*sparse_sums)(const double *entries, const int32_t *columns, const int32_t *lengths,
+                        size_t n, const double *x, double *out);
+    /* out[i] = the largest offsets + entries x[columns] + alpha norms of row i, clipped to
+     * [low, high]. All rows have `length` entries. */
+    void (*sparse_maxima)(const double *entries, const int32_t *columns, const double *offsets,
+                          const double *norms, size_t length, size_t n, const double *x,
+                          double alpha, double low, double high, double *out);
     /* Add sign factors[i] x to sum i, which is split over rows 2 i and 2 i + 1 of `sums`.
      * Each term is rounded to a multiple of 2^-26 for the first row, and the remainder to a
      * multiple of 2^-53 for the second. Adding is then exact, in any order, for up to 2^26 terms

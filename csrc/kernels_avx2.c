@@ -10,6 +10,7 @@
 #define WIDTH 4
 typedef __m256d lanes;
 #define LANES_LOAD _mm256_loadu_pd
+#define LANES_GATHER GATHER4
 #define LANES_STORE _mm256_storeu_pd
 #define LANES_ALL _mm256_set1_pd
 #define LANES_ADD _mm256_add_pd

@@ -10,6 +10,8 @@
 #define WIDTH 8
 typedef __m512d lanes;
 #define LANES_LOAD _mm512_loadu_pd
+#define LANES_GATHER(x, at) \
+    _mm512_insertf64x4(_mm512_castpd256_pd512(GATHER4(x, at)), GATHER4(x, (at) + 4), 1)
 #define LANES_STORE _mm512_storeu_pd
 #define LANES_ALL _mm512_set1_pd
 #define LANES_ADD _mm512_add_pd

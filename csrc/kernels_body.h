@@ -297,6 +297,38 @@ static TARGET void scatter(const double *rows, const double *values, const int32
     }
 }
 
+INLINE v8 gather(const double *x, const int32_t *at) {
+    v8 r;
+    EACH_PART r.part[k] = LANES_GATHER(x, at + k * WIDTH);
+    return r;
+}
+
+static TARGET void sparse_sums(const double *entries, const int32_t *columns,
+                               const int32_t *lengths, size_t n, const double *x, double *out) {
+    for (size_t i = 0; i < n; i++) {
+        v8 sum = all(0.0);
+        for (int32_t j = 0; j < lengths[i]; j++, entries += 8, columns += 8)
+            sum = add(sum, mul(get(entries), gather(x, columns)));
+        put(out + 8 * i, sum);
+    }
+}
+
+static TARGET void sparse_maxima(const double *entries, const int32_t *columns,
+                                 const double *offsets, const double *norms, size_t length,
+                                 size_t n, const double *x, double alpha, double low, double high,
+                                 double *out) {
+    for (size_t i = 0, at = 0; i < n; i++) {
+        v8 best = all(low);
+        for (size_t j = 0; j < length; j++, at += 8) {
+            v8 estimates = add(get(offsets + at), mul(get(entries + at), gather(x, columns + at)));
+            v8 bounds = add(estimates, mul(all(alpha), get(norms + at)));
+            EACH_PART best.part[k] = LANES_MAX(best.part[k], bounds.part[k]);
+        }
+        EACH_PART best.part[k] = LANES_MIN(best.part[k], LANES_ALL(high));
+        put(out + 8 * i, best);
+    }
+}
+
 static TARGET void add_exactly(const double *factors, size_t n, const double *x, double sign,
                                size_t stride, double *sums) {
     /* Adding one of these and subtracting it again rounds to a multiple of its last bit. */
@@ -474,6 +506,6 @@ static TARGET void round_up(const double *source, size_t n, double grid, double 
 extern const mlmdp_kernels KERNEL_TABLE;
 const mlmdp_kernels KERNEL_TABLE = {
     KERNEL_NAME, load, dot, axpy, dots, matvec, upper_bounds, downdate_norms, downdate_bounds,
-    maxima, scatter, add_exactly, norms, multiply, rank_one, rank_k, round_up, relu_fourier,
-    asinh_each, to_shorts, short_dots, short_sums, short_gram,
-    panel_dots, panel_norms};
+    maxima, scatter, sparse_sums, sparse_maxima, add_exactly, norms, multiply, rank_one, rank_k,
+    round_up, relu_fourier, asinh_each, to_shorts, short_dots, short_sums, short_gram, panel_dots,
+    panel_norms};

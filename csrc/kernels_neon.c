@@ -10,6 +10,7 @@
 #define WIDTH 2
 typedef float64x2_t lanes;
 #define LANES_LOAD vld1q_f64
+#define LANES_GATHER(x, at) vcombine_f64(vld1_f64((x) + (at)[0]), vld1_f64((x) + (at)[1]))
 #define LANES_STORE vst1q_f64
 #define LANES_ALL vdupq_n_f64
 #define LANES_ADD vaddq_f64

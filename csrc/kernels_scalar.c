@@ -12,6 +12,7 @@
 #define WIDTH 1
 typedef double lanes;
 #define LANES_LOAD(from) (*(from))
+#define LANES_GATHER(x, at) ((x)[*(at)])
 #define LANES_STORE(to, x) (*(to) = (x))
 #define LANES_ALL(x) (x)
 #define LANES_ADD(a, b) ((a) + (b))

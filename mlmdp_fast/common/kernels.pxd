@@ -26,6 +26,11 @@ cdef extern from "kernels.h" nogil:
                        double *) noexcept nogil
         void (*scatter)(const double *, const double *, const int32_t *, const int32_t *,
                         size_t, size_t, double *) noexcept nogil
+        void (*sparse_sums)(const double *, const int32_t *, const int32_t *, size_t,
+                            const double *, double *) noexcept nogil
+        void (*sparse_maxima)(const double *, const int32_t *, const double *, const double *,
+                              size_t, size_t, const double *, double, double, double,
+                              double *) noexcept nogil
         void (*add_exactly)(const double *, size_t, const double *, double, size_t,
                             double *) noexcept nogil
         void (*norms)(const double *, const double *, size_t, size_t, double *,

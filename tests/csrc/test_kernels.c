@@ -86,6 +86,25 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
         expect("scatter and axpy", sums[stride + j], odd);
     }
 
+    const int32_t lengths[3] = {3, 0, 2};
+    int32_t columns[48];
+    for (int i = 0; i < 48; i++) columns[i] = (int32_t)((draw() + 1) / 2 * ROWS);
+    k->sparse_sums(source, columns, lengths, 3, values, out);
+    for (int i = 0; i < 24; i++) {
+        double total = 0;
+        for (int j = 0, at = i < 8 ? i : 24 + i % 8; j < lengths[i / 8]; j++, at += 8)
+            total += source[at] * values[columns[at]];
+        expect("sparse_sums", out[i], total);
+    }
+    k->sparse_maxima(source, columns, source + 48, source + 96, 3, 2, values, 0.5, 0, 2, out);
+    for (int i = 0; i < 16; i++) {
+        double most = 0;
+        for (int j = 0, at = i / 8 * 24 + i % 8; j < 3; j++, at += 8)
+            most = fmax(most,
+                        source[48 + at] + source[at] * values[columns[at]] + source[96 + at] / 2);
+        expect("sparse_maxima", out[i], fmin(most, 2));
+    }
+
     memset(matrix, 0, sizeof matrix);
     k->rank_k(rows, ROWS, stride, matrix);
     k->rank_one(ROW(2), stride, matrix);
