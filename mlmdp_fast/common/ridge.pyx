@@ -102,6 +102,8 @@ cdef class Ridge:
     cdef double norm(self, Py_ssize_t cell, const double *x) noexcept nogil:
         """The squared norm x' Lambda^-1 x."""
         cdef double result
+        if self.stride == 1:
+            return fabs(x[0] * self.matrix(cell)[0] * x[0])
         self.k.norms(self.matrix(cell), x, 1, self.stride, &result, 1)
         return result
 
@@ -126,9 +128,13 @@ cdef class Ridge:
             return
         if count == 1:
             memcpy(inverse, &self.prior_inverse[0], self.size * sizeof(double))
-        error = reward - self.k.dot(x, &self.solution[cell, 0], stride)
-        self.k.multiply(inverse, x, stride, v)
-        self.leverage = norm = self.k.dot(x, v, stride)
+        if stride == 1:  # a call of a kernel would cost more than its arithmetic
+            error, norm = reward - x[0] * self.solution[cell, 0], x[0] * (inverse[0] * x[0])
+        else:
+            error = reward - self.k.dot(x, &self.solution[cell, 0], stride)
+            self.k.multiply(inverse, x, stride, v)
+            norm = self.k.dot(x, v, stride)
+        self.leverage = norm
         self.totals[group * self.levels + level, RESIDUAL] += error * error / (1 + max(norm, 0.0))
         stable = stride > 1 and 0 <= norm < 1e6  # beyond this, too many digits cancel
         # Rounding drift is largest while the inverse still falls fast, so refresh whenever the
@@ -155,11 +161,13 @@ cdef class Ridge:
         totals[SAMPLES] += 1
         totals[REWARDS] += reward
         totals[SQUARES] += reward * reward
-        self.k.axpy(reward, x, stride, &self.reward_recent[cell, 0])
-        self.k.axpy(1.0, x, stride, &self.feature_sum[cell, 0])
         if stride == 1:
+            self.reward_recent[cell, 0] += reward * x[0]
+            self.feature_sum[cell, 0] += x[0]
             self.gram[cell, 0] += x[0] * x[0]
             return
+        self.k.axpy(reward, x, stride, &self.reward_recent[cell, 0])
+        self.k.axpy(1.0, x, stride, &self.feature_sum[cell, 0])
         memcpy(&self.recent[cell, place, 0], x, stride * sizeof(double))
         if place == BATCH - 1:
             self.k.rank_k(&self.recent[cell, 0, 0], BATCH, stride, &self.gram[cell, 0])
@@ -346,14 +354,17 @@ cdef class Ridge:
         """Compute the inverse and the solution afresh from the sums."""
         cdef Py_ssize_t stride = self.stride
         cdef double *inverse = &self.inverse[cell, 0]
+        if stride == 1:
+            self.reward_sum[cell, 0] += self.reward_recent[cell, 0]
+            self.reward_recent[cell, 0] = 0
+            inverse[0] = 1 / (self.gram[cell, 0] + self.diagonal[0])
+            self.solution[cell, 0] = inverse[0] * self.reward_sum[cell, 0]
+            return
         self.k.axpy(1.0, &self.reward_recent[cell, 0], stride, &self.reward_sum[cell, 0])
         memset(&self.reward_recent[cell, 0], 0, stride * sizeof(double))
-        if stride == 1:
-            inverse[0] = 1 / (self.gram[cell, 0] + self.diagonal[0])
-        else:
-            self.factorise(cell)
-            self.cholesky.invert(inverse)
-            self.bound_norms(cell)
+        self.factorise(cell)
+        self.cholesky.invert(inverse)
+        self.bound_norms(cell)
         self.k.multiply(inverse, &self.reward_sum[cell, 0], stride, &self.solution[cell, 0])
 
     def solve_afresh(self):

@@ -26,6 +26,28 @@ cdef double CONSTANT_TILE[8]
 CONSTANT_TILE[:] = [1, 0, 0, 0, 0, 0, 0, 0]
 
 
+cdef inline void close_state(States out, Py_ssize_t n_rows, Py_ssize_t n_slots) noexcept nogil:
+    """Make the rows and slots that have been written the one state of `out`."""
+    out.n, out.n_rows, out.n_slots = 1, n_rows, n_slots
+    out.first_row[1], out.first_slot[1] = <int32_t>n_rows, <int32_t>n_slots
+    open_window(out, 0, 1)
+
+
+cdef inline InputError encode_one_hot(Observation seen, Py_ssize_t first_block,
+                                      States out) noexcept nogil:
+    """The row is a single 1, which needs no check, and each action has a block of its own."""
+    cdef Py_ssize_t action, slots = 0
+    for action in range(seen.n_actions):
+        out.action_of[slots], out.row_of[slots] = <int32_t>action, 0
+        out.block_of[slots] = <int32_t>(first_block + action)
+        slots += seen.mask == NULL or seen.mask[action] != 0
+    if slots == 0:
+        return EMPTY_MASK
+    out.rows[0, 0] = out.squares[0] = 1
+    close_state(out, 1, slots)
+    return NO_ERROR
+
+
 @cython.final
 cdef class Encoder:
     """The arrays and sizes that describe one kind of features.
@@ -85,12 +107,11 @@ cdef class Encoder:
     cdef InputError encode(self, Observation seen, States out) noexcept nogil:
         """Put this one state in `out`, which must have room. `raise_for` raises what it returns."""
         cdef const double *data = seen.data
-        cdef Py_ssize_t action, i, state, base = 0, slots = 0
+        cdef Py_ssize_t action, i, state, slots = 0
         cdef Py_ssize_t n_rows = seen.n_actions if self.row_per_slot else 1
         cdef int32_t *row_of = &out.row_of[0]
         cdef int32_t *block_of = &out.block_of[0]
         cdef int32_t *action_of = &out.action_of[0]
-        cdef double one = 1
         out.n = out.n_rows = out.n_slots = 0
         if data == NULL:
             return NO_ERROR
@@ -105,10 +126,9 @@ cdef class Encoder:
             state = self.nearest_cell(data) if self.kind == CELLS else self.state_number(data)
             if state < 0:
                 return NOT_FINITE if self.kind == CELLS else NO_SUCH_STATE
-            if self.kind == TABLE:
-                data = &self.table[state, 0, 0]
-            else:
-                data, base = &one, state * self.n_actions
+            if self.kind != TABLE:
+                return encode_one_hot(seen, state * self.n_actions, out)
+            data = &self.table[state, 0, 0]
         self.k.load(data, n_rows, self.p - self.constant, self.stride, &out.rows[0, 0],
                     &out.squares[0])
         if self.constant:
@@ -142,10 +162,8 @@ cdef class Encoder:
                     out.squares[i] = out.squares[action_of[i]]
         else:
             for i in range(slots):
-                row_of[i], block_of[i] = 0, <int32_t>(base + action_of[i])
-        out.n, out.n_rows, out.n_slots = 1, n_rows, slots
-        out.first_row[1], out.first_slot[1] = <int32_t>n_rows, <int32_t>slots
-        open_window(out, 0, 1)
+                row_of[i], block_of[i] = 0, action_of[i]
+        close_state(out, n_rows, slots)
         return NO_ERROR
 
     cdef Py_ssize_t state_number(self, const double *data) noexcept nogil:
@@ -154,7 +172,7 @@ cdef class Encoder:
         cdef double digit
         for i in range(self.width):
             digit = data[i] - self.starts[i]
-            if not (0 <= digit < self.sizes[i] and digit == floor(digit)):
+            if not (0 <= digit < self.sizes[i] and digit == <Py_ssize_t>digit):
                 return -1
             state = state * self.sizes[i] + <Py_ssize_t>digit
         return state

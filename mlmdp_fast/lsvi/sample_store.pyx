@@ -30,17 +30,15 @@ cdef inline uint64_t mix(uint64_t state, uint64_t word) noexcept nogil:
 cdef uint64_t hash_state(States states, Py_ssize_t i) noexcept nogil:
     cdef const double *x = &states.rows[states.first_row[i], 0]
     cdef Py_ssize_t j, n = (states.first_row[i + 1] - states.first_row[i]) * states.stride
-    cdef uint64_t word, result = 1
+    cdef uint64_t word, blocks = 1
     cdef uint64_t lanes[4]
     lanes[:] = [1, 2, 3, 4]
     for j in range(n):
         memcpy(&word, x + j, 8)
         lanes[j & 3] = mix(lanes[j & 3], word)
-    for j in range(4):
-        result = mix(result, lanes[j])
     for j in range(states.first_slot[i], states.first_slot[i + 1]):
-        result = mix(result, states.block_of[j])
-    return result
+        blocks = blocks * 0x01000193 + states.block_of[j]
+    return mix(mix(mix(lanes[0], blocks), lanes[1]), mix(mix(1, lanes[2]), lanes[3]))
 
 
 cdef bint same_state(States kept, Py_ssize_t i, States one) noexcept nogil:
