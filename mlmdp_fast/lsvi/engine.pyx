@@ -149,7 +149,7 @@ cdef class Engine(Learner):
 
     cdef void work(self) noexcept nogil:
         """Refresh one stale regression, or continue backward induction for one piece of work."""
-        cdef Py_ssize_t group, effort = 0
+        cdef Py_ssize_t group, spent, effort = 0
         cdef PyObject *store
         if self.ridge.n_stale:
             self.ridge.refresh_next_stale()
@@ -163,6 +163,11 @@ cdef class Engine(Learner):
                 effort += self.size * self.p
                 continue
             store = self.stores[group_of(self.plan, self.plan_step)]
+            spent = self.rule.back_up(self.plan_step, <SampleStore>store)
+            if spent:
+                effort += spent
+                self.plan_step -= 1
+                continue
             effort += self.value_next_states(<SampleStore>store)
             if not self.next_to_value:
                 self.fit(<SampleStore>store)
@@ -283,6 +288,7 @@ cdef class Engine(Learner):
         if has_edge or splits and store.n_edges:
             store.make_room(1, following.n_rows, following.n_slots,
                             self.ridge.levels + (splits * store.edges_at(top) if splits else 0))
+            self.rule.make_room(store, following.n_slots)
         if has_edge and self.incremental and (
                 (<Certificates>self.certificates[group]).lacks_room(following.n_slots)
                 if self.certificates[group] != NULL else store.states.n >= FEW_STATES):
@@ -360,6 +366,7 @@ cdef class Engine(Learner):
 
     def weights(self, step):
         top = np.asarray(self.plan.top)[group_of(self.plan, step)]
+        self.rule.write_weights([step])
         return self.plan.step_weights(step)[self._regression_of_level(top)]
 
     def grams(self, step):
@@ -373,12 +380,13 @@ cdef class Engine(Learner):
         return max([store.most_actions() for store in self.store_list])
 
     def nbytes(self):
-        parts = [self.ridge, self.plan, *self.store_list, *self.certificate_list]
+        parts = [self.ridge, self.plan, self.rule, *self.store_list, *self.certificate_list]
         return sum([part.nbytes() for part in parts])
 
     def export(self):
         saved = Learner.export(self) | {"rule": np.array(self.rule.memory)}
         self.ridge.export(saved)
+        self.rule.write_weights(range(self.plan.horizon))
         self.plan.export(saved)
         for group, store in enumerate(self.store_list):
             self.plan.apply_pending((<SampleStore>store).states, 0, (<SampleStore>store).states.n)
@@ -394,6 +402,7 @@ cdef class Engine(Learner):
         self.plan.restore(saved)
         for group, store in enumerate(self.store_list):
             store.restore(saved, f"store{group}.", row_per_slot)
+            self.rule.make_room(store, store.most_actions())
             if (self.incremental and not self.frozen and group < self.plan.horizon - 1
                     and (<SampleStore>store).states.n >= FEW_STATES):
                 self.ensure_certificates(group, 0)

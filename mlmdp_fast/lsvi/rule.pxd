@@ -33,11 +33,13 @@ cdef class Rule:
 
     cdef int attach(self, Plan plan, bitgen_t *random) except -1
     cdef uint64_t admit(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil
+    cdef int make_room(self, SampleStore store, Py_ssize_t n_actions) except -1 nogil
     cdef double before_store(self, States here, Py_ssize_t slot, uint64_t levels, double reward,
                              Ending ending) noexcept nogil
     cdef void decay(self, double factor) noexcept nogil
     cdef double reward_after_end(self) noexcept nogil
     cdef bint begin_plan(self, int64_t episodes) noexcept nogil
+    cdef Py_ssize_t back_up(self, Py_ssize_t step, SampleStore store) noexcept nogil
     cdef void fit(self, Py_ssize_t step, SampleStore store, bint refit_all) noexcept nogil
     cdef void fit_block(self, Py_ssize_t step) noexcept nogil
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,

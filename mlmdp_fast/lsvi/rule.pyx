@@ -39,6 +39,10 @@ cdef class Rule:
         """Return the levels that this action's sample joins, as one bit for each."""
         return 0
 
+    cdef int make_room(self, SampleStore store, Py_ssize_t n_actions) except -1 nogil:
+        """Allocate what `back_up` needs for this store, and for states of this many actions."""
+        return 0
+
     cdef double before_store(self, States here, Py_ssize_t slot, uint64_t levels, double reward,
                              Ending ending) noexcept nogil:
         """Take note of a sample that is about to be stored, and return the reward to store."""
@@ -54,6 +58,13 @@ cdef class Rule:
     cdef bint begin_plan(self, int64_t episodes) noexcept nogil:
         """Prepare to plan. Return True if every step must be fitted, changed or not."""
         return False
+
+    cdef Py_ssize_t back_up(self, Py_ssize_t step, SampleStore store) noexcept nogil:
+        """Plan a whole step in the rule's own way, and return the multiplications spent.
+
+        With 0, the engine plans the step through `values` and `fit`.
+        """
+        return 0
 
     cdef void fit(self, Py_ssize_t step, SampleStore store, bint refit_all) noexcept nogil:
         self.plan.fit(step, store, 0.0, refit_all)
@@ -81,6 +92,17 @@ cdef class Rule:
 
     def current_alpha(self):
         return self.alpha
+
+    def write_weights(self, steps):
+        """Bring the plan's weights at these steps up to date, if `back_up` has left them out."""
+
+    def nbytes(self):
+        """The memory that `back_up` takes."""
+        return 0
+
+    def most_bytes(self, states, edges, n_actions):
+        """A bound on `nbytes`, for a store with room for this many states and edges."""
+        return 0
 
     def check(self):
         """Raise ValueError if a loaded `memory` could lead outside an array."""

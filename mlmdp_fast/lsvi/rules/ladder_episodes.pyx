@@ -16,7 +16,10 @@ from mlmdp_fast.common.states cimport States
 from mlmdp_fast.lsvi.plan cimport Plan, group_of
 from mlmdp_fast.lsvi.rule cimport CONTINUES, ENDS_EARLY, Ending
 from mlmdp_fast.lsvi.rules.ladder cimport Ladder
-from mlmdp_fast.lsvi.sample_store cimport SampleStore
+from mlmdp_fast.lsvi.sample_store cimport ENDED, SampleStore
+from mlmdp_fast.lsvi.tabular_model cimport (
+    FIRST_TRIED, UNTRIED, TabularModel, block_weight, terms_at,
+)
 
 
 # The range of the stored rewards, from which the offset has been subtracted.
@@ -31,12 +34,22 @@ cdef enum:
     HISTORY_SIZE = 5  # doubles in a RewardHistory
 
 
+# What turns the estimates and norms of one step into scores and values.
+cdef struct Scoring:
+    double prior, alpha
+    double least, ceiling  # the range of a state's value
+    double untried_above  # an action with a larger norm counts as untried
+
+
 @cython.final
 cdef class EpisodeLadder(Ladder):
     """Holds the range of the rewards, and each step's alpha and minimum visits.
 
     `live` follows every stored sample. `planned` is its copy from the start of the last plan, so
     that actions stay consistent with the planned weights.
+
+    One-hot features with pooled steps have a `model`, which makes the same plans with less work.
+    If the last plan was made `on_model`, the weights are the model's and not those of the `Plan`.
     """
 
     cdef RewardHistory *live
@@ -44,6 +57,8 @@ cdef class EpisodeLadder(Ladder):
     cdef double *alphas
     cdef double *min_visits
     cdef double episodes
+    cdef TabularModel model
+    cdef bint on_model
 
     cdef int attach(self, Plan plan, bitgen_t *random) except -1:
         Ladder.attach(self, plan, random)
@@ -53,7 +68,18 @@ cdef class EpisodeLadder(Ladder):
         # Backward induction compounds a coarse level's noise, so episodes use finer ones sooner.
         self.limit_factor, self.keeps_end_edges = 16, True
         self.alphas[0] = self.alpha_for(0, 0)
+        if plan.pooled and self.skipped:  # only one-hot features skip levels, and they keep one
+            self.model = TabularModel(self.ridge, plan.horizon)
         return 0
+
+    cdef int make_room(self, SampleStore store, Py_ssize_t n_actions) except -1 nogil:
+        return 0 if self.model is None else self.model.make_room(store, n_actions)
+
+    def nbytes(self):
+        return 0 if self.model is None else self.model.nbytes()
+
+    def most_bytes(self, states, edges, n_actions):
+        return 0 if self.model is None else self.model.most_bytes(states, edges, n_actions)
 
     def current_alpha(self):
         return self.alphas[0]
@@ -155,8 +181,12 @@ cdef class EpisodeLadder(Ladder):
                 penalty += self.ridge.penalty(w + i * stride)
                 n_tried += self.ridge.count[first + i] > 0
         n_tried *= self.ridge.p - (self.columns.count_zero_columns() if self.has_columns else 0)
-        self.alphas[step] = self.alpha_for(loss - penalty, totals[SAMPLES])
-        self.min_visits[step] = self.min_visits_for(loss - penalty, n_tried)
+        self.set_exploration(step, loss - penalty, totals[SAMPLES], n_tried)
+
+    cdef void set_exploration(self, Py_ssize_t step, double residual, double n,
+                              double n_tried) noexcept nogil:
+        self.alphas[step] = self.alpha_for(residual, n)
+        self.min_visits[step] = self.min_visits_for(residual, n_tried)
 
     cdef double min_visits_for(self, double residual, double n_tried) noexcept nogil:
         """The number of samples that an action needs before it counts as tried.
@@ -172,30 +202,87 @@ cdef class EpisodeLadder(Ladder):
         stochasticity = min((max(residual, 0.0) / (span * span) + 1) / n_tried, 1.0)
         return min(4 * stochasticity * sqrt(self.episodes / n_tried) * (1 + TOLERANCE), most)
 
+    cdef double untried_above(self, double min_visits) noexcept nogil:
+        # A one-hot action's norm is 1 / sqrt(ridge + samples). The factors keep it from landing
+        # exactly on this threshold.
+        return 1 / sqrt(1.001 * self.ridge.ridge + 0.99 * floor(min_visits))
+
+    cdef inline Scoring scoring_at(self, Py_ssize_t step) noexcept nogil:
+        cdef double least = self.planned.worst * (self.plan.horizon - step)
+        return Scoring(self.optimistic_prior(step), self.alphas[step], least,
+                       self.value_ceiling(step), self.untried_above(self.min_visits[step]))
+
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,
                      double *out) noexcept nogil:
         cdef double *scores = &states.scores[0]
         cdef const double *widths = &states.widths[0]
-        cdef double prior = self.optimistic_prior(step), ceiling = self.value_ceiling(step)
-        cdef double least = self.planned.worst * (self.plan.horizon - step)
-        cdef double alpha = self.alphas[step]
-        # A one-hot action's norm is 1 / sqrt(ridge + samples). The factors keep it from landing
-        # exactly on this threshold.
-        cdef double untried_above = 1 / sqrt(
-            1.001 * self.ridge.ridge + 0.99 * floor(self.min_visits[step]))
+        cdef Scoring scoring = self.scoring_at(step)
         cdef Py_ssize_t i
-        if not same_norms:
-            self.select_levels(states, step)
-        self.estimate(states, step)
+        if self.on_model:
+            self.model.look_up(states, step)
+        else:
+            if not same_norms:
+                self.select_levels(states, step)
+            self.estimate(states, step)
         if self.frozen:
             for i in range(states.start, states.stop):
-                scores[i] = least if widths[i] < 0 else prior + scores[i]
+                scores[i] = scoring.least if widths[i] < 0 else scoring.prior + scores[i]
         else:
             for i in range(states.start, states.stop):
-                scores[i] = (ceiling if widths[i] > untried_above
-                             else prior + scores[i] + alpha * widths[i])
+                scores[i] = (scoring.ceiling if widths[i] > scoring.untried_above
+                             else scoring.prior + scores[i] + scoring.alpha * widths[i])
         self.plan.k.maxima(scores + states.start, &states.first_slot[states.first],
-                           states.last - states.first, least, ceiling, out + states.first)
+                           states.last - states.first, scoring.least, scoring.ceiling,
+                           out + states.first)
+
+    cdef inline double estimate_of(self, States states, Py_ssize_t slot,
+                                   Py_ssize_t step) noexcept nogil:
+        if not self.on_model:
+            return self.plan.estimate(states, slot, step, states.level_of[slot])
+        return block_weight(self.model, terms_at(self.model, step), states.block_of[slot])
+
+    cdef Py_ssize_t back_up(self, Py_ssize_t step, SampleStore store) noexcept nogil:
+        """Do on the model what `values` and `fit` do, if it can represent the samples."""
+        cdef Py_ssize_t i, later = self.plan.horizon - 1 - step
+        cdef double prior = self.optimistic_prior(step)
+        cdef double *next_values
+        if not later:
+            self.on_model = (self.model is not None and not self.frozen
+                             and self.model.build(store, self.untried_above(0)))
+        if not self.on_model:
+            return 0
+        next_values = terms_at(self.model, step)
+        if later:
+            self.values_on_model(step + 1, prior, next_values)
+        else:
+            for i in range(FIRST_TRIED + self.model.n_states):
+                next_values[i] = -prior
+        next_values[ENDED] = self.reward_after_end() * later - prior
+        self.set_exploration(step, self.model.fit(step), self.ridge.totals[0, SAMPLES],
+                             self.model.n_tried)
+        return 1 + store.n_edges + 2 * store.states.n_slots
+
+    cdef void values_on_model(self, Py_ssize_t step, double offset, double *out) noexcept nogil:
+        """Write what `values` would, minus `offset`, for the model's states."""
+        cdef Scoring scoring = self.scoring_at(step)
+        cdef const double *bounds = self.model.best_bounds(
+            step, scoring.alpha, scoring.least - scoring.prior, scoring.ceiling - scoring.prior)
+        cdef const double *norms = &self.model.largest_norms[0]
+        cdef Py_ssize_t i
+        out[UNTRIED] = scoring.ceiling - offset
+        for i in range(self.model.n_states):
+            out[FIRST_TRIED + i] = bounds[i] + (scoring.prior - offset)
+        for i in range(self.model.n_states if self.min_visits[step] >= 1 else 0):
+            if norms[i] > scoring.untried_above:
+                out[FIRST_TRIED + i] = out[UNTRIED]
+
+    def write_weights(self, steps):
+        cdef Py_ssize_t step, block
+        cdef double *weights
+        for step in steps if self.on_model else ():
+            weights = self.plan.weights_at(step, 0)
+            for block in range(self.plan.blocks):
+                weights[block] = block_weight(self.model, terms_at(self.model, step), block)
 
     cdef void score(self, States here, Py_ssize_t step) noexcept nogil:
         self.values(here, step, False, &self.value)
@@ -205,6 +292,6 @@ cdef class EpisodeLadder(Ladder):
     cdef ActionEstimate describe(self, States here, Py_ssize_t slot,
                                  Py_ssize_t step) noexcept nogil:
         cdef double estimate = here.scores[slot] if self.frozen else (
-            self.optimistic_prior(step) + self.plan.estimate(here, slot, step, here.level_of[slot]))
+            self.optimistic_prior(step) + self.estimate_of(here, slot, step))
         return ActionEstimate(self.planned.offset * (self.plan.horizon - step) + estimate,
                               here.scores[slot] - estimate, self.phase_of(here, slot, step))

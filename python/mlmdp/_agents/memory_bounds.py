@@ -49,6 +49,7 @@ def bound(
     states = min(sum(samples), (n_states or encoder.n_states) * masks_per_state or math.inf)
     edges = sum(min(n, ridge.blocks * (states + 1)) + 1 for n in samples)
     store = (states + 1) * state + edges * (edge_bytes(ridge.stride) + 16)
+    store += engine.rule.most_bytes(states + 1, edges, n_actions)
     total: float = (
         fixed_bytes(horizon, ridge.groups, ridge.levels, ridge.blocks, ridge.p) + 3 * state
     )

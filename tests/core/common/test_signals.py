@@ -10,7 +10,7 @@ import pytest
 from helpers import make, snapshot, unit_rows
 
 import mlmdp
-from mlmdp.features import PerAction
+from mlmdp.features import OneHot, PerAction
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="no timers")
 
@@ -45,6 +45,9 @@ def with_a_long_plan(name, random):
 
         agent = mlmdp.make_agent("ladder", gymnasium.make("CartPole-v1"), seed=0, horizon=3)
         x = random.normal(size=(901, 4))
+    elif name == "one-hot":
+        agent = mlmdp.LadderUCB(OneHot(200, 1), 3000, stationary=True, seed=0)
+        x = random.integers(200, size=30_001)
     else:
         settings = {"eps_tol": 0.5} if name == "SupLSVIUCB" else {}
         agent, x = make(getattr(mlmdp, name), 64, **settings), unit_rows(random, 2401, 9, 64)
@@ -53,7 +56,9 @@ def with_a_long_plan(name, random):
     return copy.copy(agent), x
 
 
-@pytest.mark.parametrize("name", ["SupLSVIUCB", "LSVIUCB", "RLSVI", "LadderUCB", "fitted-q"])
+@pytest.mark.parametrize(
+    "name", ["SupLSVIUCB", "LSVIUCB", "RLSVI", "LadderUCB", "fitted-q", "one-hot"]
+)
 def test_the_next_call_finishes_an_interrupted_plan(name, random):
     agent, x = with_a_long_plan(name, random)
     control = copy.copy(agent)
