@@ -68,7 +68,8 @@ cdef class EpisodeLadder(Ladder):
         # Backward induction compounds a coarse level's noise, so episodes use finer ones sooner.
         self.limit_factor, self.keeps_end_edges = 16, True
         self.alphas[0] = self.alpha_for(0, 0)
-        if plan.pooled and self.skipped:  # only one-hot features skip levels, and they keep one
+        # Only one-hot features skip levels. Two steps would not repay building the model.
+        if plan.pooled and self.skipped and plan.horizon > 2:
             self.model = TabularModel(self.ridge, plan.horizon)
         return 0
 
