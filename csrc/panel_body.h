@@ -33,9 +33,10 @@ static FLOAT_TARGET void panel_norms(const float *band, const float *panel, size
         MULTIPLY_BAND(i + MLMDP_BAND)
         for (int k = 0; k < FLOAT_PARTS; k++) {
             const float *own = panel + i * MLMDP_PANEL + k * FLOAT_WIDTH;
-            floats total = FLOATS_LOAD(out + k * FLOAT_WIDTH);
+            floats total = FLOATS_ALL(0.0f);
             for (int r = 0; r < MLMDP_BAND; r++)
                 total = FLOATS_MULADD(sums[r][k], FLOATS_LOAD(own + r * MLMDP_PANEL), total);
+            total = FLOATS_MULADD(FLOATS_ALL(1.0f), FLOATS_LOAD(out + k * FLOAT_WIDTH), total);
             FLOATS_STORE(out + k * FLOAT_WIDTH, total);
         }
     }

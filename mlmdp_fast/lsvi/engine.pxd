@@ -15,7 +15,7 @@ cdef class Engine(Learner):
     cdef readonly Plan plan
     cdef readonly Rule rule
     cdef readonly list certificate_list
-    cdef object pruning_radii  # for a frozen ladder; see runtime/batch_pruning.pyx
+    cdef object pruning_cache  # for a frozen ladder; see runtime/batch_pruning.pyx
     cdef list store_list
     cdef PyObject **stores
     cdef PyObject **certificates

@@ -1,13 +1,14 @@
 """Large batches prune actions and defer inversions, and must give what single calls give."""
 
 import copy
+import itertools
 
 import numpy as np
 import pytest
 from helpers import make, snapshot, unit_rows
 
 import mlmdp
-from mlmdp.features import PerAction
+from mlmdp.features import Fourier, PerAction
 from mlmdp_fast.common import kernels
 
 
@@ -33,15 +34,45 @@ def correlated(random, n, p):
     return x / np.linalg.norm(x, axis=1).max()
 
 
-def borders(agent, x, random):
-    """Rows on both sides of where the action changes, at all distances from it."""
+def factors(random, n, p):
+    return random.normal(size=(n, 2)) @ random.normal(size=(2, p)) + random.normal(size=(n, p)) / 9
+
+
+def autoregressive(random, n, p):
+    lags = abs(np.arange(p) - np.arange(p)[:, None])
+    return random.multivariate_normal(np.zeros(p), 0.95**lags, size=n)
+
+
+def mixed_units(random, n, p):
+    means = np.geomspace(3000, 1, p)
+    return (factors(random, n, p) + means) * random.permutation(np.geomspace(1e-20, 1e20, p))
+
+
+def one_hot_groups(random, n, p):
+    """The last category of each group never occurs."""
+    return np.eye(4)[random.choice(3, (n, p // 4), p=[0.8, 0.18, 0.02])].reshape(n, -1)
+
+
+def borders(agent, x, random, outcome=None):
+    """Rows on both sides of where the action, or another outcome, changes, at all distances."""
+    outcome = outcome or agent.act
     low, high = x[:40].copy(), x[40:80].copy()
-    first, found = [agent.act(row) for row in low], []
+    first, found = [outcome(row) for row in low], []
     for _ in range(45):
         found.append(middle := (low + high) / 2)
-        same = np.equal([agent.act(row) for row in middle], first)[:, None]
+        same = np.equal([outcome(row) for row in middle], first)[:, None]
         low, high = np.where(same, middle, low), np.where(same, high, middle)
     return random.permutation(np.concatenate(found))
+
+
+def thresholds(agent, x, random):
+    """Rows on both sides of where some action's level changes."""
+    return borders(agent, x, random, lambda row: hash(tuple(agent.explain(row).phases)))
+
+
+def use_much(agent, x):
+    """Act on so many rows that a frozen ladder computes its bounds on levels."""
+    agent.act_batch(np.resize(x, (100_000, x.shape[1])))
 
 
 @pytest.mark.parametrize("kernel", kernels.available())
@@ -68,7 +99,61 @@ def test_a_frozen_ladder_scores_rows_of_any_length_at_their_own_levels(n, random
     x = unit_rows(random, 2000, 3) * np.geomspace(0.3, 30, 2000)[:, None]
     assert len({phase for row in x[::20] for phase in agent.explain(row).phases}) > 1
     assert agrees(agent, x)
+    use_much(agent, x)
+    assert agrees(agent, x)
     assert agrees(agent, random.permutation(x))
+
+
+@pytest.mark.parametrize("logged", ["uniformly", "unequally", "by context"])
+@pytest.mark.parametrize("draw", [correlated, factors, autoregressive, mixed_units, one_hot_groups])
+def test_a_frozen_ladder_finds_its_levels_however_columns_are_related(draw, logged, random):
+    x = draw(random, 3000, 12)
+    deviations = x - x.mean(axis=0)
+    means = deviations / (x.std(axis=0) + 1e-30) @ random.normal(size=(12, 7)) / 9
+    logits = {"uniformly": 0, "unequally": -np.arange(7) * 1.5, "by context": 9 * means}[logged]
+    actions = (logits + random.gumbel(size=means.shape)).argmax(axis=1)
+    agent = mlmdp.LadderUCB(PerAction(12, 7), seed=0)
+    agent.learn_batch(x, actions, means[np.arange(3000), actions] + 3 * random.normal(size=3000))
+    agent = agent.frozen()
+    rows = x + deviations * random.uniform(-0.8, 1.5, (3000, 1))
+    assert len({phase for row in rows[:80] for phase in agent.explain(row).phases}) > 2
+    near = np.concatenate([borders(agent, rows, random), thresholds(agent, rows, random)])
+    assert agrees(agent, near[:1000])
+    use_much(agent, x)
+    rows[::50, -1] += 1
+    assert agrees(agent, np.concatenate([near, rows]))
+    assert agrees(agent, rows[:603], (random.random((603, 7)) < 0.4) | np.eye(7, dtype=bool)[6])
+
+
+@pytest.mark.parametrize("levels", [2, 3, 10])
+def test_a_frozen_ladder_with_built_in_features(levels, random):
+    x = random.uniform(-1, 1, (3000, 2)) ** 3
+    agent = mlmdp.LadderUCB(Fourier([-1, -1], [1, 1], 4, 12), levels=levels, seed=0)
+    agent.learn_batch(x, random.integers(4, size=3000), random.normal(size=3000))
+    use_much(agent := agent.frozen(), x)
+    assert agrees(agent, np.concatenate([x, borders(agent, x, random)]))
+
+
+def test_ctrl_c_while_a_frozen_ladder_computes_its_bounds(random, monkeypatch):
+    x = correlated(random, 3000, 11)
+    agent = trained(mlmdp.LadderUCB, x, random).frozen()
+    before, calls, cholesky = snapshot(agent), itertools.count(), np.linalg.cholesky
+
+    def interrupted(matrix):
+        if next(calls) == 30:
+            raise KeyboardInterrupt
+        return cholesky(matrix)
+
+    monkeypatch.setattr(np.linalg, "cholesky", interrupted)
+    assert agrees(agent, x[:300]) and next(calls) == 0, "so few rows do not repay the bounds"
+    with pytest.raises(KeyboardInterrupt):
+        use_much(agent, x)
+    assert snapshot(agent) == before
+    assert agrees(agent, x)
+    use_much(agent, x)
+    made = next(calls)
+    use_much(agent, x)
+    assert agrees(agent, x) and next(calls) == made + 1 > 40, "the bounds were not kept"
 
 
 @pytest.mark.parametrize("cls", [mlmdp.LinUCB, mlmdp.LadderUCB])
@@ -79,6 +164,7 @@ def test_untried_actions_and_numbers_beyond_single_precision(cls, unit, random):
     sizes = np.geomspace(1e-90, 1 if cls is mlmdp.LinUCB else 1e90, 300)[:, None]
     for one in (agent, agent.frozen()):
         assert agrees(one, x)
+        use_much(one, x)
         assert agrees(one, random.permutation(x * sizes))
 
 
