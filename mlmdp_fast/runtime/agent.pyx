@@ -12,7 +12,7 @@ from mlmdp_fast.common.learner cimport ActionEstimate, Learner
 from mlmdp_fast.common.locking cimport count_work
 from mlmdp_fast.inputs.encoder cimport NO_ERROR, InputError
 from mlmdp_fast.inputs.readers cimport read_index, read_mask, read_observation, read_reward
-from mlmdp_fast.runtime.batch_pruning cimport UNDECIDED
+from mlmdp_fast.runtime.level_search cimport UNDECIDED
 
 import warnings
 
@@ -386,7 +386,7 @@ cdef class AgentCore(Lockable):
             if self._encoder.encode(seen.at(i), self.here) != NO_ERROR:
                 return i
             if pruner is not None:
-                pruner.add_row(self.here, i, &actions[0])
+                pruner.add_row(self.here, seen.at(i).data, i, &actions[0])
             count_work(self, self.here.n_slots * (
                 self.here.stride if pruner is None else pruner.effort))
         return -1
