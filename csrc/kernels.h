@@ -31,7 +31,7 @@
 #define MLMDP_PREFETCH(address) __builtin_prefetch(address)
 #endif
 
-enum { MLMDP_PANEL = 16, MLMDP_BAND = 6 };
+enum { MLMDP_PANEL = 32, MLMDP_BAND = 6 };
 /* A block of rows of shorts fits in the first-level cache. `short_gram` multiplies up to
  * MLMDP_PAIRS pairs of rows at a time. */
 enum { MLMDP_LARGEST_SHORT = 32767, MLMDP_BLOCK = 32, MLMDP_PAIRS = 62 };

@@ -4,7 +4,12 @@
  * The including file defines the native type `floats`, FLOAT_WIDTH, FLOAT_TARGET and the
  * FLOATS_* operations.
  */
-#define FLOAT_PARTS (MLMDP_PANEL / FLOAT_WIDTH)
+
+/* The rows of a panel that are multiplied together. Each number of a band must serve two vectors or
+ * more, or else the loads, and not the multiplications, would set the pace. */
+#define GROUP (FLOAT_WIDTH > 8 ? 2 * FLOAT_WIDTH : 16)
+#define FLOAT_PARTS (GROUP / FLOAT_WIDTH)
+#define EACH_GROUP for (int g = 0; g < MLMDP_PANEL; g += GROUP, panel += GROUP, out += GROUP)
 #define EACH_SUM                         \
     for (int r = 0; r < MLMDP_BAND; r++) \
         for (int k = 0; k < FLOAT_PARTS; k++)
@@ -22,22 +27,30 @@
         EACH_SUM sums[r][k] = FLOATS_MULADD(FLOATS_ALL(band[r]), x[k], sums[r][k]);      \
     }
 
-static FLOAT_TARGET void panel_dots(const float *band, const float *panel, size_t n, float *out) {
-    MULTIPLY_BAND(n)
-    EACH_SUM FLOATS_STORE(out + r * MLMDP_PANEL + k * FLOAT_WIDTH, sums[r][k]);
+static FLOAT_TARGET void panel_dots(const float *first, const float *panel, size_t n, float *out) {
+    EACH_GROUP {
+        const float *band = first;
+        MULTIPLY_BAND(n)
+        EACH_SUM FLOATS_STORE(out + r * MLMDP_PANEL + k * FLOAT_WIDTH, sums[r][k]);
+    }
 }
 
-static FLOAT_TARGET void panel_norms(const float *band, const float *panel, size_t n, float *out) {
+/* Each band is totalled apart, so that a term is rounded fewer times. The error bounds in
+ * rounded_ridge.pyx count those roundings. */
+static FLOAT_TARGET void panel_norms(const float *first, const float *panel, size_t n, float *out) {
     for (int lane = 0; lane < MLMDP_PANEL; lane++) out[lane] = 0.0f;
-    for (size_t i = 0; i < n; i += MLMDP_BAND) {
-        MULTIPLY_BAND(i + MLMDP_BAND)
-        for (int k = 0; k < FLOAT_PARTS; k++) {
-            const float *own = panel + i * MLMDP_PANEL + k * FLOAT_WIDTH;
-            floats total = FLOATS_ALL(0.0f);
-            for (int r = 0; r < MLMDP_BAND; r++)
-                total = FLOATS_MULADD(sums[r][k], FLOATS_LOAD(own + r * MLMDP_PANEL), total);
-            total = FLOATS_MULADD(FLOATS_ALL(1.0f), FLOATS_LOAD(out + k * FLOAT_WIDTH), total);
-            FLOATS_STORE(out + k * FLOAT_WIDTH, total);
+    EACH_GROUP {
+        const float *band = first;
+        for (size_t i = 0; i < n; i += MLMDP_BAND) {
+            MULTIPLY_BAND(i + MLMDP_BAND)
+            for (int k = 0; k < FLOAT_PARTS; k++) {
+                const float *own = panel + i * MLMDP_PANEL + k * FLOAT_WIDTH;
+                floats total = FLOATS_ALL(0.0f);
+                for (int r = 0; r < MLMDP_BAND; r++)
+                    total = FLOATS_MULADD(sums[r][k], FLOATS_LOAD(own + r * MLMDP_PANEL), total);
+                total = FLOATS_MULADD(FLOATS_ALL(1.0f), FLOATS_LOAD(out + k * FLOAT_WIDTH), total);
+                FLOATS_STORE(out + k * FLOAT_WIDTH, total);
+            }
         }
     }
 }
