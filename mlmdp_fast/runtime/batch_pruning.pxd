@@ -10,7 +10,7 @@ from mlmdp_fast.runtime.rounded_ridge cimport RoundedRidge
 
 @cython.final
 cdef class PruningCache:
-    cdef int64_t n_norms
+    cdef int64_t n_rows, n_norms
     cdef LevelBounds bounds
     cdef RoundedRidge rounded
 

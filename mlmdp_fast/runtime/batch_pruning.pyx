@@ -53,7 +53,8 @@ def prepare_pruning(learner, Encoder encoder, rows):
     if cache.bounds is not None:
         return
     # Without the bounds, a row needs about one norm or more.
-    if cache.n_norms + rows >= NORMS_PER_BOUND * engine.blocks * top:
+    expected = rows * max(1.0, <double>cache.n_norms / max(cache.n_rows, 1))
+    if cache.n_norms + expected >= NORMS_PER_BOUND * engine.blocks * top:
         bounds = LevelBounds(engine.blocks, top + 1)
         bounds.compute(RoundedRidge(engine.ridge, encoder.constant, top, False, 0), terms["limits"])
         cache.bounds = bounds
@@ -63,7 +64,7 @@ def prepare_pruning(learner, Encoder encoder, rows):
 cdef class PruningCache:
     """What a frozen ladder keeps from one batch to the next. It is never saved.
 
-    `n_norms` counts the norms that its batches have needed, which shows when `bounds` would pay.
+    Its batches so far have had `n_rows` and needed `n_norms`, which shows when `bounds` would pay.
     """
 
 
@@ -133,6 +134,7 @@ cdef class BatchPruner:
         if i == self.n - 1:
             self.search.finish()
             self.cache.n_norms += self.search.n_norms
+            self.cache.n_rows += self.n
 
     cdef void prune(self, Py_ssize_t n, int64_t *actions) noexcept nogil:
         """Bound the scores of the n rows that are held, and decide each row or open it."""
