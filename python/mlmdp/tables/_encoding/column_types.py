@@ -60,14 +60,17 @@ def is_identifier_name(name: str) -> bool:
 
 def are_consecutive(x: NDArray[np.float64]) -> bool:
     """Whether these are twenty or more numbers, one apart, in any order."""
-    return len(x) >= 20 and bool((np.diff(np.sort(x)) == 1).all())
+    return (
+        len(x) >= 20 and round(np.ptp(x)) == len(x) - 1 and bool((np.diff(np.sort(x)) == 1).all())
+    )
 
 
 def _non_quantity(name: str, x: NDArray[np.float64]) -> str | None:
     """None if these numbers are a quantity. Otherwise "category", or a reason to leave them out."""
     if (words(name) & _TIME_WORDS or _AT.search(name)) and _are_timestamps(x):
         return "a timestamp"
-    if not (x == np.floor(x)).all():
+    # Counting the distinct values is slow, and only an id or a row number needs it.
+    if not (is_identifier_name(name) or are_consecutive(x)) or not (x == np.floor(x)).all():
         return None
     values = np.unique(x)
     unique, is_id, is_index = len(values) == len(x), ID_NAME.search(name), _INDEX_NAME.search(name)
@@ -84,12 +87,16 @@ def _non_quantity(name: str, x: NDArray[np.float64]) -> str | None:
 
 
 def _without_outliers(
-    column: Column, by_row: NDArray[np.float64], usable: NDArray[np.bool_], notes: list[str]
+    column: Column,
+    x: NDArray[np.float64],
+    has_number: NDArray[np.bool_],
+    usable: NDArray[np.bool_],
+    notes: list[str],
 ) -> NDArray[np.float64]:
     """The column's numbers but for its outliers, of which a note names the farthest."""
-    rows = np.flatnonzero(~np.isnan(by_row))
-    if (outliers := find_outliers(x := by_row[rows])) is None:
+    if (outliers := find_outliers(x)) is None:
         return x
+    rows = np.flatnonzero(has_number)
     farthest, others = rows[outliers.distances.argmax()], np.count_nonzero(outliers.mask) - 1
     rest = x[~outliers.mask]
     named = f"{column.values[column.codes[farthest]]!s:.30} in {row_number(usable, farthest)}"
@@ -103,10 +110,12 @@ def _without_outliers(
 
 
 def _numeric(name: str, x: NDArray[np.float64], has_missing: bool) -> NumericEncoding | str:
-    if x.min() == x.max() and not has_missing:
+    low, high = x.min(), x.max()
+    if low == high and not has_missing:
         return "constant"
-    size = abs(x).max() or 1.0  # dividing first keeps the squares finite
-    mean, scale = size * np.mean(x / size), size * np.std(x / size)
+    size = max(-low, high) or 1.0
+    x = x / size  # which keeps the squares finite
+    mean, scale = size * np.mean(x), size * np.std(x)
     return {"name": name, "mean": float(mean), "scale": float(scale) or 1.0, "gaps": has_missing}
 
 
@@ -165,8 +174,10 @@ def _choose_encoding(
     if any(isinstance(cell, tuple) for cell in first):
         return "lists"
     numbers, is_text = column.numbers(decimal, keep=True)
-    counts, present, by_row = column.counts(), is_text | ~np.isnan(numbers), numbers[column.codes]
-    x = by_row[~np.isnan(by_row)]
+    x = column.by_row(numbers)
+    if not (has_number := ~np.isnan(x)).all():
+        x = x[has_number]
+    n_texts = np.count_nonzero(column.by_row(is_text)) if is_text.any() else 0
     if kind == "number" and not len(x):
         raise ValueError(
             f"column {column.name} holds no numbers, but text such as {first[0]!r}: make its "
@@ -180,20 +191,20 @@ def _choose_encoding(
             f"--type {column.name}=number)"
         )
         return "a timestamp"
-    if len(x) and (kind == "number" or counts[is_text].sum() <= 0.1 * counts[present].sum()):
+    if len(x) and (kind == "number" or n_texts <= 0.1 * (n_texts + len(x))):
         other = None if kind == "number" else _non_quantity(column.name, x)
         if other == "category" or (not other and kind is None and column.mostly(is_long_id)):
             return _categorical(column, False, notes)
         if is_text.any():
             notes.append(
-                f"{column.name}: {counts[is_text].sum():,} cells that are not numbers, such as "
+                f"{column.name}: {n_texts:,} cells that are not numbers, such as "
                 f"{column.values[int(is_text.argmax())]!r}, count as missing"
             )
         if other and kind is None:
             return other
         notes += _unit_notes(column, numbers)
-        typical = _without_outliers(column, by_row, usable, notes)
-        return _numeric(column.name, typical, len(x) < len(by_row))
+        typical = _without_outliers(column, x, has_number, usable, notes)
+        return _numeric(column.name, typical, len(x) < len(has_number))
     if column.mostly(is_date):
         return "a timestamp"
     return _categorical(column, False, notes)

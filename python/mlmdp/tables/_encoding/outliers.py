@@ -29,26 +29,32 @@ class Outliers(NamedTuple):
     isolated: bool
 
 
-def _beyond(x: NDArray[np.float64], centre: float, scale: float) -> Outliers | None:
+def _beyond(
+    x: NDArray[np.float64], ordered: NDArray[np.float64], centre: float, scale: float
+) -> Outliers | None:
     if scale <= _ROUNDING * abs(centre):
         return None
+    # The two ends of the sorted values, each from a value that is well within the scaler's range.
+    low, high = ordered.searchsorted(centre + (CLIPPED_AT - 1) * scale * np.array([-1, 1]))
     with np.errstate(over="ignore"):
+        ends = abs(np.r_[ordered[: low + 1], ordered[high - 1 :]] - centre) / scale
+        outside = ends > CLIPPED_AT
+        tail = np.r_[ends[~outside].max(), np.sort(ends[outside])]
+        first_isolated = tail[1:][tail[1:] / _GAP > tail[:-1]].min(initial=math.inf)
+        if tail[-1] < (least := min(first_isolated, _FAR)):
+            return None
         distances = abs(x - centre) / scale
-    outside = distances > CLIPPED_AT
-    tail = np.r_[distances[~outside].max(), np.sort(distances[outside])]
-    first_isolated = tail[1:][tail[1:] / _GAP > tail[:-1]].min(initial=math.inf)
-    mask = distances >= min(first_isolated, _FAR)
-    isolated = bool(distances.max() >= first_isolated)
-    return Outliers(distances, mask, isolated) if 0 < 2 * mask.sum() < len(x) else None
+    mask, isolated = distances >= least, bool(tail[-1] >= first_isolated)
+    return Outliers(distances, mask, isolated) if 2 * np.count_nonzero(mask) < len(x) else None
 
 
 def find_outliers(x: NDArray[np.float64]) -> Outliers | None:
     """The outliers among finite numbers, or None. They are always fewer than half."""
     ordered = np.sort(x)
-    distinct = ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
-    found = _beyond(x, *centre_and_scale(ordered))
+    distinct = ordered.compress(np.r_[True, ordered[1:] != ordered[:-1]])
+    found = _beyond(x, ordered, *centre_and_scale(ordered))
     # A code such as 9999 for "unknown" can be so common that it sets even the robust scale.
     if (found is None or not found.isolated) and _MIN_DISTINCT <= len(distinct) < len(x):
-        common = _beyond(x, *centre_and_scale(distinct))
+        common = _beyond(x, ordered, *centre_and_scale(distinct))
         return common if common and common.isolated else found
     return found

@@ -114,7 +114,7 @@ class RowEncoder:
             if unknown.any():
                 self.unknown[column.name] = column.values[int(unknown.argmax())]
             if missing.any():
-                self.blanks[column.name] = int(column.counts()[missing].sum())
+                self.blanks[column.name] = int(np.count_nonzero(column.by_row(missing)))
             self._columns.append((column.codes, (start + offsets).astype(np.int16), numbers))
             start += n_features(encoding)
 

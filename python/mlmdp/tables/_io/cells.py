@@ -6,9 +6,10 @@ column's numbers or categories.
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -27,12 +28,16 @@ from mlmdp.tables._io.packed import (
     Block,
     CellCollector,
     PackedCells,
+    blocks_of,
     cells_of,
     identity_codes,
+    may_hold,
 )
 from mlmdp.tables._io.times import to_seconds
+from mlmdp_fast.inputs import text_cells
 
-_MISSING_IN_BLOCK = MISSING | {NONE_MARK}
+_MISSING_IN_BLOCK = text_cells.TextIndex()
+_MISSING_IN_BLOCK.codes(SEPARATOR.join([*MISSING, NONE_MARK]))
 _FIRST_VALUES = 200
 _DATETIME = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.0+)?", re.ASCII)
 _LONG_DECIMAL = re.compile(r"-?\d{1,7}\.\d{8,}", re.ASCII)
@@ -57,33 +62,35 @@ def _missing_in(block: Block) -> Any:
     if isinstance(block, np.ndarray):
         return ~np.isfinite(block)
     if isinstance(block, str):
-        return list(map(_MISSING_IN_BLOCK.__contains__, block.lower().split(SEPARATOR)))
+        return _MISSING_IN_BLOCK.codes(block.lower(), add=False) >= 0
     return list(map(is_missing, block))
 
 
-def _plain_numbers(texts: list[str]) -> Iterator[float]:
-    for text in texts:
-        try:
-            yield float(text)
-        except ValueError:
-            yield math.nan
+def _any_float(cell: str, decimal: str) -> float:
+    """As `to_number`, but it also takes what only `float` does, such as a very long numeral."""
+    if not math.isnan(number := to_number(cell, decimal)):
+        return number
+    try:
+        number = float(cell if decimal == "." else cell.replace(".", "x").replace(",", "."))
+    except ValueError:
+        return math.nan
+    return number if math.isfinite(number) else math.nan
 
 
-def _numbers_in(block: Block, decimal: str) -> Any:
+def _numbers_in(block: Block, decimal: str, packed: bool) -> Any:
     if isinstance(block, np.ndarray):
         return np.where(np.isfinite(block), block, np.nan)
-    # float() is fast, but it accepts underscores and non-ASCII digits that `to_number` may not.
-    if not isinstance(block, str) or not block.isascii() or "_" in block:
-        return [to_number(cell, decimal) for cell in cells_of(block)]
-    plain = block if decimal == "." else block.replace(".", "x").replace(",", ".")
-    texts = plain.split(SEPARATOR)
-    try:
-        numbers = np.fromiter(map(float, texts), float, len(texts))
-    except ValueError:
-        numbers = np.fromiter(_plain_numbers(texts), float, len(texts))
-    if len(others := np.flatnonzero(~np.isfinite(numbers))):
-        cells = cells_of(block)
-        numbers[others] = [to_number(cells[i], decimal) for i in others.tolist()]
+    if not isinstance(block, str):
+        return [to_number(cell, decimal) for cell in block]
+    numbers, unclear = text_cells.plain_numbers(block, decimal)
+    if unclear.any():
+        # float() accepts underscores and non-ASCII digits that `to_number` may not.
+        parse = _any_float if packed and block.isascii() and "_" not in block else to_number
+        distinct = text_cells.TextIndex()
+        codes = distinct.codes(text_cells.select(block, np.flatnonzero(unclear)))
+        cells = distinct.text(np.arange(len(distinct))).split(SEPARATOR)
+        found = [parse(cell, decimal) for cell in cells]
+        numbers[unclear] = np.array(found)[codes]
     return numbers
 
 
@@ -139,6 +146,8 @@ class Column:
         if mask and len(picked) == len(self.codes):
             return replace(self)
         if not isinstance(values, PackedCells):
+            if isinstance(which, slice) and which == slice(1, None) and picked.all():
+                return replace(self, values=values[1:], codes=picked - 1)  # as for a header
             codes, used = pd.factorize(picked)
             return replace(self, values=[values[i] for i in used], codes=codes)
         if len(values) == len(self.codes) and (mask or isinstance(which, slice)):
@@ -185,7 +194,9 @@ class Column:
     def mostly(self, test: Callable[[Any], bool]) -> bool:
         """Whether nine in ten of the first values pass the test."""
         first = self.first_values()
-        return bool(first) and sum(map(test, first)) >= 0.9 * len(first)
+        allowed = len(first) // 10
+        failures = list(itertools.islice(itertools.filterfalse(test, first), allowed + 1))
+        return bool(first) and len(failures) <= allowed
 
     def categories(self, known: Container[str] = ()) -> Column:
         """The column of category names. A missing value, unless `known`, is the empty string."""
@@ -200,12 +211,17 @@ class Column:
 
     def percent_signs(self) -> NDArray[np.bool_]:
         """For each value: whether it has a percent sign."""
-        if isinstance(self.values, PackedCells) and not self.values.may_hold("%"):
+        if not any(may_hold(block, "%") for block in blocks_of(self.values)):
             return np.zeros(len(self.values), bool)
         return np.fromiter(map(is_percent, self.values), bool)
 
     def holds_durations(self) -> bool:
         return self.mostly(lambda cell: not math.isnan(to_seconds(cell)))
+
+    def by_row(self, by_value: NDArray[Any]) -> NDArray[Any]:
+        """For each row, the entry of its value. The result may be the argument itself."""
+        has_own_value = len(self.values) == len(self.codes)  # they are in order of appearance
+        return by_value if has_own_value else by_value[self.codes]
 
     def counts(self) -> NDArray[np.intp]:
         """For each value: the number of rows that hold it."""
@@ -219,11 +235,14 @@ class Column:
         hashes.sort()
         return 1 + int(np.count_nonzero(hashes[1:] != hashes[:-1]))
 
+    def _map_blocks(self, function: Callable[[Block], Any], dtype: Any) -> NDArray[Any]:
+        if isinstance(self.values, PackedCells):
+            return self.values.map_blocks(function, dtype)
+        return np.concatenate([np.empty(0, dtype), *map(function, blocks_of(self.values))])
+
     def missing(self) -> NDArray[np.bool_]:
         """For each value: whether it is blank, or a mark such as NA."""
-        if isinstance(self.values, PackedCells):
-            return self.values.map_blocks(_missing_in, bool)
-        return np.array([is_missing(cell) for cell in self.values], bool)
+        return self._map_blocks(_missing_in, bool)
 
     def numbers(
         self, decimal: str, keep: bool = False
@@ -235,17 +254,17 @@ class Column:
         """
         if decimal in self._parsed:
             return self._parsed[decimal] if keep else self._parsed.pop(decimal)
+        values = self.values
         if self.holds_durations():
-            numbers = np.fromiter(map(to_seconds, self.values), float)
-            text = np.isnan(numbers) & ~self.missing()
-        elif isinstance(self.values, PackedCells):
-            numbers = self.values.map_blocks(lambda block: _numbers_in(block, decimal), float)
-            text = np.isnan(numbers)
-            text[text] = ~self.values.take(text).map_blocks(_missing_in, bool)
+            numbers = np.fromiter(map(to_seconds, values), float)
         else:
-            numbers = np.array([to_number(cell, decimal) for cell in self.values], float)
-            text = np.isnan(numbers)
-            text[text] = [not is_missing(self.values[i]) for i in np.flatnonzero(text).tolist()]
+            packed = isinstance(values, PackedCells)
+            numbers = self._map_blocks(lambda block: _numbers_in(block, decimal, packed), float)
+        if (text := np.isnan(numbers)).any():
+            if isinstance(values, PackedCells):
+                text[text] = ~values.take(text).map_blocks(_missing_in, bool)
+            else:
+                text &= ~self.missing()
         numbers[abs(numbers) >= 1e300] = np.nan
         if keep:
             self._parsed[decimal] = numbers, text

@@ -11,6 +11,8 @@ from operator import itemgetter
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+
 from mlmdp.tables._io import limits
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.packed import BLOCK_ROWS, CellCollector, clean_cell
@@ -18,7 +20,8 @@ from mlmdp.tables._io.packed import BLOCK_ROWS, CellCollector, clean_cell
 _BATCH_CELLS = 500_000
 
 Path = tuple[Any, ...]  # a column's key, then the keys of the objects nested in it
-Batch = tuple[int, Iterable[tuple[Any, Sequence[Any]]]]  # the row count; each key and its cells
+# The row count, and each key with its cells, which may be a joined text or an array of numbers.
+Batch = tuple[int, Iterable[tuple[Any, Sequence[Any]]]]
 
 
 def batch_rows(width: int) -> int:
@@ -56,7 +59,7 @@ def batches_of(rows: Iterable[dict[Any, Any]]) -> Iterator[Batch]:
 
 
 def _flatten(path: Path, cells: Sequence[Any]) -> Iterator[tuple[Path, Sequence[Any]]]:
-    if dict not in set(map(type, cells)):
+    if isinstance(cells, np.ndarray) or dict not in set(map(type, cells)):
         yield path, cells
         return
     yield path, [None if type(cell) is dict else cell for cell in cells]

@@ -9,45 +9,51 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.number_formats import to_number
-from mlmdp.tables._io.packed import SEPARATOR, Block, PackedCells, cells_of
+from mlmdp.tables._io.packed import Block, PackedCells, blocks_of, cells_of, may_hold, select
+from mlmdp_fast.inputs import text_cells
 
 _LEADING_ZERO = re.compile(r"0(?<![\d.,]0)")
-_ONE_DIGIT = str.maketrans("023456789", "1" * 9)
+_ONE_DIGIT = bytes.maketrans(b"023456789", b"1" * 9)
 
 
-def _cells_with_marks_in(block: Block, one_per_shape: bool) -> Iterable[str]:
-    if isinstance(block, np.ndarray) or (
-        isinstance(block, str) and not ("," in block or "." in block)
-    ):
-        return ()
-    cells: Iterable[Any] = cells_of(block)
-    if one_per_shape and isinstance(block, str):
-        # Which marks fit a cell does not depend on its digits, but for a leading zero.
-        shapes = _LEADING_ZERO.sub("\x02", block).translate(_ONE_DIGIT).split(SEPARATOR)
-        cells = dict(zip(shapes, cells, strict=True)).values()
-    return (cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell))
+def _ends_of_shapes(text: str) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The first and the last cell of each shape that a number may have, in order of the first.
+
+    Which marks fit a cell does not depend on its digits, but for a leading zero.
+    """
+    numbers, unclear = text_cells.plain_numbers(text, ".")
+    if not len(cells := np.flatnonzero(unclear | ~np.isnan(numbers))):
+        return cells, cells
+    marked = _LEADING_ZERO.sub("\x02", text_cells.select(text, cells))
+    shapes = marked.encode(errors="surrogatepass").translate(_ONE_DIGIT).decode("latin-1")
+    codes = text_cells.TextIndex().codes(shapes)
+    cells = cells[np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")]
+    ends = np.bincount(codes).cumsum()
+    return cells[np.append(0, ends[:-1])], cells[ends - 1]
 
 
-def _has_comma(block: Block) -> bool:
-    return (
-        "," in block
-        if isinstance(block, str)
-        else any("," in c for c in _cells_with_marks_in(block, False))
-    )
+def _with_marks(blocks: Iterable[Block], marks: str = ".,") -> Iterator[str]:
+    cells = (cell for block in blocks if may_hold(block, marks) for cell in cells_of(block))
+    return (c for c in cells if isinstance(c, str) and (marks[0] in c or marks[-1] in c))
 
 
 def _cells_with_marks(values: Sequence[Any]) -> Iterator[str]:
-    """The cells that hold a point or a comma. If none has a comma, the first 1,000 are enough."""
+    """Enough of the cells that hold a point or a comma to stand for all.
 
-    def blocks() -> Iterable[Block]:
-        return values.blocks() if isinstance(values, PackedCells) else [list(values)]
-
-    commas = any(map(_has_comma, blocks()))
-    cells = (cell for block in blocks() for cell in _cells_with_marks_in(block, commas))
-    return itertools.islice(cells, None if commas else 1000)
+    If none has a comma, they are chosen from the first 1,000.
+    """
+    if not any(_with_marks(blocks_of(values), ",")):
+        values = list(itertools.islice(_with_marks(blocks_of(values)), 1000))
+    for block in blocks_of(values):
+        if isinstance(block, str) and may_hold(block, ".,"):
+            first, last = _ends_of_shapes(block)
+            is_packed = isinstance(values, PackedCells)
+            block = select(block, last if is_packed else np.union1d(first, last))
+        yield from _with_marks([block])
 
 
 def infer_decimal_marks(

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from mlmdp.tables._io import code_pages
 from mlmdp.tables._io.source import Source
+from mlmdp_fast.inputs import text_cells
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -108,5 +109,5 @@ def chunks(source: Source, encoding: str) -> Iterator[str]:
         kept = text.rstrip("\x1a\x00")  # old programs pad the end of a file with these
         if "\x00" in kept:
             raise _binary_error(source, line + kept.count("\n", 0, kept.index("\x00")))
-        line, padding = line + kept.count("\n"), text[len(kept) :][:_HEAD_BYTES]
+        line, padding = line + text_cells.count(kept, "\n"), text[len(kept) :][:_HEAD_BYTES]
         yield kept

@@ -13,8 +13,8 @@ from mlmdp._support import checks
 from mlmdp._support.notes import WARNING
 from mlmdp.tables._io import limits, sheet_cells
 from mlmdp.tables._io.cells import Column
-from mlmdp.tables._io.delimited import Records
-from mlmdp.tables._io.header_detection import HEAD_ROWS, header_index
+from mlmdp.tables._io.delimited import HEAD_ROWS, Records
+from mlmdp.tables._io.header_detection import header_index
 from mlmdp.tables._io.sheet_cells import UNCALCULATED, WHAT, Merged, Row, Workbook
 from mlmdp.tables._io.source import Source, reporting_damage
 from mlmdp.tables._io.xls import Xls

@@ -82,6 +82,12 @@ def _as_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame(data, dtype=object if isinstance(data, (list, tuple)) else None)
 
 
+def _cells_of_series(series: pd.Series, rows: slice) -> Any:
+    if series.dtype in (np.dtype(np.float64), np.dtype(np.int64)):
+        return series.to_numpy()[rows]
+    return series.iloc[rows].tolist()
+
+
 def read(data: Any) -> tuple[list[Column], bool]:
     """The columns, and whether their names came with the data."""
     data = _as_rows(data)
@@ -107,6 +113,4 @@ def read(data: Any) -> tuple[list[Column], bool]:
     series = [data.iloc[:, j] for j in range(data.shape[1])]
     names = list(data.columns) if has_names else [""] * len(series)
     categorical = [isinstance(one.dtype, pd.CategoricalDtype) for one in series]
-    return _columns(
-        names, series, lambda one, rows: one.iloc[rows].tolist(), categorical, {}
-    ), has_names
+    return _columns(names, series, _cells_of_series, categorical, {}), has_names

@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from mlmdp.tables._io import limits
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.column_builder import Batch, batch_rows, build_columns, distinct_names
-from mlmdp.tables._io.delimited import Records
+from mlmdp.tables._io.delimited import HEAD_ROWS, Records, text_batches
 from mlmdp.tables._io.missing_values import is_missing
 from mlmdp.tables._io.number_formats import is_number, to_number
 from mlmdp.tables._io.packed import PackedCells
+from mlmdp.tables._io.regular_lines import Rows
 from mlmdp.tables._io.times import is_date
 
-HEAD_ROWS = 30
 _HEADER_ROWS = 3
 
 
@@ -77,7 +77,7 @@ def _checked_widths(
     name: str, head: list[tuple[int, list[str]]], rest: Records, width: int
 ) -> Records:
     for index, (line, record) in enumerate(itertools.chain(head, rest)):
-        if len(record) != width:
+        if len(record) != width and not isinstance(record, Rows):
             if "".join(record[width:]).strip() or (
                 len(record) < width and (index or any(r[-1].strip() for _, r in head[1:]))
             ):
@@ -89,7 +89,7 @@ def _checked_widths(
         yield line, record
 
 
-def _batches(body: Records, width: int) -> Iterator[Batch]:
+def _sheet_batches(body: Records, width: int) -> Iterator[Batch]:
     while rows := [record for _, record in itertools.islice(body, batch_rows(width))]:
         yield len(rows), enumerate(itertools.zip_longest(*rows, fillvalue=""))
 
@@ -193,7 +193,7 @@ def find_table(
         count = 0
         for item in records:
             if item[1]:
-                count += 1
+                count += len(item[1]) if isinstance(item[1], Rows) else 1
                 yield item
             elif keep_empty:
                 empty.append(count)
@@ -209,7 +209,8 @@ def find_table(
     head = head[titles:]
     body = _checked_widths(name, head, rest, width) if width else itertools.chain(head, rest)
     widest = width or max(len(record) for _, record in head)
-    columns = list(build_columns(_batches(body, widest), widest, "").values())
+    batches = text_batches(body, width) if width else _sheet_batches(body, widest)
+    columns = list(build_columns(batches, widest, "").values())
     # A delimiter at either end of every line makes no column, nor does a worksheet's margin.
     if not width or len(columns[0].codes) > 5:
         for end in (-1, 0):

@@ -2,7 +2,8 @@
 
 A column with few distinct values keeps one Python object for each. In a long column of mostly
 distinct values that would take too much memory, so `CellCollector` switches to `PackedCells`, which
-keeps blocks of cells as arrays, joined strings or 4-bit digits.
+keeps blocks of cells as arrays or joined texts. A *joined text* is one string, with `SEPARATOR`
+between its cells. The core's `text_cells` works on it without making an object of each.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mlmdp.tables._io.number_formats import MAX_EXACT
+from mlmdp_fast.inputs import text_cells
 
 BLOCK_ROWS = 4_096
 # A table's budget of Python objects. A column is packed once it exceeds its equal share of these.
@@ -31,13 +33,12 @@ _MAX_OBJECTS = 500_000
 _SHARE_BOUNDS = 2_048, 32_768
 _HEAD = 256  # the first values, from which a column's type is inferred
 _ITERATION_ROWS = 65_536
+_LONG_CELL = 100  # characters; beside so many an object costs little, and copying them costs more
 _MAX_SPELLINGS = 2_000  # a column with more cannot be one of labels
 
 SEPARATOR, NONE_MARK = "\x00", "\x01"
-# Numbers are written with an alphabet of sixteen characters, so two characters fit in a byte.
-_DIGITS, _HEX = f"0123456789.,-+e{SEPARATOR}", "0123456789abcdef"
-_TO_HEX, _FROM_HEX = str.maketrans(_DIGITS, _HEX), str.maketrans(_HEX, _DIGITS)
-_NO_DIGITS = str.maketrans("", "", _DIGITS)
+_ZERO_WIDTH = "\u200b"
+_PADDING = [*filter(str.isspace, map(chr, range(0x3001))), _ZERO_WIDTH]  # U+3000 is the last space
 
 # An array of numbers; texts joined by SEPARATOR, with NONE_MARK for None; or a list of any cells.
 Block = NDArray[Any] | str | list[Any]
@@ -56,7 +57,7 @@ def clean_cell(cell: Any) -> Any:
     if isinstance(cell, bytes):
         cell = cell.decode(errors="backslashreplace")
     if isinstance(cell, str):
-        return unicodedata.normalize("NFC", cell.strip().strip("\u200b"))
+        return unicodedata.normalize("NFC", cell.strip().strip(_ZERO_WIDTH))
     if isinstance(cell, float):
         return cell if math.isfinite(cell) else None
     if isinstance(cell, int):
@@ -69,43 +70,49 @@ def clean_cell(cell: Any) -> Any:
     return None if cell is None or pd.isna(cell) is True else str(cell)
 
 
-def _pack_texts(texts: list[str]) -> Block | bytes:
-    joined = SEPARATOR.join(texts)
-    if not joined.isascii() or joined.translate(_NO_DIGITS):
-        return joined
-    digits = joined.translate(_TO_HEX)
-    return bytes.fromhex(("1" if len(digits) % 2 else "00") + digits)  # the prefix tells the parity
+def _cleaned(text: str) -> str:
+    """`clean_cell` for all the cells of a joined text."""
+    spaces = "".join(space for space in _PADDING if space in text)
+    if not spaces.isascii():
+        return SEPARATOR.join(map(clean_cell, text.split(SEPARATOR)))
+    text = text_cells.strip(text) if spaces else text
+    return unicodedata.normalize("NFC", text)  # nothing combines across a separator
 
 
-def _pack(cells: Sequence[Any]) -> Block | bytes:
+def as_block(cells: Sequence[Any]) -> Block:
+    """The cells as a joined text if that can tell them apart, or else as a list."""
+    if isinstance(cells, str):
+        return cells.split(SEPARATOR) if NONE_MARK in cells else cells
+    try:
+        text = SEPARATOR.join(cells)
+    except TypeError:
+        return list(cells)
+    return as_block(text) if _count(text) == len(cells) else list(cells)
+
+
+def _pack(cells: Any) -> Block:
+    if isinstance(cells, np.ndarray):
+        return cells.copy()  # the frame is the user's to change
+    if isinstance(block := as_block(cells), str):
+        return _cleaned(block)
+    cells = block
     kinds = set(map(type, cells))
     if kinds <= {float, type(None)}:
         return np.array(cells, float)
     if kinds == {int}:
         with contextlib.suppress(OverflowError):
             return np.array(cells, np.int64)
-    if kinds == {str} and all(map(str.isascii, cells)):
-        cells = list(map(str.strip, cells))
-    else:
-        cells = list(map(clean_cell, cells))
-        kinds = set(map(type, cells))
+    cells = list(map(clean_cell, cells))
+    kinds = set(map(type, cells))
     if kinds <= {str, type(None)}:
         text = "".join(filter(None, cells))
         if SEPARATOR not in text and NONE_MARK not in text:
-            return _pack_texts(
-                cells if kinds == {str} else [NONE_MARK if c is None else c for c in cells]
-            )
+            return SEPARATOR.join([NONE_MARK if cell is None else cell for cell in cells])
     elif kinds <= {int, float, type(None)}:
         numbers = np.array(cells, float)
         if not (abs(numbers) >= MAX_EXACT).any():
             return numbers.view(_WithIntegers) if int in kinds else numbers
     return cells
-
-
-def _unpack(stored: Block | bytes) -> Block:
-    if not isinstance(stored, bytes):
-        return stored
-    return stored.hex()[1 if stored[0] else 2 :].translate(_FROM_HEX)
 
 
 def cells_of(block: Block) -> list[Any]:
@@ -124,6 +131,17 @@ def cells_of(block: Block) -> list[Any]:
     return block
 
 
+def may_hold(block: Block, signs: str) -> bool:
+    """False only if no text in the block has any of these characters."""
+    return isinstance(block, list) or (isinstance(block, str) and any(s in block for s in signs))
+
+
+def select(block: Block, indices: NDArray[np.intp]) -> Block:
+    if isinstance(block, str) and len(indices):
+        return text_cells.select(block, indices)
+    return block[indices] if isinstance(block, np.ndarray) else [block[i] for i in indices.tolist()]
+
+
 @functools.lru_cache(maxsize=2)
 def identity_codes(n: int) -> NDArray[np.intp]:
     """The codes of a column with a value for each row. Columns of one length share them."""
@@ -140,7 +158,7 @@ class PackedCells(Sequence[Any]):
     """
 
     def __init__(
-        self, stored: list[Block | bytes], starts: list[int], positions: range | NDArray[np.int32]
+        self, stored: list[Block], starts: list[int], positions: range | NDArray[np.int32]
     ) -> None:
         self._stored, self._starts, self._positions = stored, starts, positions
         self._last: tuple[int, list[Any]] = -1, []
@@ -154,7 +172,7 @@ class PackedCells(Sequence[Any]):
         position = int(self._positions[key])
         number = bisect.bisect_right(self._starts, position) - 1
         if (last := self._last)[0] != number:
-            last = self._last = number, cells_of(_unpack(self._stored[number]))
+            last = self._last = number, cells_of(self._stored[number])
         return last[1][position - self._starts[number]]
 
     def __iter__(self) -> Iterator[Any]:
@@ -173,89 +191,152 @@ class PackedCells(Sequence[Any]):
         positions = self._positions[which] if isinstance(which, slice) else self._array()[which]
         return PackedCells(self._stored, self._starts, positions)
 
-    def may_hold(self, sign: str) -> bool:
-        """False only if no cell has this character, which must not be one that numbers have."""
-        return any(
-            isinstance(block, list) or (isinstance(block, str) and sign in block)
-            for block in self._stored
-        )
-
     def with_cell(self, cell: Any) -> PackedCells:
         end = self._starts[-1]
         positions = np.append(self._array(), np.int32(end))
         return PackedCells([*self._stored, [cell]], [*self._starts, end + 1], positions)
 
-    def _blocks_with_indices(self) -> Iterator[tuple[NDArray[np.intp], Block]]:
+    def blocks_with_indices(self) -> Iterator[tuple[slice | NDArray[np.intp], Block]]:
         """The items block by block, as (their indices in this sequence, a block of just them)."""
-        positions = self._array()
-        order = np.argsort(positions, kind="stable")
-        positions = positions[order]
-        edges = np.searchsorted(positions, self._starts)
-        for number in np.flatnonzero(np.diff(edges)):
-            part, (start, stop) = slice(*edges[number : number + 2]), self._starts[number:][:2]
-            block, inside = _unpack(self._stored[number]), positions[part] - start
-            if isinstance(block, np.ndarray):
-                block = block[inside]
-            elif not np.array_equal(inside, np.arange(stop - start)):
-                cells = block.split(SEPARATOR) if isinstance(block, str) else block
-                cells = list(map(cells.__getitem__, inside.tolist()))
-                block = SEPARATOR.join(cells) if isinstance(block, str) else cells
-            yield order[part], block
-
-    def blocks(self) -> Iterator[Block]:
-        return (block for _, block in self._blocks_with_indices())
+        positions, order = self._array(), None
+        if not (increasing := (positions[1:] > positions[:-1]).all()):
+            order = np.argsort(positions, kind="stable")
+            positions = positions[order]
+        edges = np.searchsorted(positions, np.array(self._starts, positions.dtype)).tolist()
+        for number in np.flatnonzero(np.diff(edges)).tolist():
+            part, block = slice(*edges[number : number + 2]), self._stored[number]
+            start, stop = self._starts[number : number + 2]
+            if not increasing or part.stop - part.start < stop - start:
+                block = select(block, (positions[part] - start).astype(np.intp))
+            yield part if order is None else order[part], block
 
     def map_blocks(self, function: Callable[[Block], Any], dtype: Any) -> NDArray[Any]:
         """A result for each item, from a function that gives one for each cell of a block."""
         results = np.empty(len(self), dtype)
-        for where, block in self._blocks_with_indices():
+        for where, block in self.blocks_with_indices():
             found = function(block)
             results[where] = np.fromiter(found, dtype) if isinstance(found, list) else found
         return results
 
 
-class CellCollector:
-    """Collects one column's cells, a batch at a time. The table has `width` columns."""
+def blocks_of(values: Sequence[Any]) -> Iterator[Block]:
+    """A column's values in blocks. Only those of `PackedCells` may come in another order."""
+    if isinstance(values, PackedCells):
+        return (block for _, block in values.blocks_with_indices())
+    sample = [cell for cell in values[:_HEAD] if isinstance(cell, str)]
+    are_long = sum(map(len, sample)) > _LONG_CELL * len(sample)
+    return map(list if are_long else as_block, _in_blocks(values))
 
-    def __init__(self, width: int = 1) -> None:
-        self.n_rows = 0
-        self._max_objects = int(np.clip(_MAX_OBJECTS // width, *_SHARE_BOUNDS))
-        self._index: dict[Any, int] = {}
-        self._spellings: dict[Any, None] = {}
-        self._codes: list[NDArray[np.unsignedinteger]] = []
-        self._stored: list[Block | bytes] = []
-        self._starts = [0]
 
-    def add(self, cells: Sequence[Any]) -> None:
-        self.n_rows += len(cells)
-        if self._stored:
-            self._store(cells)
-            return
+def _in_blocks(items: Any) -> Iterator[Any]:
+    return (items[start : start + BLOCK_ROWS] for start in range(0, len(items), BLOCK_ROWS))
+
+
+def _count(cells: Sequence[Any]) -> int:
+    return text_cells.count(cells, SEPARATOR) + 1 if isinstance(cells, str) else len(cells)
+
+
+class _CellIndex:
+    """Gives each distinct cleaned cell a code, in order of first appearance."""
+
+    def __init__(self) -> None:
+        self._codes: dict[Any, int] = {}
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def add(self, cells: Any) -> tuple[NDArray[np.intp], Block]:
+        """Each cell's code, and cells as they were written, among which are all the new ones."""
+        index = self._codes
+        if isinstance(cells, np.ndarray):
+            where, numbers = pd.factorize(cells, use_na_sentinel=False)
+            return np.array([index.setdefault(x, len(index)) for x in cells_of(numbers)])[where], []
+        cells = cells.split(SEPARATOR) if isinstance(cells, str) else cells
         try:
             distinct = dict.fromkeys(cells)
         except TypeError:  # lists
             distinct = dict.fromkeys(cells := list(map(clean_cell, cells)))
-        index = self._index
         codes = {cell: index.setdefault(clean_cell(cell), len(index)) for cell in distinct}
-        narrowest = np.min_scalar_type(len(index))
-        self._codes.append(np.fromiter(map(codes.__getitem__, cells), narrowest, len(cells)))
-        if len(index) <= _MAX_SPELLINGS:
-            self._spellings |= distinct
-        if len(index) > self._max_objects:
+        return np.fromiter(map(codes.__getitem__, cells), np.intp, len(cells)), list(distinct)
+
+    def cells(self, codes: NDArray[np.intp]) -> Block:
+        return select(list(self._codes), codes)
+
+
+class _JoinedIndex:
+    """The same for joined texts. It makes no object of a cell that needs no cleaning."""
+
+    def __init__(self) -> None:
+        self._written = self._cleaned = text_cells.TextIndex()  # one, until a cell needs cleaning
+        self._code_of_written = np.empty(0, np.intp)
+
+    def __len__(self) -> int:
+        return len(self._cleaned)
+
+    def add(self, cells: Any) -> tuple[NDArray[np.intp], Block]:
+        known, written = len(self._written), self._written.codes(cells)
+        if len(self._written) == known:
+            return self._codes(written), []
+        new = self._written.text(np.arange(known, len(self._written)))
+        cleaned = _cleaned(new)
+        if self._cleaned is self._written and cleaned != new:
+            self._cleaned = text_cells.TextIndex()
+            cleaned = _cleaned(self._written.text(np.arange(len(self._written))))
+        if self._cleaned is not self._written:
+            self._code_of_written = np.append(self._code_of_written, self._cleaned.codes(cleaned))
+        return self._codes(written), new
+
+    def _codes(self, written: NDArray[np.intp]) -> NDArray[np.intp]:
+        return written if self._cleaned is self._written else self._code_of_written[written]
+
+    def cells(self, codes: NDArray[np.intp]) -> Block:
+        return as_block(self._cleaned.text(codes))
+
+
+class CellCollector:
+    """Collects one column's cells, a batch at a time. The table has `width` columns.
+
+    If the first batch is a joined text then all must be, with at most BLOCK_ROWS cells each.
+    """
+
+    def __init__(self, width: int = 1) -> None:
+        self.n_rows = 0
+        self._max_objects = int(np.clip(_MAX_OBJECTS // width, *_SHARE_BOUNDS))
+        self._index: _CellIndex | _JoinedIndex = _CellIndex()
+        self._spellings: dict[Any, None] = {}
+        self._codes: list[NDArray[np.unsignedinteger]] = []
+        self._stored: list[Block] = []
+        self._starts = [0]
+
+    def add(self, cells: Sequence[Any]) -> None:
+        count = _count(cells)
+        if isinstance(cells, str) and not self.n_rows and len(cells) <= _LONG_CELL * count:
+            self._index = _JoinedIndex()
+        self.n_rows += count
+        if self._stored:
+            self._store(cells)
+            return
+        codes, written = self._index.add(cells)
+        self._codes.append(codes.astype(np.min_scalar_type(len(self._index))))
+        if len(self._index) <= _MAX_SPELLINGS:
+            spellings = written.split(SEPARATOR) if isinstance(written, str) else written
+            self._spellings |= dict.fromkeys(spellings)
+        if len(self._index) > self._max_objects:
             self._stop_indexing()
 
-    def _store(self, cells: Sequence[Any]) -> None:
-        for start in range(0, len(cells), BLOCK_ROWS):
-            self._stored.append(_pack(part := cells[start : start + BLOCK_ROWS]))
-            self._starts.append(self._starts[-1] + len(part))
+    def _store(self, cells: Any) -> None:
+        for part in [cells] if isinstance(cells, str) else _in_blocks(cells):
+            self._stored.append(_pack(part))
+            self._starts.append(self._starts[-1] + _count(part))
 
     def _stop_indexing(self) -> None:
         """Switch to packed storage, in which each later row gets a value of its own."""
-        values, codes = list(self._index), np.concatenate(self._codes)
-        self._index, self._codes = {}, [codes]
+        index, codes = self._index, np.concatenate(self._codes)
+        self._index, self._codes, order = _CellIndex(), [codes], np.arange(len(index))
         if codes[:_HEAD].max() >= _HEAD // 2:  # the first rows are varied enough to infer the type
-            values, self._codes = [values[code] for code in codes.tolist()], []
-        self._store(values)
+            self._codes, order = [], codes.astype(np.intp)
+        for part in _in_blocks(order):
+            self._store(index.cells(part))
 
     def padded(self) -> tuple[str, ...]:
         """The padded cells whose text also came with other padding, or with none."""
@@ -267,7 +348,8 @@ class CellCollector:
         """The values, and each row's index into them."""
         codes = np.concatenate([np.empty(0, np.intp), *self._codes])
         if not self._stored:
-            return list(self._index), codes
+            blocks = map(self._index.cells, _in_blocks(np.arange(len(self._index))))
+            return list(itertools.chain.from_iterable(map(cells_of, blocks))), codes
         values = PackedCells(self._stored, self._starts, range(self._starts[-1]))
         if not len(codes):
             return values, identity_codes(self.n_rows)

@@ -152,10 +152,10 @@ def _read_file(
         return RawTable(columns, True, notes, sparse=True)
     delimiter, width, n_lines, records = delimited.find_layout(text, wanted)
     if not limits.fits(n_lines, width):
-        header_detection.check_size(records(), width, wanted, header, keep_empty)
+        header_detection.check_size(records(False), width, wanted, header, keep_empty)
     if delimiter != "," and width > 1:
         notes.append(f"cells are separated by {delimited.DELIMITERS.get(delimiter, delimiter)}")
-    return RawTable(*find(records(), width), notes, delimiter)
+    return RawTable(*find(records(True), width), notes, delimiter)
 
 
 def read_table(
