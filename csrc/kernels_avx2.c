@@ -39,7 +39,6 @@ TYPEDEF_INTS;
 #define WIDENED(from) _mm256_cvtepu16_epi32(LOAD_128(from))
 #define INTS_FROM_SHORTS(x, y) INTS_OR(WIDENED(x), _mm256_slli_epi32(WIDENED(y), 16))
 
-#define FLOAT_TARGET TARGET
 #define FLOAT_WIDTH 8
 typedef __m256 floats;
 #define FLOATS_LOAD _mm256_loadu_ps

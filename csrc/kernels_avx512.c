@@ -38,7 +38,6 @@ TYPEDEF_INTS;
 #define WIDENED(from) _mm512_cvtepu16_epi32(LOAD_256(from))
 #define INTS_FROM_SHORTS(x, y) INTS_OR(WIDENED(x), _mm512_slli_epi32(WIDENED(y), 16))
 
-#define FLOAT_TARGET TARGET
 #define FLOAT_WIDTH 16
 typedef __m512 floats;
 #define FLOATS_LOAD _mm512_loadu_ps

@@ -42,7 +42,6 @@ static inline ints pair_products(int16x8_t a, int16x8_t b) {
     return vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b));
 }
 
-#define FLOAT_TARGET
 #define FLOAT_WIDTH 4
 typedef float32x4_t floats;
 #define FLOATS_LOAD vld1q_f32

@@ -37,7 +37,6 @@ typedef int32_t ints;
 #define INTS_FROM_SHORTS(x, y) (*(y) * 65536 + (uint16_t)*(x))
 #define INTS_PAIR_PRODUCTS(a, b) ((int16_t)(a) * (int16_t)(b) + ((a) >> 16) * ((b) >> 16))
 
-#define FLOAT_TARGET
 #define FLOAT_WIDTH 1
 typedef float floats;
 #define FLOATS_LOAD(from) (*(from))

@@ -1,8 +1,7 @@
 /* Single-precision products with a panel, which is a group of a batch's rows. They give the bounds
  * by which act_batch rules out actions. See kernels.h for the layouts.
  *
- * The including file defines the native type `floats`, FLOAT_WIDTH, FLOAT_TARGET and the
- * FLOATS_* operations.
+ * The including file defines the native type `floats`, FLOAT_WIDTH and the FLOATS_* operations.
  */
 
 /* The rows of a panel that are multiplied together. Each number of a band must serve two vectors or
@@ -14,8 +13,7 @@
     for (int r = 0; r < MLMDP_BAND; r++) \
         for (int k = 0; k < FLOAT_PARTS; k++)
 
-/* A macro, because the sums must stay in registers and INLINE compiles for TARGET, which may
- * differ from FLOAT_TARGET. */
+/* A macro, because it declares the sums, which must stay in registers. */
 #define MULTIPLY_BAND(length)                                                            \
     floats sums[MLMDP_BAND][FLOAT_PARTS];                                                \
     EACH_SUM sums[r][k] = FLOATS_ALL(0.0f);                                              \
@@ -27,7 +25,7 @@
         EACH_SUM sums[r][k] = FLOATS_MULADD(FLOATS_ALL(band[r]), x[k], sums[r][k]);      \
     }
 
-static FLOAT_TARGET void panel_dots(const float *first, const float *panel, size_t n, float *out) {
+static TARGET void panel_dots(const float *first, const float *panel, size_t n, float *out) {
     EACH_GROUP {
         const float *band = first;
         MULTIPLY_BAND(n)
@@ -37,7 +35,7 @@ static FLOAT_TARGET void panel_dots(const float *first, const float *panel, size
 
 /* Each band is totalled apart, so that a term is rounded fewer times. The error bounds in
  * rounded_ridge.pyx count those roundings. */
-static FLOAT_TARGET void panel_norms(const float *first, const float *panel, size_t n, float *out) {
+static TARGET void panel_norms(const float *first, const float *panel, size_t n, float *out) {
     for (int lane = 0; lane < MLMDP_PANEL; lane++) out[lane] = 0.0f;
     EACH_GROUP {
         const float *band = first;
