@@ -1,6 +1,9 @@
 """The `reading` section of `speed.py`: a CSV file into a `LabelledTable`, beside pandas."""
 
+import contextlib
+import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +41,17 @@ def mixed(random: np.random.Generator) -> dict[str, Any]:
     return columns
 
 
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Recent versions of pandas read a large file on several threads."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
 def rows() -> list[tuple]:
     """The rows that `speed.comparison` takes. pandas only parses, while we also encode."""
     measured = []
@@ -49,9 +63,12 @@ def rows() -> list[tuple]:
             frame.to_csv(path, index=False)
             expected = mlmdp.tables.LabelledTable(frame, "label")
             assert mlmdp.tables.LabelledTable(path, "label").columns == expected.columns
-            own, theirs = turns(
-                timed(mlmdp.tables.LabelledTable, path, "label"), timed(pd.read_csv, path)
-            )
-            work = f"A CSV file of {ROWS:,} rows and {frame.shape[1]} columns, of {what}"
+            calls = timed(mlmdp.tables.LabelledTable, path, "label"), timed(pd.read_csv, path)
+            with one_core():
+                own, theirs = turns(*calls)
+            work = f"{ROWS:,} rows and {frame.shape[1]} columns of {what}"
             measured.append((work, "pandas.read_csv", own, theirs, " ms", 0.2))
+            measured.append(
+                ("The same, with all cores", "pandas.read_csv", *turns(*calls), " ms", 0.2)
+            )
     return measured

@@ -15,8 +15,12 @@ from collections.abc import Callable
 from typing import Any
 
 import batches as batch_work
+import kernel_rates
 import numpy as np
+import planning as planning_work
+import reading as reading_work
 import scaling
+import time_to_mark
 import workloads
 from peers import first_release as first
 from report import ROOT, extent, lost, number, table, target, turns
@@ -175,6 +179,14 @@ def first_release() -> str:
     return comparison(rows)
 
 
+def planning() -> str:
+    return comparison(planning_work.recorded_rows() + planning_work.finite_rows())
+
+
+def reading() -> str:
+    return comparison(reading_work.rows())
+
+
 def batches() -> str:
     return comparison(batch_work.rows_at(64, 10) + batch_work.rows_at(256, 26))
 
@@ -231,34 +243,13 @@ def core() -> str:
     )  # fmt: skip
 
 
-def kernels() -> str:
-    program = ROOT / "build" / "kernel_rates"
-    program.parent.mkdir(exist_ok=True)
-    sources = [*(ROOT / "csrc").glob("*.c"), ROOT / "bench" / "kernel_rates.c"]
-    flags = ["-O3", "-ffp-contract=off", "-fno-math-errno", f"-I{ROOT}/csrc"]
-    subprocess.run(["cc", *flags, *sources, "-lm", "-o", program], check=True)
-    rates, rows = json.loads(subprocess.check_output([program])), []
-    for name, own in rates.items():
-        speedups = [rates["scalar"][kind] / own[kind] for kind in ("norm", "rank_one")]
-        # At d = 64 the stored triangle has 2,304 entries, each multiplied and added once.
-        share = 2 * 2304 / own["norm"] / own["peak"]
-        rows.append([
-            name, f"{own['norm']:.0f} ns ({speedups[0]:.1f}×)",
-            f"{own['rank_one']:.0f} ns ({speedups[1]:.1f}×)", f"{own['peak']:.1f} GFLOP/s",
-            f"{share:.0%}",
-        ])  # fmt: skip
-    # The targets are for the fastest kernel, which comes last. Those of 3× suppose AVX-512.
-    rows[-1][1] += target(speedups[0] >= 3, "3×")
-    rows[-1][2] += target(speedups[1] >= 3, "3×")
-    rows[-1][4] += target(share >= 0.6, "60%")
-    header = ["Kernel", "One norm", "One rank-one update", "Peak rate", "Norm's share of the peak"]
-    return table(header, rows)
-
-
 if __name__ == "__main__":
     if sys.argv[1:] == ["first_release"]:
         print(first_release())
     else:
-        sections = [bandits, episodes, batches, core, kernels, scaling.growth]
+        sections = [
+            bandits, episodes, planning, time_to_mark.compiled_peers, batches, reading, core,
+            kernel_rates.kernels, scaling.growth,
+        ]  # fmt: skip
         report.run_sections(PAGE, sections, sys.argv[1:])
         headlines()

@@ -10,9 +10,9 @@ from workloads import EVALUATION_EPISODES, EVALUATION_STEPS
 
 import mlmdp
 
-SEEDS = range(30_000, 30_009)  # the defaults were chosen on lower seeds
+SEEDS = range(30_000, 30_021)  # the defaults were chosen on lower seeds
 MARKS = {"CartPole-v1": 475, "Acrobot-v1": -100, "MountainCar-v0": -120}
-METHODS = "PPO", "DQN", "PQN"
+METHODS = {"PPO": SEEDS, "DQN": SEEDS[:5], "PQN": SEEDS[:5]}  # the last two take much longer
 REJAX = [["rejax==0.1.3", "gymnax<1", "jax==0.10.2"]]
 MOST_STEPS = 100_000
 
@@ -45,13 +45,13 @@ def compiled_peers() -> str:
     rows, compiling = [], []
     for task, mark in MARKS.items():
         ours, theirs = [], []
-        for method in METHODS:
+        for method, seeds in METHODS.items():
             ours.append([seconds_to_mark(task, seed) for seed in SEEDS])
-            found = report.peer("compiled_jax", REJAX, method, task, mark, *SEEDS)
+            found = report.peer("compiled_jax", REJAX, method, task, mark, *seeds)
             theirs.append(np.array([one or np.inf for one in found["seconds"]]))
             compiling.append(found["compiling"])
         own = np.median(ours, axis=0)
-        ratio = np.median(theirs, axis=1).min() / np.median(own)
+        ratio = min(map(np.median, theirs)) / np.median(own)
         speedup = f"{number(ratio)}×{lost(ratio < 1)}" if np.isfinite(ratio) else "no peer"
         speedup += target(ratio >= 2, "2×")
         rows.append([task, number(mark), shown(own), *map(shown, theirs), speedup])

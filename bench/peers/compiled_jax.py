@@ -72,10 +72,10 @@ def measure(method: str, task: str, mark: float, seeds: list[int]) -> dict[str, 
         act = agent.make_act(layout.unflatten(leaves))
         return evaluate(act, key, agent.env, agent.env_params, EVALUATION_EPISODES)[1].mean()
 
-    # Twice, since the state's types change with the first iteration.
     began = time.process_time()
     jax.block_until_ready(train(start(jax.random.PRNGKey(0))))
     compiling = time.process_time() - began
+    # The state's types may change with the first iteration, and that too must be compiled now.
     jax.block_until_ready(train(train(start(jax.random.PRNGKey(0)))))
 
     def seconds(seed: int) -> float | None:

@@ -26,6 +26,8 @@ from mlmdp_fast.fitted_q.replay_buffer import point_bytes
 
 cdef double DISCOUNT = 0.99
 cdef Py_ssize_t SWEEPS = 20, COLD_SWEEPS = 60
+# By the time that the buffer has LATE_FROM points, many refits have carried the rewards back.
+cdef Py_ssize_t LATE_SWEEPS = 10, LATE_FROM = 12288
 cdef Py_ssize_t PIECE = 32 * WORK_CHUNK  # products of matrices run at many times the usual rate
 
 # Sample weights rise from 1 - recency for the oldest point to 1 + recency for the newest.
@@ -215,7 +217,9 @@ cdef class FittedQLearner(BufferPasses):
 
     cdef Py_ssize_t count_sweeps(self) noexcept nogil:
         cdef bint much_is_new = 3 * (self.stored - self.stored_at_plan) > self.buffer.n
-        return COLD_SWEEPS if self.cold_start or much_is_new else SWEEPS
+        if self.cold_start or much_is_new:
+            return COLD_SWEEPS
+        return SWEEPS if self.buffer.n < LATE_FROM else LATE_SWEEPS
 
     cdef void replan(self) noexcept nogil:
         self.stage, self.busy = WEIGHTING, True

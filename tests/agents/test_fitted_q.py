@@ -76,7 +76,7 @@ def log(random, n, horizon=2):
 def test_a_long_log_follows_the_reference(random):
     agent = small(2, levels=5)
     reference = mlmdp.reference.LadderUCB(agent.features, 2, stationary=True, seed=3, levels=5)
-    for n, signal in ((5000, 0), (3260, 0), (1300, 1)):
+    for n, signal in ((5000, 0), (3260, 0), (1300, 1), (3000, 1)):
         x, action, noise, *rest = log(random, n)
         reward = noise + random.random(n) + signal * x[:, 0] ** 2 * action
         for one in (agent, reference):

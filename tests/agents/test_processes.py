@@ -137,3 +137,16 @@ def test_a_fork_goes_ahead_without_an_agent_in_a_very_long_call(monkeypatch):
 def test_the_agents_refuse_to_run_without_the_gil():
     command = [sys.executable, "-X", "gil=0", "-c", "import mlmdp; mlmdp.Bandit()"]
     assert b"need the GIL" in subprocess.run(command, capture_output=True).stderr
+
+
+@forks
+def test_a_child_refits_on_threads_after_its_parent_has():
+    env = mlmdp.envs.make("CartPole-v1", 50)
+    agent = mlmdp.make_agent("ladder", env, 0, threads=3)
+    mlmdp.run(agent, env, 10, 0)
+
+    def go_on():
+        mlmdp.run(agent, env, 10, 1)
+        return agent.weights()[0].tolist()
+
+    assert in_child(go_on) == go_on()

@@ -188,17 +188,108 @@ static void exercise_panels(const mlmdp_kernels *k, size_t n) {
     }
 }
 
+/* Rows of shorts up to `largest`, which at its highest overflows every batch of a Gram matrix. */
+static size_t exercise_shorts(const mlmdp_kernels *k, size_t stride, double largest,
+                              double *record) {
+    enum { POINTS = 400, SUMS = 10 };
+    static int16_t rows[(POINTS + 1) * MOST];
+    static int32_t labels[POINTS], scratch[(MOST + 8) * (MLMDP_PAIRS + 2)];
+    static double matrix[MOST * MOST], weights[SUMS * MOST], sums[SUMS * MOST];
+    double x[MOST], scales[MLMDP_BLOCK], factors[MLMDP_BLOCK], out[MLMDP_BLOCK * SUMS];
+    const size_t n = MLMDP_BLOCK - stride / 8 % 4;
+    result = record;
+    seed = stride;
+    for (size_t i = 0; i < POINTS; i++) {
+        for (size_t j = 0; j < stride; j++) x[j] = j == 5 ? (double)i - 200.5 : largest * draw();
+        k->to_shorts(x, stride, ROW(i));
+        for (size_t j = 0; j < stride; j++)
+            if (ROW(i)[j] != fmax(fmin(rint(x[j]), 32767), -32767))
+                expect("to_shorts", ROW(i)[j], x[j]);
+        labels[i] = draw() < 0.3 ? 1 : (int32_t)((draw() + 1) / 2 * (SUMS + 1)) - 1;
+    }
+    for (size_t i = 0; i < n; i++) scales[i] = draw() / largest, factors[i] = draw();
+    for (size_t j = 0; j < SUMS * stride; j++) weights[j] = mlmdp_shorten(draw()), sums[j] = 1;
+    for (size_t count = 1; count <= SUMS; count++) {
+        k->short_dots(rows, scales, n, stride, weights, count, out);
+        for (size_t i = 0; i < n * count; i++) {
+            for (size_t j = 0; j < stride; j++) x[j] = scales[i / count] * ROW(i / count)[j];
+            expect("short_dots", out[i], plain_dot(x, weights + i % count * stride, stride));
+        }
+    }
+    k->short_sums(rows, scales, n, stride, factors, labels, sums);
+    k->short_sums(rows, scales, n, stride, factors, NULL, sums);
+    for (int32_t to = 0; to < SUMS; to++)
+        for (size_t j = 0; j < stride; j++) {
+            double total = 1;
+            for (size_t i = 0; i < n; i++)
+                total += ((labels[i] == to) + (to == 0)) * mlmdp_shorten(scales[i] * factors[i]) *
+                         ROW(i)[j];
+            expect("short_sums", sums[(size_t)to * stride + j], total);
+        }
+    memset(matrix, 0, sizeof matrix);
+    k->short_gram(rows, NULL, 0, POINTS - 1, stride, 0, 1, scratch, matrix);
+    for (size_t stripe = 0; stripe < 3; stripe++)
+        k->short_gram(rows, labels, 1, POINTS, stride, stripe, 3, scratch, matrix);
+    for (size_t i = 0; i < stride; i++)
+        for (size_t j = 0; j < (i / 8 + 1) * 8; j++) {
+            double total = 0;
+            for (size_t t = 0; t < POINTS; t++)
+                total += (double)((t < POINTS - 1) + (labels[t] == 1)) * ROW(t)[i] * ROW(t)[j];
+            expect("short_gram", matrix[mlmdp_entry(i, j)] - total, 0);
+        }
+    return (size_t)(result - record);
+}
+
+/* The paths that only long rows take, and the inverse hyperbolic sine. */
+static size_t exercise_long_rows(const mlmdp_kernels *k, double *record) {
+    enum { LONG = 208, VALUES = 601 };
+    static double rows[ROWS * LONG], matrix[LONG * LONG], x[VALUES], out[VALUES];
+    const size_t stride = LONG;
+    result = record;
+    seed = 1;
+    for (size_t i = 0; i < ROWS * LONG; i++) rows[i] = draw();
+    for (size_t i = 0; i < LONG * LONG; i++) matrix[i] = draw();
+    for (size_t j = LONG - 8; j < LONG; j++) ROW(2)[j] = j == LONG - 8;
+    k->norms(matrix, rows, ROWS, LONG, out, 2);
+    for (size_t i = 0; i < ROWS; i++) {
+        k->norms(matrix, ROW(i), 1, LONG, x, 1);
+        expect("norms of several rows", out[2 * i] != x[0], 0);
+    }
+    k->relu_fourier(ROW(5), rows, 2, LONG, LONG / 2, 1.0, out);
+    for (size_t j = 0; j < LONG; j++) {
+        double t = ROW(5)[0] * ROW(0)[j] + ROW(5)[1] * ROW(1)[j], turn = t - rint(t);
+        expect("many features", out[j], j < LONG / 2 ? fmax(t, 0) : 16 * turn * (0.5 - fabs(turn)));
+    }
+    for (int i = 0; i < VALUES; i++) out[i] = x[i] = draw() * pow(10, i % 2 ? i % 3 : i - 300);
+    out[0] = x[0] = -INFINITY;
+    k->asinh(out, VALUES);
+    for (int i = 0; i < VALUES; i++) {
+        double wanted = asinh(fmax(fmin(x[i], 1e150), -1e150));
+        expect("asinh", out[i], wanted);
+        expect("asinh to the last places", fabs(out[i] - wanted) > 1e-15 * (1 + fabs(wanted)), 0);
+    }
+    return (size_t)(result - record);
+}
+
+static void compare(const mlmdp_kernels *k, size_t n, const char *what, size_t size) {
+    if (!memcmp(results[0], results[1], n * sizeof(double))) return;
+    printf("%s differs from scalar in %s, at size %zu\n", k->name, what, size);
+    failures++;
+}
+
 int main(void) {
     const mlmdp_kernels *k;
     for (size_t index = 0; (k = mlmdp_available(index)); index++) {
         for (size_t p = 1; p <= MOST; p++) {
-            size_t n = exercise(mlmdp_available(0), p, results[0]);
-            exercise(k, p, results[1]);
-            if (memcmp(results[0], results[1], n * sizeof(double))) {
-                printf("%s differs from scalar at p = %zu\n", k->name, p);
-                failures++;
+            exercise(mlmdp_available(0), p, results[0]);
+            compare(k, exercise(k, p, results[1]), "doubles", p);
+            for (double largest = 900; p % 8 == 0 && largest < 1e6; largest *= 6) {
+                exercise_shorts(mlmdp_available(0), p, largest, results[0]);
+                compare(k, exercise_shorts(k, p, largest, results[1]), "shorts", p);
             }
         }
+        exercise_long_rows(mlmdp_available(0), results[0]);
+        compare(k, exercise_long_rows(k, results[1]), "long rows", 0);
         for (size_t n = MLMDP_BAND; n <= MOST; n += MLMDP_BAND) exercise_panels(k, n);
         printf("%s checked\n", k->name);
     }

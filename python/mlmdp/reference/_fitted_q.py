@@ -272,7 +272,7 @@ class FittedQIteration(Reference):
             self._value_range = 0, 50 * novelty.max()
         self._offset = initial if cold_start else self._offset
         much_is_new = self.stored - self._stored_at_plan > len(rows) / 3
-        for _ in range(60 if cold_start or much_is_new else 20):
+        for _ in range(60 if cold_start or much_is_new else 20 if len(rows) < 12_288 else 10):
             targets, errors = self._sweep(rows, rewards)
             mean = np.average(targets, weights=sample_weights)
             common = shared @ (rows.T @ (sample_weights * (targets - mean)))

@@ -44,7 +44,7 @@ def with_a_long_plan(name, random):
         import gymnasium
 
         agent = mlmdp.make_agent("ladder", gymnasium.make("CartPole-v1"), seed=0, horizon=3)
-        x = random.normal(size=(901, 4))
+        x = random.normal(size=(8001, 4))
     elif name == "one-hot":
         agent = mlmdp.LadderUCB(OneHot(200, 1), 3000, stationary=True, seed=0)
         x = random.integers(200, size=30_001)
