@@ -44,7 +44,8 @@ def refit(rates: Any) -> str:
         rows.append([
             name, f"{number(own['sweep'])} ns", f"{2 * STRIDE / own['sweep'] / bandwidth:.0%}",
             f"{2 * (ACTIONS + 1) * STRIDE / own['sweep'] / own['peak']:.0%}",
-            f"{number(own['gram'])} ns", f"{gram_rate / peak:.0%} of {peak:.0f} GOP/s" if peak else "",
+            f"{number(own['gram'])} ns",
+            f"{gram_rate / peak:.0%} of {peak:.0f} GOP/s" if peak else "",
         ])  # fmt: skip
     header = [
         "Kernel", "Sweep, per point", f"Share of the memory's {bandwidth:.0f} GB/s",

@@ -57,7 +57,8 @@ static TARGET void asinh_each(double *x, size_t n) {
         /* log y = 2 (s + s^3 / 3 + s^5 / 5 + ...), where |s| < 0.172 */
         const double s = (y - 1) / (y + 1), s2 = s * s, s4 = s2 * s2;
         const double even = 2 + s4 * (2. / 5 + s4 * (2. / 9 + s4 * (2. / 13 + s4 * (2. / 17))));
-        const double odd = 2. / 3 + s4 * (2. / 7 + s4 * (2. / 11 + s4 * (2. / 15 + s4 * (2. / 19))));
+        const double odd =
+            2. / 3 + s4 * (2. / 7 + s4 * (2. / 11 + s4 * (2. / 15 + s4 * (2. / 19))));
         x[i] = copysign(
             (exponent - 4503599627370496.0) * 0.6931471805599453 + s * (even + s2 * odd), x[i]);
     }

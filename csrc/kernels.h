@@ -114,8 +114,8 @@ typedef struct {
                        const double *factors, const int32_t *sum_of, double *sums);
     /* matrix += the sum of rows[i] rows[i]' over the rows with this label, or without labels over
      * all. Only every n_stripes-th row of tiles is done, from number `stripe` on. The sums are
-     * exact up to 2^53. `scratch` has `mlmdp_gram_scratch` numbers, and eight more shorts must follow
-     * the last row. */
+     * exact up to 2^53. `scratch` has `mlmdp_gram_scratch` numbers, and eight more shorts must
+     * follow the last row. */
     void (*short_gram)(const int16_t *rows, const int32_t *labels, int32_t label, size_t n,
                        size_t stride, size_t stripe, size_t n_stripes, int32_t *scratch,
                        double *matrix);

@@ -111,7 +111,7 @@ static TARGET void short_sums(const int16_t *rows, const double *scales, size_t 
 /* Two rows are interleaved into one of pairs, each 32 bits wide. A batch of such rows is stored 16
  * columns at a time, so that the products read it in sequence. */
 #define PAIRS_AT(j) (pairs + (j) / 16 * (16 * MLMDP_PAIRS) + (j) % 16)
-/* Products are taken for 8 rows by GRAM_COLUMNS columns, or twice as many: two vectors at a time. */
+/* Products are taken for 8 rows, by GRAM_COLUMNS columns or twice as many. */
 #define GRAM_COLUMNS (INT_WIDTH > 8 ? INT_WIDTH : 8)
 
 /* Add the products of n rows of pairs to the tiles that begin at row i and at column j. */
@@ -128,7 +128,8 @@ INLINE void add_tiles(const int32_t *pairs, size_t n, size_t i, size_t j, const 
             EACH_PRODUCT sums[r][v] = INTS_ALL(0);
             for (size_t t = 0; t < 16 * n; t += 16)
                 EACH_PRODUCT sums[r][v] = INTS_ADD(
-                    sums[r][v], INTS_PAIR_PRODUCTS(INTS_ALL(down[t + r]), INTS_LOAD(across[v] + t)));
+                    sums[r][v],
+                    INTS_PAIR_PRODUCTS(INTS_ALL(down[t + r]), INTS_LOAD(across[v] + t)));
             EACH_PRODUCT INTS_STORE(&totals[top + r][c + v * INT_WIDTH], sums[r][v]);
         }
     double *tile = matrix + mlmdp_entry(i, j);
@@ -183,7 +184,8 @@ static TARGET void short_gram(const int16_t *rows, const int32_t *labels, int32_
             /* The next batch comes from memory while this one is multiplied. */
             for (size_t fetched = 0; fetched < 4 * n_stripes && ahead < n; ahead++)
                 if (!labels || labels[ahead] == label) {
-                    for (size_t j = 0; j < stride; j += 32) MLMDP_PREFETCH(rows + ahead * stride + j);
+                    for (size_t j = 0; j < stride; j += 32)
+                        MLMDP_PREFETCH(rows + ahead * stride + j);
                     fetched++;
                 }
             size_t j = 0;

@@ -2,8 +2,8 @@
  *
  * Its owner dismisses it before returning to Python, so a fork or a signal handler never meets one
  * of its threads. Between jobs they spin, yielding their core to any thread that wants it, since to
- * wake one takes as long as a small job. They take the tasks in no fixed order, so a result must not
- * depend on which worker had which task.
+ * wake one takes as long as a small job. They take the tasks in no fixed order, so a result must
+ * not depend on which worker had which task.
  */
 #ifndef MLMDP_THREADS_H
 #define MLMDP_THREADS_H
@@ -85,7 +85,8 @@ static inline void mlmdp_join(mlmdp_thread thread) { pthread_join(thread, NULL);
  *
  * The team grows with the `effort`, which is the multiplications of all tasks. Starting a thread
  * takes about as long as a million of them, and one is started after another, so the best number
- * grows as the square root of the effort. If the system refuses a thread, the others do its share. */
+ * grows as the square root of the effort. If the system refuses a thread, the others do its
+ * share. */
 static inline void mlmdp_run_tasks(mlmdp_team *team, mlmdp_task task, void *context,
                                    ptrdiff_t n_tasks, ptrdiff_t most_threads, double effort) {
     team->task = task, team->context = context, team->n_tasks = (long)n_tasks;

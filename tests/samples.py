@@ -63,6 +63,10 @@ def box_ladder():
     return agent
 
 
+def pole_estimates(agent):
+    return [agent.explain(x).estimates.tolist() for x in np.eye(4) / 10]
+
+
 def adaptive_ladder():
     features = Adaptive([-1] * 4, [1] * 4, 2, 8)
     agent = mlmdp.make_agent("ladder", pole(), 0, features=features, levels=3)
@@ -291,6 +295,8 @@ def write(folder):
     agent = adaptive_ladder()
     agent.save(folder / "adaptive.ladder")
     expected["adaptive.ladder"] = {"stored": agent.stored, "frozen_return": frozen_return(agent)}
+    agent.frozen().save(folder / "frozen.ladder")
+    expected["frozen.ladder"] = pole_estimates(agent.frozen())
     cells_ladder().save(folder / "cells.ladder")
     agent = bandit_ladder()
     agent.save(folder / "bandit.ladder")

@@ -10,9 +10,6 @@ import sys
 import time
 from typing import Any
 
-# JAX sizes its pools of threads by the cores that the process may use.
-os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-
 import jax
 import rejax
 from rejax.evaluate import evaluate
@@ -93,5 +90,7 @@ def measure(method: str, task: str, mark: float, seeds: list[int]) -> dict[str, 
 
 
 if __name__ == "__main__":
+    # JAX sizes its pools of threads, on first use, by the cores that the process may use.
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     method, task, mark, *seeds = sys.argv[1:]
     print(json.dumps(measure(method, task, float(mark), list(map(int, seeds)))))

@@ -160,7 +160,7 @@ cdef class BufferPasses(ValueIteration):
         self.run_pass(CARRY_OVER, self.blocks, &self.regression.sums[0, 0])
 
     cdef void predict(self, const double *weights, Py_ssize_t n_weights) noexcept nogil:
-        """Make each point's `value` its estimate by one row of weights, or by that of its action."""
+        """Make each point's `value` its estimate by the one row of weights, or its action's."""
         self.rows.set_weights(weights, n_weights)
         self.run_pass(PREDICT, 0, NULL)
 

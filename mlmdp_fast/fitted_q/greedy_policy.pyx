@@ -55,6 +55,9 @@ cdef class GreedyPolicy(Learner):
                                  Py_ssize_t step) noexcept nogil:
         return ActionEstimate(here.scores[slot], 0.0, 2)
 
+    def freeze(self):
+        """It is frozen already."""
+
     def current_alpha(self):
         return 0.0
 

@@ -134,16 +134,18 @@ def test_units_do_not_matter(other):
 def test_it_finds_a_distant_goal_with_no_reward_on_the_way():
     env = gym.wrappers.TimeLimit(Walk(lambda x: x > 3, 3), 25)
     assert mlmdp.run(mlmdp.make_agent("uniform", env, 0), env, 40, 0).mean_return == 0
-    assert mlmdp.run(small(25), env, 60, 0).final_return == 1
+    returns = [mlmdp.run(small(25, seed=seed), env, 60, 0).final_return for seed in range(15)]
+    assert np.median(returns) > 0.9
 
 
 def test_forgetting_follows_a_goal_that_moves():
-    def after_the_move(**settings):
-        agent = small(**settings)
+    def after_the_move(seed, **settings):
+        agent = small(seed=seed, **settings)
         mlmdp.run(agent, Walk(), 300, seed=0)
         return mlmdp.run(agent, Walk(lambda x: -abs(x + 0.5)), 80, seed=1).final_return
 
-    assert after_the_move(half_life=10) > -2 > -4 > after_the_move()
+    assert np.median([after_the_move(seed, half_life=10) for seed in range(5)]) > -2
+    assert np.median([after_the_move(seed) for seed in range(5)]) < -4
 
 
 def test_memory_is_bounded_and_the_bound_is_close(random):

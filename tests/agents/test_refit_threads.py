@@ -1,7 +1,6 @@
-"""A refit gives the same bits on any number of threads and on every kernel, and leaves no thread."""
+"""A refit gives the same bits on any number of threads and every kernel, and leaves no thread."""
 
 import copy
-import os
 import pickle
 
 import joblib
@@ -66,7 +65,6 @@ def test_threads_do_the_work_and_none_outlasts_it():
             break
     else:
         pytest.fail("no other thread did any work")
-    os.sched_yield()
     assert len({t.id for t in process.threads()} - before) <= 3  # the last three may be exiting
 
 

@@ -244,6 +244,16 @@ def test_the_agents_for_a_box_of_format_two():
     assert cells.actions[cells.frozen().act([2.2], 1)].tolist() == [0, -1]
 
 
+@pytest.mark.parametrize("name", ["frozen.ladder", "frozen-with-samples.ladder"])
+def test_frozen_fitted_q_iteration_gives_the_same_estimates(name):
+    """Before release 0.5.0 it kept its replay buffer, and such a file opens with it."""
+    agent, saved = mlmdp.load(V2 / name), archive.read(V2 / name)[1]
+    np.testing.assert_allclose(samples.pole_estimates(agent), EXPECTED[V2][name], 1e-9)
+    assert agent._export()[1].keys() == saved.keys()
+    assert samples.frozen_return(agent) > 35
+    assert "trail.points" not in agent.frozen()._export()[1]
+
+
 @pytest.mark.parametrize("name", ["drinks.bandit", "bandit.pickle"])
 def test_a_bandit_gives_the_same_probabilities_and_learns_on(name):
     bandit = unpickled(name, V2) if name.endswith("pickle") else mlmdp.load(V2 / name)

@@ -174,7 +174,7 @@ class FittedQIteration(Reference):
         self._acted = self._chosen.any(axis=1)
         recency = 0.9 * min(n / 2**15, 1) ** 2 * (2 * np.arange(n) / n - 1)
         decays = [self._decay(point) for point in points]
-        self._sample_weights = self._acted * (1 + recency) * decays
+        self._sample_weights: Array = self._acted * (1 + recency) * decays
 
     def _bound_values(self) -> bool:
         """Set the range of the values, and return whether to seek novelty."""

@@ -166,8 +166,8 @@ class Critic:
     ) -> Array:
         """Return the sample weights, which are lower where the errors are predicted to be large."""
         points = self._data.points
-        weights = self._acted / divisors(features.rounded(points) @ self._error_model)
-        weights = rounded_weights(weights * self._acted.sum() / weights.sum())
+        factors = self._acted / divisors(features.rounded(points) @ self._error_model)
+        weights = rounded_weights(factors * self._acted.sum() / factors.sum())
         by_action, errors = self._taken * weights[:, None], self._sweep(estimates)[1]
         features.replace_weakest(random, points, by_action, errors, self._utility)
         return np.asarray(weights)
