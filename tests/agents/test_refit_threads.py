@@ -109,3 +109,27 @@ def test_the_default_agent_takes_threads_on_any_task(task):
     for bad, error in ((0, ValueError), (1.5, TypeError), ("2", TypeError), (True, TypeError)):
         with pytest.raises(error, match="threads"):
             mlmdp.make_agent("ladder", env, threads=bad)
+
+
+@pytest.mark.parametrize(
+    ("jobs", "seeds", "expected"), [(1, 2, 6), (3, 3, 2), (7, 2, 3), (7, 7, 1)]
+)
+def test_the_runs_of_compare_divide_the_cores(jobs, seeds, expected, monkeypatch):
+    def make(env, seed):
+        made.append(mlmdp.make_agent("ladder", env, seed))
+        return made[-1]
+
+    made = []
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 6)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with joblib.parallel_config(backend="threading"):
+        mlmdp.compare("CartPole-v1", [make], seeds, 1, jobs=jobs)
+    assert [agent._engine.most_threads for agent in made if agent.stored] == [expected] * seeds
+
+
+def test_a_start_from_a_log_fits_it_on_the_agents_threads(random, monkeypatch):
+    asked, points = [], random.normal(size=(2, 9, 4))
+    monkeypatch.setattr(threads, "resolve", lambda n: asked.append(n) or 1)
+    log = [episode(x, np.arange(8) % 2, np.ones(8)) for x in points]
+    mlmdp.make_agent("ladder", mlmdp.envs.make("CartPole-v1"), log=log, threads=5)
+    assert asked == [5, 5]

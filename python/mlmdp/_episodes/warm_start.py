@@ -35,4 +35,4 @@ def start_from_log(agent: Agent, log: EpisodeLog, seed: int | None) -> None:
     except ValueError as error:
         raise ValueError(f"the log does not fit the environment: {error}") from None
     agent._extras["log"] = leakage.signature(log)["digest"]
-    agent._guide = Guide(fitting.fit(log, seed), log.returns, seed)
+    agent._guide = Guide(fitting.fit(log, seed, agent._threads), log.returns, seed)

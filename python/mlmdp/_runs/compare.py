@@ -20,7 +20,7 @@ from mlmdp._runs.parameter_grid import Entry, describe, entries, points
 from mlmdp._runs.run import player_for
 from mlmdp._runs.run_identity import settings_identity, with_own_code
 from mlmdp._runs.training import Training, count_episodes
-from mlmdp._support import checks, files
+from mlmdp._support import checks, files, threads
 from mlmdp._support.csv_output import write_csv
 from mlmdp._support.digest import fingerprint
 from mlmdp._support.version import VERSION
@@ -39,8 +39,8 @@ class _Setting(NamedTuple):
     masks: bool
 
 
-def _play(key: str, setting: _Setting, entry: Entry, seed: int) -> tuple[str, RunRecord]:
-    with setting.source.open() as env:
+def _play(key: str, setting: _Setting, entry: Entry, seed: int, jobs: int) -> tuple[str, RunRecord]:
+    with threads.shared_among(jobs), setting.source.open() as env:
         agent = player_for(entry.make(env, seed), env, setting.horizon)
         if entry.factory:  # many agents explore by sampling it
             env.action_space.seed(int(checks.stream(seed, "agent").generate_state(1)[0]))
@@ -184,8 +184,9 @@ def compare(
     folder = None if out is None else _prepare(out)
     paths = {key: folder / "runs" / f"{key}.json" for key in kept} if folder else {}
     done = {key: record for key, path in paths.items() if (record := _finished(path))}
+    at_once = min(joblib.effective_n_jobs(jobs), len(planned) - len(done))
     calls = [
-        joblib.delayed(_play)(key, setting, run.entry, run.seed)
+        joblib.delayed(_play)(key, setting, run.entry, run.seed, at_once)
         for key, (run, setting) in planned.items()
         if key not in done
     ]

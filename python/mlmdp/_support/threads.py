@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from mlmdp._support import checks
+
+_JOBS = ContextVar("jobs", default=1)
 
 
 def checked(threads: Any) -> int | None:
     return None if threads is None else checks.whole("threads", threads)
 
 
-def resolve(threads: int | None) -> int:
-    """The user's number, or else the cores that the process may use, within `OMP_NUM_THREADS`.
+@contextlib.contextmanager
+def shared_among(jobs: int) -> Iterator[None]:
+    """Within this, the default is one job's share of the cores."""
+    token = _JOBS.set(jobs)
+    try:
+        yield
+    finally:
+        _JOBS.reset(token)
 
-    joblib sets that variable in its workers, so the runs of `compare` share the cores.
-    """
+
+def resolve(threads: int | None) -> int:
+    """The user's number, or else the cores that the process may use, within `OMP_NUM_THREADS`."""
     if threads is not None:
         return threads
     # OpenMP allows a list, for nested regions, and ignores a value that it cannot read.
@@ -26,5 +38,5 @@ def resolve(threads: int | None) -> int:
         return 1
     import joblib  # which knows the affinity and a container's quota, and is slow to import
 
-    cores: int = joblib.cpu_count()
+    cores: int = max(joblib.cpu_count() // _JOBS.get(), 1)
     return min(cores, most or cores)
