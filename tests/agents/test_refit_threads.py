@@ -1,6 +1,7 @@
 """A refit gives the same bits on any number of threads and every kernel, and leaves no thread."""
 
 import copy
+import os
 import pickle
 
 import joblib
@@ -111,6 +112,7 @@ def test_the_default_agent_takes_threads_on_any_task(task):
             mlmdp.make_agent("ladder", env, threads=bad)
 
 
+@pytest.mark.skipif(os.environ.get("JOBLIB_MULTIPROCESSING") == "0", reason="jobs run in turn")
 @pytest.mark.parametrize(
     ("jobs", "seeds", "expected"), [(1, 2, 6), (3, 3, 2), (7, 2, 3), (7, 7, 1)]
 )
