@@ -6,6 +6,8 @@
 
 #include <stdint.h>
 
+#include "platform.h"
+
 #define KERNEL_NAME "scalar"
 #define KERNEL_TABLE mlmdp_scalar
 #define TARGET
@@ -27,6 +29,20 @@ typedef double lanes;
 #define LANES_FROM_INTS(from) ((double)*(from))
 #define LANES_TO_SHORTS(to, x) (*(to) = (int16_t)lrint(x))
 
+#ifdef MLMDP_X86
+/* GCC does not find the baseline's instruction for pairs of shorts, which is far faster. */
+#include <emmintrin.h>
+#define INT_WIDTH 4
+typedef __m128i ints;
+#define INTS_LOAD(from) _mm_loadu_si128((const ints *)(from))
+#define INTS_STORE(to, x) _mm_storeu_si128((ints *)(to), x)
+#define INTS_ALL _mm_set1_epi32
+#define INTS_ADD _mm_add_epi32
+#define INTS_OR _mm_or_si128
+#define INTS_FROM_SHORTS(x, y) \
+    _mm_unpacklo_epi16(_mm_loadl_epi64((const ints *)(x)), _mm_loadl_epi64((const ints *)(y)))
+#define INTS_PAIR_PRODUCTS _mm_madd_epi16
+#else
 #define INT_WIDTH 1
 typedef int32_t ints;
 #define INTS_LOAD LANES_LOAD
@@ -36,6 +52,7 @@ typedef int32_t ints;
 #define INTS_OR(a, b) ((a) | (b))
 #define INTS_FROM_SHORTS(x, y) (*(y) * 65536 + (uint16_t)*(x))
 #define INTS_PAIR_PRODUCTS(a, b) ((int16_t)(a) * (int16_t)(b) + ((a) >> 16) * ((b) >> 16))
+#endif
 
 #define FLOAT_WIDTH 1
 typedef float floats;
