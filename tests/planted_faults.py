@@ -62,14 +62,18 @@ def plant(home, faults):
                 if text.count(before + right + after) != 1:
                     raise SystemExit(f"{file} must hold this just once: {before}{right}{after}")
                 places.append((text.index(before + right + after) + len(before), right, wrong, n))
-        compiled = file.endswith(".pyx")
+        # A module sees the switches of the .pxd files that it imports, so each has its own name.
+        compiled, name = not file.endswith(".py"), "planted_" + re.sub(r"\W", "_", file)
         for start, right, wrong, n in sorted(places, reverse=True):
-            chosen = f"planted({n})" if compiled else f"__import__('os').environ['FAULT'] == '{n}'"
+            chosen = f"{name}({n})" if compiled else f"__import__('os').environ['FAULT'] == '{n}'"
             text = (
                 f"{text[:start]}(({wrong}) if {chosen} else ({right})){text[start + len(right) :]}"
             )
-        if compiled:
-            text = text.replace('"""\n\n', '"""\n' + SWITCH + "\n", 1)
+        switch = SWITCH.replace("planted", name)
+        if file.endswith(".pxd"):
+            text = switch + text
+        elif compiled:
+            text = text.replace('"""\n\n', '"""\n' + switch + "\n", 1)
         (home / file).write_text(text, "utf-8")
 
 
