@@ -97,7 +97,7 @@ def cost_to_reach(episodes: Any, threshold: float) -> Any:
 
 
 def dqn(name: str) -> dict[str, Any]:
-    """DQN's run. It takes about ten minutes and does not depend on our build, so it is cached."""
+    """DQN's run. It takes several minutes and does not depend on our build, so it is cached."""
     cache = report.ROOT / "build" / "peers" / "dqn" / f"{name}.json"
     if not cache.exists():
         cache.write_text(json.dumps(report.peer("dqn", DQN, name, 10_000)))

@@ -10,7 +10,7 @@
 #include <immintrin.h>
 #endif
 
-enum { D = 64, ROWS = 10, CHAINS = 7, STEPS = 2000, CALLS = 20, ROUNDS = 3000 };
+enum { D = 64, ROWS = 10, CHAINS = 12, STEPS = 2000, CALLS = 20, ROUNDS = 3000 };
 /* The full replay buffer of fitted Q-iteration on LunarLander. */
 enum { POINTS = 65536, STRIDE = 272, ACTIONS = 4, GRAM_POINTS = 8192, PASSES = 15 };
 enum { STREAM_WORDS = 1 << 26 };
@@ -29,33 +29,45 @@ static double now(void) {
     return (double)t.tv_sec * 1e9 + (double)t.tv_nsec;
 }
 
+/* Makes the compiler forget what a vector register holds, at no cost. */
+#ifdef __x86_64__
+#define FORGET(x) __asm__ volatile("" : "+x"(x))
+#else
+#define FORGET(x) __asm__ volatile("" : "+w"(x))
+#endif
+
 /* Independent multiplies, each added to a sum in a register: the most that code without fused
- * multiply-adds can do. One more add keeps the products from being the same at every step. */
-#define PEAK(name, attributes, width)                                           \
-    attributes static double name(void) {                                       \
-        typedef double lanes __attribute__((vector_size(8 * width)));           \
-        lanes zero = {0}, x = zero + one, factors[CHAINS], sums[CHAINS];        \
-        for (int c = 0; c < CHAINS; c++) factors[c] = sums[c] = zero + one;     \
-        double began = now();                                                   \
-        for (int s = 0; s < STEPS; s++, x += factors[0])                        \
-            for (int c = 0; c < CHAINS; c++) sums[c] += x * factors[c];         \
-        for (int c = 0; c < CHAINS; c++) sink = sums[c][0];                     \
-        return (2.0 * CHAINS + 1) * width * STEPS / (now() - began);            \
+ * multiply-adds can do. */
+#define PEAK(name, attributes, width)                                 \
+    attributes static double name(void) {                             \
+        typedef double lanes __attribute__((vector_size(8 * width))); \
+        lanes zero = {0}, x = zero + one, sums[CHAINS];               \
+        for (int c = 0; c < CHAINS; c++) sums[c] = zero + one;        \
+        double began = now();                                         \
+        for (int s = 0; s < STEPS; s++)                               \
+            for (int c = 0; c < CHAINS; c++) {                        \
+                FORGET(x);                                            \
+                sums[c] += x * x;                                     \
+            }                                                         \
+        for (int c = 0; c < CHAINS; c++) sink = sums[c][0];           \
+        return 2.0 * width * CHAINS * STEPS / (now() - began);        \
     }
 
 /* The same for the products of pairs of shorts, each added to a sum. */
-#define SHORT_PEAK(name, attributes, width, multiply)                                 \
-    attributes static double name(void) {                                             \
-        typedef long long bits __attribute__((vector_size(8 * width)));               \
-        typedef unsigned lanes __attribute__((vector_size(8 * width)));               \
-        lanes zero = {0}, factor = zero + (unsigned)one, products[CHAINS], sums[CHAINS]; \
-        for (int c = 0; c < CHAINS; c++) products[c] = sums[c] = zero + (unsigned)one; \
-        double began = now();                                                         \
-        for (int s = 0; s < STEPS; s++)                                               \
-            for (int c = 0; c < CHAINS; c++)                                          \
-                sums[c] += products[c] = (lanes)multiply((bits)products[c], (bits)factor); \
-        for (int c = 0; c < CHAINS; c++) sink = sums[c][0];                           \
-        return 8.0 * width * CHAINS * STEPS / (now() - began);                        \
+#define SHORT_PEAK(name, attributes, width, multiply)                   \
+    attributes static double name(void) {                               \
+        typedef long long bits __attribute__((vector_size(8 * width))); \
+        typedef unsigned lanes __attribute__((vector_size(8 * width))); \
+        lanes zero = {0}, x = zero + (unsigned)one, sums[CHAINS];       \
+        for (int c = 0; c < CHAINS; c++) sums[c] = x;                   \
+        double began = now();                                           \
+        for (int s = 0; s < STEPS; s++)                                 \
+            for (int c = 0; c < CHAINS; c++) {                          \
+                FORGET(x);                                              \
+                sums[c] += (lanes)multiply((bits)x, (bits)x);           \
+            }                                                           \
+        for (int c = 0; c < CHAINS; c++) sink = sums[c][0];             \
+        return 8.0 * width * CHAINS * STEPS / (now() - began);          \
     }
 
 /* Gigabytes a second, in reading an array that is far larger than the caches. */

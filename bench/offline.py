@@ -74,10 +74,9 @@ def control_times() -> str:
         report.peer("deep_offline", D3RLPY, m, 0, SEEDS[0])["seconds"] for m in ("CQL", "BC")
     )
     rows = []
-    for index, (_, _, size) in enumerate(control_logs.LOGS):
+    for index in range(len(control_logs.LOGS)):
         ours = np.median([fit_seconds(logged(index, seed), seed) for seed in SEEDS])
-        aim = 30 if size <= 10_000 else 10
-        ratio = f"{cql / ours:.0f}×" + target(cql / ours >= aim, f"{aim}×")
+        ratio = f"{cql / ours:.0f}×" + target(cql / ours >= 30, "30×")
         rows.append([title(index), f"{ours:.2f}", ratio, f"{bc / ours:.0f}×"])
     header = [
         "Log",
