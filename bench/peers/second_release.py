@@ -61,7 +61,7 @@ def finite(name: str, episodes: int, seed: int) -> dict[str, float]:
         learn(obs, action, reward, following, step)
     seconds = time.perf_counter() - began
     assert (timed.weights() == player.weights()).all()
-    return {"seconds": seconds, "steps": len(calls)}
+    return {"seconds": seconds}
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ cdef class BufferPasses(ValueIteration):
     cdef double[:, :, ::1] chunk_sums, norm_rows
     cdef int32_t[::1] multipliers
     cdef double largest_weight
-    cdef bint multiplies
+    cdef bint weighted
     cdef Pass current
 
     cdef void arrange(self) noexcept nogil
@@ -35,7 +35,7 @@ cdef class BufferPasses(ValueIteration):
     cdef void pass_chunk(self, Py_ssize_t chunk, Py_ssize_t worker) noexcept nogil
     cdef void pass_block(self, Py_ssize_t chunk, Py_ssize_t first, Py_ssize_t n,
                          Py_ssize_t worker) noexcept nogil
-    cdef void encode_rows(self, bint multiplies) noexcept nogil
+    cdef void encode_rows(self, bint weighted) noexcept nogil
     cdef void carry_over(self) noexcept nogil
     cdef void predict(self, const double *weights, Py_ssize_t n_weights) noexcept nogil
     cdef void sum_values(self, double *out) noexcept nogil

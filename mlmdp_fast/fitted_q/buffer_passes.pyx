@@ -37,9 +37,9 @@ cdef void novelty_task(void *passes, ptrdiff_t share, ptrdiff_t worker) noexcept
 cdef class BufferPasses(ValueIteration):
     """The features, the regression, and the `rows` that hold the features of the points.
 
-    Row r belongs to point `order[r]`. If the encoding `multiplies`, it has that point's entry of
-    `multipliers`. `current` is the pass that is under way, and `first` and `last` limit one that is
-    done in pieces.
+    Row r belongs to point `order[r]`. `weighted` rows are scaled by their points' `multipliers`,
+    and so carry their sample weights. `current` is the pass that is under way, and `first` and
+    `last` limit one that is done in pieces.
     """
 
     def __cinit__(self, *, width, n_per_kind, n_actions, ridge, **others):
@@ -97,7 +97,10 @@ cdef class BufferPasses(ValueIteration):
     cdef void run_pass(self, Pass kind, Py_ssize_t n_sums, double *sums) noexcept nogil:
         """Do a pass over all rows, and write the totals of the chunks' first `n_sums` sums."""
         cdef Py_ssize_t chunk, length = n_sums * self.size
-        cdef double products = self.blocks + 4 + (kind <= CARRY_OVER) * (self.p + 8)
+        # Roughly the multiplications for each feature of each row.
+        cdef double products = self.blocks + 4
+        if kind == ENCODE or kind == CARRY_OVER:
+            products += self.p + 8
         self.current = kind
         self.threads.run(pass_task, <void *>self, self.n_chunks,
                          products * self.size * self.buffer.n)
@@ -130,7 +133,7 @@ cdef class BufferPasses(ValueIteration):
             estimates = self.rows.estimate(first, n, worker)
         if self.current == ENCODE or self.current == CARRY_OVER:
             self.rows.encode(first, n, &self.buffer.points[0, 0], points,
-                             &self.multipliers[0] if self.multiplies else NULL, worker)
+                             &self.multipliers[0] if self.weighted else NULL, worker)
         if self.current == SWEEP:
             self.back_up(first, n, estimates, best, own)
             self.trace(first, n, best, own, factors, &self.chunk_totals[chunk])
@@ -149,14 +152,14 @@ cdef class BufferPasses(ValueIteration):
                 action = max(actions[r], 0) if self.rows.n_weights > 1 else 0
                 self.value[points[r]] = estimates[r * self.rows.n_weights + action]
 
-    cdef void encode_rows(self, bint multiplies) noexcept nogil:
-        self.multiplies = multiplies
+    cdef void encode_rows(self, bint weighted) noexcept nogil:
+        self.weighted = weighted
         self.run_pass(ENCODE, 0, NULL)
 
     cdef void carry_over(self) noexcept nogil:
         """Encode the rows anew. Their old estimates become the targets in the regression's sums."""
         self.rows.set_weights(&self.regression.weights[0, 0], self.blocks)
-        self.multiplies = True
+        self.weighted = True
         self.run_pass(CARRY_OVER, self.blocks, &self.regression.sums[0, 0])
 
     cdef void predict(self, const double *weights, Py_ssize_t n_weights) noexcept nogil:

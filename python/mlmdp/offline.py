@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from mlmdp._agents.offline_policy import Policy
 from mlmdp._episodes import fitting
 from mlmdp._episodes.reading import read_episodes
-from mlmdp._support import threads as thread_counts
+from mlmdp._support import checks
 from mlmdp._support.explanation import Decision
 from mlmdp._support.notes import raise_warnings
 
@@ -59,7 +59,7 @@ def fit(episodes: Any, seed: int | None = 0, *, threads: int | None = None) -> P
     >>> [policy.act(1, step) for step in range(4)]
     [1, 1, 1, 0]
     """
-    threads = thread_counts.checked(threads)
+    threads = checks.threads(threads)
     log = read_episodes(episodes, None, _encode_columns)
     policy = fitting.fit(log, seed, threads)
     raise_warnings(log.notes)

@@ -11,7 +11,6 @@ from mlmdp._agents.base import keeps_keywords
 from mlmdp._agents.ladder import LadderUCB, checked_settings
 from mlmdp._agents.spec import AgentSpec
 from mlmdp._support import checks
-from mlmdp._support import threads as thread_counts
 from mlmdp.features._boxes import as_adaptive
 from mlmdp.features._kinds import Features, _base
 from mlmdp_fast.fitted_q.learner import FittedQLearner
@@ -106,7 +105,7 @@ class FittedQIteration(LadderUCB):
                 "fitted Q-iteration has one value function for all steps, so it needs a task that "
                 "is the same at every step, and stationary=True: use LadderUCB (--agent ladder)"
             )
-        features, threads = as_adaptive(features), thread_counts.checked(threads)
+        features, threads = as_adaptive(features), checks.threads(threads)
         ridge, levels = 0.01 if ridge is None else ridge, 4 if levels is None else levels
         replan_growth = 0.12 if replan_growth is None else replan_growth
         settings = checked_settings(

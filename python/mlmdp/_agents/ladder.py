@@ -140,7 +140,7 @@ class LadderUCB(Agent):
                 half_life=half_life, seed=seed, ties=ties, threads=threads,
             )  # fmt: skip
             return
-        thread_counts.checked(threads)
+        checks.threads(threads)
         keeps_samples = horizon > 1 and not isinstance(base, (OneHot, Table))
         if levels is None:
             # A full level l holds about d * 4^l samples.
@@ -190,7 +190,8 @@ class LadderUCB(Agent):
             )
         return super().gram(step)[:, own][:, :, own]
 
-    # Fitted Q-iteration's part of these is here, for a user's subclass that runs it.
+    # A user's subclass of LadderUCB can hold a `FittedQLearner` without being a `FittedQIteration`,
+    # so the next three methods handle that learner here.
     def _freeze(self) -> None:
         super()._freeze()
         if isinstance(engine := self._engine, FittedQLearner):

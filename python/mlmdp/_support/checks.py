@@ -29,6 +29,10 @@ def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     return number
 
 
+def threads(value: Any) -> int | None:
+    return None if value is None else whole("threads", value)
+
+
 def _is_real(value: Any) -> bool:
     """NumPy counts its durations among the integers."""
     return isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64)

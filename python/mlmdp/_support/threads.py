@@ -6,15 +6,8 @@ import contextlib
 import os
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
-
-from mlmdp._support import checks
 
 _JOBS = ContextVar("jobs", default=1)
-
-
-def checked(threads: Any) -> int | None:
-    return None if threads is None else checks.whole("threads", threads)
 
 
 @contextlib.contextmanager
