@@ -14,7 +14,7 @@ cdef class FittedQLearner(BufferPasses):
     cdef Py_ssize_t capacity, max_points, reported_levels
     cdef double[::1] row, estimates, error_model
     cdef int32_t[::1] repeats
-    cdef double alpha
+    cdef double alpha, reward_discount
     cdef bint cold_start
     cdef Stage stage
     cdef Py_ssize_t remaining

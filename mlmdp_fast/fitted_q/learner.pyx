@@ -60,10 +60,12 @@ cdef class FittedQLearner(BufferPasses):
     `error_model` holds the weights that predict |error| / mean |error| - 1 from the features.
     """
 
-    def __cinit__(self, *, n_per_kind, n_actions, levels, ridge, alpha, **others):
+    def __cinit__(self, *, n_per_kind, n_actions, levels, ridge, alpha, discount=None, **others):
         if not (levels >= 1 and ridge > 0):
             raise ValueError("levels and ridge must be positive")
         self.reported_levels, self.alpha = levels, -1 if alpha is None else alpha
+        self.reward_discount = (
+            min(DISCOUNT, 1 - 0.25 / self.horizon) if discount is None else discount)
         self.capacity = min(2 * n_per_kind * 4**levels, 2**30)
         self.max_points = self.capacity + self.capacity // 4
         self.replacement = FeatureReplacement(self.features, self.buffer, self.threads)
@@ -140,7 +142,7 @@ cdef class FittedQLearner(BufferPasses):
         """Set the sample weights and the range of the values. Return whether to seek novelty."""
         cdef Py_ssize_t i, n = self.buffer.n
         cdef double recency = MOST_RECENCY * min(n / FULL_RECENCY_AT, 1.0)**2
-        self.discount = min(DISCOUNT, 1 - 0.25 / self.horizon)
+        self.discount = self.reward_discount
         for i in range(n):
             self.sample_weight[i] = self.error[i] = 0
             if self.buffer.action[i] != NO_ACTION:
