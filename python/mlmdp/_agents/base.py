@@ -35,6 +35,7 @@ def keeps_keywords(constructor: Constructor) -> Constructor:
 
     @functools.wraps(constructor)
     def noting(self: Agent, *args: Any, **keywords: Any) -> None:
+        checks.no_gamma(keywords, TypeError)
         constructor(self, *args, **keywords)
         self._given = dict(zip(names, args, strict=False)) | keywords
         del self._given["features"]

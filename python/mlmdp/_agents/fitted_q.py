@@ -53,6 +53,9 @@ class FittedQIteration(LadderUCB):
         The most threads of a refit, of which it uses up to 16. By default, one for each core that
         the process may use, but no more than `OMP_NUM_THREADS`. The number changes no result, and
         `save` does not keep it.
+    discount : float, optional
+        The weight of the next step's value, from 0 to 0.999999. The agent looks about
+        1 / (1 - discount) steps ahead. By default 0.99, or 1 - 1 / (4 horizon) if that is less.
 
     Notes
     -----
@@ -76,7 +79,7 @@ class FittedQIteration(LadderUCB):
         adapts=True,
         takes_fixed_features=False,
         tuned_by_alpha=False,
-        short_run={"levels": 2, "half_life": 3},
+        short_run={"levels": 2, "half_life": 3, "discount": 0.7},
     )
 
     @keeps_keywords
@@ -94,6 +97,7 @@ class FittedQIteration(LadderUCB):
         seed: int | None = None,
         ties: str = "random",
         threads: int | None = None,
+        discount: float | None = None,
     ) -> None:
         if (horizon := checks.whole("horizon", horizon)) == 1:
             raise ValueError(
@@ -111,6 +115,8 @@ class FittedQIteration(LadderUCB):
         settings = checked_settings(
             horizon, alpha, ridge, levels, stationary, replan_growth, half_life, seed, ties
         )
+        if discount is not None:  # else the key is absent, as in the digests of older checkpoints
+            settings["discount"] = checks.discount(discount)
         box: Any = _base(features)
         learner = FittedQLearner(
             width=box._width,
@@ -119,6 +125,7 @@ class FittedQIteration(LadderUCB):
             seed=checks.stream(settings["seed"], "agent"),
             random_ties=checks.ties(ties) == "random",
             half_life=settings.get("half_life"),
+            discount=settings.get("discount"),
             **{k: settings[k] for k in ("horizon", "levels", "ridge", "alpha", "replan_growth")},
         )
         encoder = Encoder("point", False, p=box._width, n_actions=box.n_actions)

@@ -90,6 +90,9 @@ class LadderUCB(Agent):
     threads : int, optional
         The most threads of a `FittedQIteration`, if this constructor builds one. LadderUCB itself
         uses one thread.
+    discount : float, optional
+        The discount of a `FittedQIteration`, if this constructor builds one. LadderUCB itself plans
+        for the undiscounted return, and refuses a discount below 1 unless it is a bandit.
 
     Examples
     --------
@@ -125,6 +128,7 @@ class LadderUCB(Agent):
         seed: int | None = None,
         ties: str = "random",
         threads: int | None = None,
+        discount: float | None = None,
     ) -> None:
         features, horizon = _resolve(features), checks.whole("horizon", horizon)
         base = _base(features)
@@ -137,10 +141,11 @@ class LadderUCB(Agent):
             FittedQIteration.__init__(
                 cast(FittedQIteration, self), features, horizon, alpha=alpha, ridge=ridge,
                 levels=levels, stationary=stationary, replan_growth=replan_growth,
-                half_life=half_life, seed=seed, ties=ties, threads=threads,
+                half_life=half_life, seed=seed, ties=ties, threads=threads, discount=discount,
             )  # fmt: skip
             return
         checks.threads(threads)
+        checks.no_discount(discount, horizon)
         keeps_samples = horizon > 1 and not isinstance(base, (OneHot, Table))
         if levels is None:
             # A full level l holds about d * 4^l samples.

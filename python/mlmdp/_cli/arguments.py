@@ -117,7 +117,9 @@ def _add_agent(parser: Any, to_verify: bool = False) -> None:
         "--agent", default=None if to_verify else default, metavar="NAME",
         help=f"{', '.join(names)} (default: {default})",
     )  # fmt: skip
-    _add_settings(parser, "--set", "a setting of the agent, such as alpha=1; may be repeated")
+    _add_settings(
+        parser, "--set", "a setting of the agent, such as discount=0.999; may be repeated"
+    )
     parser.add_argument("--seed", type=_count, default=0, metavar="S", help="default: 0")
 
 

@@ -70,7 +70,9 @@ def standardisation(log: EpisodeLog, timed: bool) -> Arrays:
 class _Fitter:
     """Holds the log as points: its rows, and after them each episode's last observation."""
 
-    def __init__(self, log: EpisodeLog, seed: int | None, threads: int) -> None:
+    def __init__(
+        self, log: EpisodeLog, seed: int | None, threads: int, discount: float | None = None
+    ) -> None:
         self.threads = threads
         self.log, self.sides, self.groups = log, halves(log, seed), _groups(log)
         self.seeds = checks.stream(seed, "agent").spawn(2 * self.sides.shape[1])
@@ -90,6 +92,8 @@ class _Fitter:
         if not (ended.any() or self.inputs.is_table):
             # There is no end to look ahead to, and the features' errors grow with the values.
             self.discount = _CONTINUING_DISCOUNT
+        if discount is not None:
+            self.discount = discount
         self.known = np.ones(n, bool)
         self.known[log.ends] = ended | ~np.isnan(log.last_observations[:, 0])
 
@@ -189,7 +193,9 @@ class _Fitter:
         return arrays()
 
 
-def fit(log: EpisodeLog, seed: int | None, threads: int | None = None) -> Policy:
+def fit(
+    log: EpisodeLog, seed: int | None, threads: int | None = None, discount: float | None = None
+) -> Policy:
     if (seed := checks.seed(seed)) is None:  # `evaluate` must be able to draw the halves again
         seed = int(np.random.default_rng().integers(2**52))
     header = {
@@ -197,4 +203,4 @@ def fit(log: EpisodeLog, seed: int | None, threads: int | None = None) -> Policy
         "horizon": log.time_limit, "log": leakage.signature(log), "extras": log.extras,
         "names": log.names,
     }  # fmt: skip
-    return Policy(header, _Fitter(log, seed, thread_counts.resolve(threads)).fit())
+    return Policy(header, _Fitter(log, seed, thread_counts.resolve(threads), discount).fit())

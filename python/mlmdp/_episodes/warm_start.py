@@ -35,4 +35,5 @@ def start_from_log(agent: Agent, log: EpisodeLog, seed: int | None) -> None:
     except ValueError as error:
         raise ValueError(f"the log does not fit the environment: {error}") from None
     agent._extras["log"] = leakage.signature(log)["digest"]
-    agent._guide = Guide(fitting.fit(log, seed, agent._threads), log.returns, seed)
+    policy = fitting.fit(log, seed, agent._threads, agent._settings.get("discount"))
+    agent._guide = Guide(policy, log.returns, seed)

@@ -38,6 +38,9 @@ def check_env(env: Any) -> None:
 def build(name: str, features: Any, defaults: dict[str, Any], settings: dict[str, Any]) -> Agent:
     """The named agent with the user's settings, and those of `defaults` that it takes."""
     cls, known = agent_class(name), setting_names(name)
+    checks.no_gamma(settings)
+    if "discount" in settings and "discount" not in known:
+        raise ValueError(f"{name} does not discount: leave discount out, or use the agent ladder")
     for key in settings:
         checks.choice(f"setting of {name}", key, known)
     agent: Agent = cls(features, **{k: v for k, v in defaults.items() if k in known} | settings)

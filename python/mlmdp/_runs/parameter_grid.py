@@ -162,9 +162,11 @@ def entries(agents: Any, settings: Mapping[str, Any], grid: Mapping[str, Any]) -
         else [*setting_names(name), "features", "action_points"]
         for name, (factory, _) in named.items()
     }
+    taken = {"horizon"}.union(*known.values()) - {"seed"}
+    checks.no_gamma({*settings, *grid} - taken)
     for key in (*settings, *grid):
         try:
-            checks.choice("setting", key, sorted({"horizon"}.union(*known.values()) - {"seed"}))
+            checks.choice("setting", key, sorted(taken))
         except ValueError as error:
             raise ValueError(f"{error}. The task's settings go in env_grid or --env-grid") from None
     found = []

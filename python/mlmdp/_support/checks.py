@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from mlmdp_fast.common.arrays import as_numbers
 
 MOST_LEVELS = 30
+_MOST_DISCOUNT = 0.999_999  # values grow as 1 / (1 - discount), and so do their rounding errors
 
 
 def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
@@ -58,6 +59,33 @@ def ridge(value: Any) -> float:
 
 def half_life(value: Any) -> float:
     return real("half_life", value, 1, 1e15)
+
+
+def discount(value: Any) -> float:
+    if _is_real(value) and _MOST_DISCOUNT < value <= 1:
+        raise ValueError(
+            f"discount is {value}, and fitted Q-iteration's values must stay bounded: give at most "
+            f"{_MOST_DISCOUNT}, such as 0.999 to look about 1,000 steps ahead"
+        )
+    return real("discount", value, 0, _MOST_DISCOUNT)
+
+
+def no_discount(value: Any, horizon: int) -> None:
+    """For `LadderUCB`. Nothing follows a bandit's one step, so any discount leaves it as it is."""
+    if value is not None and real("discount", value, 0, 1) < 1 and horizon > 1:
+        raise ValueError(
+            f"discount is {value}, but on these features the agent is a LadderUCB, which plans "
+            f"for the undiscounted return of all {horizon} steps: leave discount out, and lower "
+            "horizon to look less far ahead. Only fitted Q-iteration discounts"
+        )
+
+
+def no_gamma(settings: Iterable[str], error: type[Exception] = ValueError) -> None:
+    if "gamma" in settings:
+        raise error(
+            "there is no setting gamma: its name is discount, and only the default agent's fitted "
+            "Q-iteration takes it"
+        )
 
 
 def flag(name: str, value: Any) -> bool:

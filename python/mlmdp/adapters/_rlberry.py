@@ -38,7 +38,7 @@ class RlberryAgent(AgentWithSimplePolicy):
     env, horizon, feature_map_fn, feature_map_kwargs
         As for rlberry's `LSVIUCBAgent`.
     gamma : float
-        Must be 1, because these agents do not discount.
+        Must be 1, because the agents on a feature map do not discount.
     agent : str
         The agent's command-line name.
     settings : dict, optional

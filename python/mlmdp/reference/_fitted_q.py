@@ -45,6 +45,7 @@ class FittedQIteration(Reference):
     """The reference implementation of `mlmdp.FittedQIteration`, with the same parameters."""
 
     __setstate__ = renames.set_state
+    _given_discount: float | None = None  # which older pickles lack
 
     def __init__(
         self,
@@ -60,6 +61,7 @@ class FittedQIteration(Reference):
         seed: int | None = None,
         ties: str = "random",
         threads: int | None = None,
+        discount: float | None = None,
     ) -> None:
         if horizon == 1 or not stationary:
             raise ValueError("fitted Q-iteration needs a horizon above 1, and stationary=True")
@@ -71,6 +73,7 @@ class FittedQIteration(Reference):
         self._adaptive = AdaptiveFeatures(box._width, box._n_per_kind)
         self._n_actions, self._p = box.n_actions, box.p
         self._fixed_alpha, self._half_life = alpha, half_life or np.inf
+        self._given_discount = None if discount is None else checks.discount(discount)
         self._capacity = 2 * box._n_per_kind * 4**self.levels
         self._points: list[Point] = []
         self._weights = self._noisy_weights = np.zeros((self._n_actions, self._p))
@@ -180,7 +183,8 @@ class FittedQIteration(Reference):
         """Set the range of the values, and return whether to seek novelty."""
         rewards = self._rewards[self._acted]
         least, most = rewards.min(), rewards.max()
-        self._discount = min(0.99, 1 - 1 / (4 * self.horizon))
+        given = self._given_discount
+        self._discount = min(0.99, 1 - 1 / (4 * self.horizon)) if given is None else given
         self._reward_scale = most - least or abs(most)
         effective_horizon = 1 / (1 - self._discount)
         goes_on = self._acted & ((self._next >= 0) | (self._steps == self.horizon - 1))

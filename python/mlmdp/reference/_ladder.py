@@ -60,7 +60,9 @@ class LadderUCB(_MayBeFittedQ):
         seed: int | None = None,
         ties: str = "random",
         threads: int | None = None,
+        discount: float | None = None,
     ) -> None:
+        checks.no_discount(discount, horizon)
         base = _base(_resolve(features))
         self._one_hot = isinstance(base, OneHot)
         finite = horizon == 1 or isinstance(base, (OneHot, Table))
