@@ -266,7 +266,10 @@ cdef class AgentCore(Lockable):
                     action = self.decide(h)
         finally:
             self.unlock()
-        return action if self._guide is None else self._guide.choose(action, obs, h, mask)
+        if self._guide is None:
+            return action
+        return self._guide.choose(action, obs, h,
+                                  None if mask is None else self._joint_masks([mask])[0])
 
     def learn(self, obs, action, reward, next_obs=None, step=DEFAULT_STEP, mask=None,
               next_mask=None):
@@ -372,7 +375,8 @@ cdef class AgentCore(Lockable):
         finally:
             self.unlock()
         if self._guide is not None:
-            return self._guide.choose_batch(np.asarray(actions), obs, np.asarray(steps), mask)
+            return self._guide.choose_batch(np.asarray(actions), obs, np.asarray(steps),
+                                            self._joint_masks(mask))
         return np.asarray(actions)
 
     cdef Py_ssize_t check_and_prune(self, Batch seen, BatchPruner pruner,

@@ -70,7 +70,8 @@ def test_another_grid_is_another_run(cli, tmp_path):
 @pytest.mark.parametrize(
     ("space", "settings", "message"),
     [
-        (spaces.Box(0, 1, (4,)), {}, "at most 3"),
+        (spaces.Box(0, 1, (9,)), {}, r"512 actions, and the most is 256: list.*actions=\["),
+        (spaces.Box(0, 1, (20_000,)), {"action_points": 3}, "makes over .* 256: list"),
         (spaces.Box(0, np.inf, (1,)), {}, "no bounds"),
         (spaces.MultiBinary(9), {}, "512 actions, and the most is 256"),
         (spaces.MultiDiscrete([10**6] * 9), {}, "the most is 256"),

@@ -115,13 +115,18 @@ class Agent(AgentCore):
     def actions(self) -> NDArray[Any] | None:
         """What to give the environment for each action, if `make_agent` had to list them.
 
-        That is for `MultiDiscrete`, `MultiBinary` and `Box` actions; otherwise it is None.
+        That is for `MultiDiscrete`, `MultiBinary` and `Box` actions, and for any that it was given
+        as `actions`; otherwise it is None.
         """
         if (listed := self._extras.get("actions")) is None:
             return None
         if np.dtype(listed["type"]).kind not in "biuf":
             raise ValueError("the actions are not numbers")
         return np.array(listed["values"], listed["type"])
+
+    @property
+    def _was_given_actions(self) -> bool:
+        return bool(self._extras.get("actions", {}).get("given"))
 
     def _joint_masks(self, masks: Any) -> Any:
         if not np.iterable(masks) or (actions := self.actions) is None:
@@ -130,7 +135,8 @@ class Agent(AgentCore):
             len(actions),
         ):
             return masks
-        return list(map(JointMasks(actions), masks))
+        ranges = self._extras["actions"].get("ranges")
+        return list(map(JointMasks(actions, ranges, list_first=True), masks))
 
     @property
     def horizon(self) -> int:

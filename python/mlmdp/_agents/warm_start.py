@@ -49,10 +49,10 @@ class Guide:
     def choose(self, own: int, obs: Any, step: int, mask: Any) -> int:
         if not self.frozen and self.random.random() < self.share:
             return own
-        return self.policy._core.act(obs, step, self.policy._own_mask(obs, mask))
+        return self.policy._core.act(obs, step, mask)
 
     def choose_batch(self, own: NDArray[np.int64], obs: Any, steps: Any, masks: Any) -> Any:
-        guided = self.policy._indices(obs, steps, masks)
+        guided = self.policy._core.act_batch(obs, steps, masks)
         if self.frozen:
             return guided
         return np.where(self.random.random(len(own)) < self.share, own, guided)

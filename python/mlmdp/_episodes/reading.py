@@ -184,19 +184,19 @@ def _read_actions(episodes: list[_Episode], known: list[Any] | None) -> tuple[In
             f"{episodes[ends.searchsorted(row, 'right')].name} has the action "
             f"{taken[row].tolist()!r:.60}, which is none of the task's {len(known)}, from "
             f"{known[0]} to {known[-1]}: give a log of the same task, with masks that fit it"
-            + ". An agent has a grid of a Box's actions, which action_points sets"
+            + ". An agent has a grid of a Box's actions, unless they are listed with actions="
             * isinstance(np.ravel(known[0]).tolist()[0], float)
         )
     return actions, known
 
 
-def _read_masks(episode: _Episode, actions: Index, labels: list[Any]) -> Mask:
+def _read_masks(episode: _Episode, actions: Index, labels: list[Any], ranges: Any) -> Mask:
     """A row for each observation, the last included."""
     allowed = np.ones((len(actions) + 1, len(labels)), bool)
     if (masks := episode.masks) is None:
         return allowed
-    if np.ndim(labels[0]):
-        masks = list(map(JointMasks(np.array(labels)), masks))
+    if np.ndim(labels[0]) or ranges:
+        masks = list(map(JointMasks(labels, ranges), masks))
     masks = as_numbers(masks, f"the masks of {episode.name}")
     if masks.shape[1:] != (len(labels),) or not np.isin(masks, (0, 1)).all():
         raise ValueError(
@@ -235,9 +235,15 @@ def _read_endings(episodes: list[_Episode], notes: list[str]) -> Mask:
 
 
 def read_episodes(
-    data: Any, labels: list[Any] | None = None, encode_columns: ColumnEncoder | None = None
+    data: Any,
+    labels: list[Any] | None = None,
+    encode_columns: ColumnEncoder | None = None,
+    ranges: Any = None,
 ) -> EpisodeLog:
-    """Check and flatten the episodes. `labels` are the task's actions, if they are known."""
+    """Check and flatten the episodes. `labels` are the task's actions, if they are known.
+
+    If they are a user's list, the masks are for the whole space, which has these value `ranges`.
+    """
     if isinstance(data, (str, os.PathLike)):
         data = _load_dataset(data)
     extras: dict[str, Any] = {}
@@ -256,7 +262,7 @@ def read_episodes(
     notes, lengths = list[str](), np.array([len(one.actions) for one in episodes])
     actions, labels = _read_actions(episodes, labels)
     by_episode = zip(episodes, np.split(actions, np.cumsum(lengths)[:-1]), strict=True)
-    allowed = np.concatenate([_read_masks(one, taken, labels) for one, taken in by_episode])
+    allowed = np.concatenate([_read_masks(one, taken, labels, ranges) for one, taken in by_episode])
     given = [one.propensities for one in episodes if one.propensities is not None]
     if 0 < len(given) < len(episodes):
         lacking = next(one.name for one in episodes if one.propensities is None)

@@ -72,10 +72,16 @@ def as_read_by(policy: Policy, log: EpisodeLog) -> EpisodeLog:
     return dataclasses.replace(log, observations=observations)
 
 
-def _of_offline_policy(policy: Policy, log: EpisodeLog) -> list[Any]:
-    own = _indices(policy.actions, log)
+def _masks_for(actions: list[Any], log: EpisodeLog) -> Any:
+    """The log's masks, with an entry for each of these actions."""
+    own = _indices(actions, log)
     masks = log.allowed[:, own] | (own < 0)
     masks[~masks.any(axis=1)] = True
+    return masks
+
+
+def _of_offline_policy(policy: Policy, log: EpisodeLog) -> list[Any]:
+    masks = _masks_for(policy.actions, log)
     indices = policy._new_core(reads_rows=False).act_batch(log.observations, log.step, masks)
     return list(policy._labels[indices].tolist())
 
@@ -87,6 +93,8 @@ def _of_agent(agent: Agent, log: EpisodeLog) -> list[Any]:
             "an agent that was made for this task"
         )
     masks = None if log.allowed.all() else log.allowed
+    if masks is not None and agent.actions is not None:
+        masks = _masks_for(list(agent.actions), log)
     observations = list(map(log.original, log.episode.tolist(), log.step.tolist()))
     indices = agent.frozen().act_batch(observations, log.step, masks).tolist()
     if agent.actions is not None:

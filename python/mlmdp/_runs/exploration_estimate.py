@@ -75,7 +75,7 @@ def _sample_observations(agent: Agent, env: Any, masks: bool) -> tuple[list[Any]
     seen, allowed, episodes = list[Any](), list[Any](), 0
     until = time.monotonic() + _PROBE_SECONDS
     with discarding(quiet_copier(env)()) as clone:
-        for episode in uniform_play(clone, agent.features, agent.horizon, 0, masks):
+        for episode in uniform_play(clone, agent.features, agent.horizon, 0, masks, agent.actions):
             seen += episode["observations"][:-1]
             allowed += episode["masks"][:-1] if masks else ()
             episodes += 1
@@ -89,7 +89,7 @@ def _survey(agent: Agent, env: Any, masks: bool) -> tuple[list[_Spread], float, 
     from mlmdp.envs._model import model_of  # SciPy, which other runs need not load
 
     horizon, pooled = agent.horizon, len(agent.counts) == 1
-    if not (masks or is_vector(env)) and (model := model_of(env)):
+    if not (masks or is_vector(env) or agent._was_given_actions) and (model := model_of(env)):
         features = feature_table(agent, env) or agent.features
         visits = np.array(list(model.uniform_visits(horizon)))
         reached = (visits.sum(axis=0, keepdims=True) if pooled else visits) > 0

@@ -20,8 +20,8 @@ from mlmdp.envs._space_summary import describe_spaces
 from mlmdp.envs._task import task_of
 from mlmdp.envs._vector import is_vector, member
 from mlmdp.envs._wrappers import action_space, before_flattening, time_limit
-from mlmdp.features import Features, Function, _discrete, _spaces
-from mlmdp.features._actions import count_actions, list_actions
+from mlmdp.features import Features, Function, Table, _discrete, _spaces
+from mlmdp.features._actions import choose_actions, count_actions, rows_for
 from mlmdp.features._boxes import Adaptive
 from mlmdp.features._named import names_for
 
@@ -113,7 +113,9 @@ def _start_from_log(agent: Agent, env: gym.Env, episodes: Any, seed: int | None)
         )
     listed = agent.actions
     labels = reading.action_labels(action_space(env)) if listed is None else listed.tolist()
-    warm_start.start_from_log(agent, log := reading.read_episodes(episodes, labels), seed)
+    ranges = agent._extras.get("actions", {}).get("ranges")
+    log = reading.read_episodes(episodes, labels, ranges=ranges)
+    warm_start.start_from_log(agent, log, seed)
     raise_warnings(log.notes, 4)
 
 
@@ -130,9 +132,11 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
         For ties, noise and the choice of features.
     **settings
         Keywords of the agent's class, `features` and `horizon` among them. They overrule what
-        the environment says. `action_points` is the number of values that each number of a
-        `Box` action takes. `log` is logged episodes of this task, as for `mlmdp.offline.fit`. The
-        default agent then starts from their policy, and takes over as it learns to do as well.
+        the environment says. `actions` lists up to 256 of the environment's actions, and the agent
+        then plays only those. Otherwise a `Box` of actions gets a grid, with `action_points`
+        values for each of its numbers. `log` is logged episodes of this task, as for
+        `mlmdp.offline.fit`. The default agent then starts from their policy, and takes over as it
+        learns to do as well.
 
     Examples
     --------
@@ -151,10 +155,9 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
             f"starting from a log would take {name} away from its definition: use the agent "
             "ladder, or give this one the transitions with learn_batch"
         )
-    points = settings.pop("action_points", None)
-    points = None if points is None else checks.whole("action_points", points)
-    actions = list_actions(action_space(env), points)
-    n_actions = count_actions(env) if actions is None else len(actions)
+    wanted, points = settings.pop("actions", None), settings.pop("action_points", None)
+    listed = choose_actions(action_space(env), wanted, points)
+    n_actions = count_actions(env) if listed is None else len(listed["values"])
     if (horizon := settings.pop("horizon", None)) is None:
         horizon = default_horizon(env)
     defaults: dict[str, Any] = {"horizon": horizon, "seed": seed}
@@ -167,14 +170,17 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
     pooled = settings.get("stationary", defaults.get("stationary"))
     adapts = spec.adapts and checks.whole("horizon", horizon) > 1 and bool(pooled)
     features, extras = choose_features(env, given, n_actions, seed, spec.expands_rows, adapts)
+    if wanted is not None and "table" in extras:
+        raise ValueError("a table's actions are its labels: leave actions out")
+    if listed and wanted is not None and given is None and isinstance(features, Table):
+        features = rows_for(features, listed["values"])
     agent = build(name, features, defaults, settings)
-    if actions is not None and agent.features.n_actions in (None, n_actions):
-        listed = {"values": actions.tolist(), "type": actions.dtype.name, "points": points}
+    if listed and agent.features.n_actions in (None, n_actions):
         extras = extras | {"actions": listed}
-    elif points is not None:
+    elif wanted is not None or points is not None:
         raise ValueError(
-            f"action_points makes {n_actions} actions, and the features have "
-            f"{agent.features.n_actions}: make them agree"
+            f"{'action_points' if wanted is None else 'the list'} makes {n_actions} actions, and "
+            f"the features have {agent.features.n_actions}: make them agree"
         )
     agent._extras = extras | {"spaces": describe_spaces(env)}
     agent._chose_features = given is None

@@ -17,10 +17,11 @@ import numpy as np
 
 from mlmdp._agents import OWN_AGENT
 from mlmdp._agents.base import Agent
+from mlmdp._runs.lockstep import Pair
 from mlmdp._support import archive, checks, global_random
 from mlmdp._support.digest import fingerprint
 from mlmdp._support.function_inspection import is_library
-from mlmdp.envs._vector import is_vector, member
+from mlmdp.envs._vector import is_vector, member, single_action_space
 from mlmdp.envs._wrappers import time_limit
 
 _SCALARS = (bool, int, float, str, type(None), np.number, np.bool_)
@@ -132,6 +133,9 @@ class OwnAgent:
             )
         self.agent, self._env, self.name = agent, env, type(agent).__qualname__
         self.features, self.actions = _own(agent, "features"), _own(agent, "actions")
+        space = single_action_space(env) if is_vector(env) else env.action_space
+        if isinstance(space, gym.spaces.Discrete) and not isinstance(agent, (Agent, Pair)):
+            self.actions = None  # the attribute may mean anything, since no list is needed
         self.learn = agent.learn if learns else lambda *transition: None
         if (own := _own(agent, "horizon")) is not None:
             horizon = own

@@ -159,7 +159,7 @@ def entries(agents: Any, settings: Mapping[str, Any], grid: Mapping[str, Any]) -
     known = {
         name: factory.setting_names()
         if factory
-        else [*setting_names(name), "features", "action_points"]
+        else [*setting_names(name), "features", "actions", "action_points"]
         for name, (factory, _) in named.items()
     }
     taken = {"horizon"}.union(*known.values()) - {"seed"}

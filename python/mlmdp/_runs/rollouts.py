@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import time
+from collections import deque
 from typing import Any
 
 import gymnasium as gym
@@ -14,13 +15,14 @@ from mlmdp.envs import FiniteMDP
 from mlmdp.envs._solving import Solution
 from mlmdp.envs._wrappers import action_mask, action_space
 from mlmdp.features import Dense, OneHot, Table
-from mlmdp.features._actions import actions_for
+from mlmdp.features._actions import actions_for, rows_for, value_ranges
 from mlmdp.features._masks import JointMasks
 from mlmdp_fast.runtime.episode_loop import EpisodeLoop
 from mlmdp_fast.runtime.run_statistics import RunStatistics
 
 # `play` returns about this often, so that signals, progress and checkpoints get their turn.
 SLICE_SECONDS = 0.05
+RECENT_ACTIONS = 10_000  # that a rollout keeps
 
 
 def check_fit(agent: Any, env: gym.Env) -> None:
@@ -43,7 +45,7 @@ def feature_table(agent: Any, env: gym.Env) -> Table | None:
                 f"the agent takes {agent.features.d} dense features, which this environment "
                 "does not have: build it with mlmdp.make_agent"
             )
-        return Table(bare.features)
+        return rows_for(Table(bare.features), getattr(agent, "actions", None))
     return None
 
 
@@ -85,10 +87,12 @@ def move_for(action: int, actions: Any) -> Any:
             f"the agent chose action {action}, and the environment has {len(actions)}: "
             "give features with one row for each action"
         )
-    return actions[action] if isinstance(actions, range) else np.array(actions[action])
+    return np.array(actions[action]) if isinstance(actions, np.ndarray) else actions[action]
 
 
 class CoreRollout:
+    recent = ()
+
     def __init__(
         self, agent: Agent, env: Any, solution: Any, statistics: RunStatistics, seed: Any
     ) -> None:
@@ -128,7 +132,8 @@ class GymRollout:
         self._gaps = None if solution is None else solution.gaps
         self._table = feature_table(agent, env)
         self._actions = actions_for(agent, action_space(env))
-        self._joint = JointMasks(self._actions)
+        self._joint = JointMasks(self._actions, value_ranges(env.action_space))
+        self.recent = deque[int](maxlen=RECENT_ACTIONS)
         self._first_state = int(getattr(env.observation_space, "start", 0)) if solution else 0
 
     def play(self) -> None:
@@ -148,6 +153,7 @@ class GymRollout:
         for step in range(agent.horizon):
             action = agent.act(obs, step, mask)
             move = move_for(action, self._actions)
+            self.recent.append(action)
             if gaps is not None:
                 regret += gaps[step, int(state) - self._first_state, action]
             state, reward, terminated, truncated, info = env.step(move)

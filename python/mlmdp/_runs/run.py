@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from mlmdp._agents.offline_policy import Policy
+from mlmdp._runs.coarse_grid import coarse_grid
 from mlmdp._runs.evaluation import Evaluator
 from mlmdp._runs.exploration_estimate import too_short
 from mlmdp._runs.make import check_env
@@ -120,4 +121,7 @@ def run(
     training = Training(agent, env, episodes, seed, masks, steps, checkpoint, evaluator, log_dir)
     if message := too_short(agent, env, training.episodes, steps, masks):
         warnings.warn(message, stacklevel=2)
-    return training.play(progress, callback)
+    result = training.play(progress, callback)
+    if message := coarse_grid(agent, training.recent_actions, result):
+        warnings.warn(message, stacklevel=2)
+    return result

@@ -23,7 +23,7 @@ from mlmdp.features._kinds import _base
 
 _PLATFORM = sysconfig.get_platform()
 # Parts of a run's identity that most runs, and the files of earlier releases, lack.
-_OPTIONAL = "log", "steps", "evaluate_every", "evaluate_episodes", "stop_at"
+_OPTIONAL = "log", "actions", "steps", "evaluate_every", "evaluate_episodes", "stop_at"
 _GO_ON = "or go on from its agent, with mlmdp.load"
 
 
@@ -37,6 +37,7 @@ def settings_identity(agent: Agent | OwnAgent, **run: Any) -> dict[str, Any]:
         "features": fingerprint(*_base(agent.features)._saved().values()),
         "agent's settings": fingerprint(agent._settings, agent._engine.frozen),
         **({"log": agent._extras["log"]} if "log" in agent._extras else {}),
+        **({"actions": fingerprint(agent.actions)} if agent._was_given_actions else {}),
     }
 
 

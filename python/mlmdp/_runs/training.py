@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -78,8 +78,9 @@ class Training:
         self.episodes = count_episodes(env, episodes, steps)
         self._agent, self._env, self._steps, self._evaluator = agent, env, steps, evaluator
         statistics = RunStatistics(self.episodes or UNLIMITED, None if vector else steps)
-        # The model knows nothing of masks, so its best play may not be allowed.
-        solution = None if masks or vector else _solving.solve(env, agent.horizon)
+        # The model knows nothing of masks or of a list of actions, so its best play may be barred.
+        is_restricted = masks or getattr(agent, "actions", None) is not None
+        solution = None if is_restricted or vector else _solving.solve(env, agent.horizon)
         self._statistics, self._solution = statistics, solution
         self._log = None if log_dir is None else TensorBoardLog(log_dir, solution is not None)
         self._saver, self._seconds = None, 0.0
@@ -127,6 +128,10 @@ class Training:
             statistics, self._agent.stored, self._seconds, self._solution is not None, baselines,
             evaluator and evaluator.best, evaluator.rows if evaluator else [],
         )  # fmt: skip
+
+    @property
+    def recent_actions(self) -> Sequence[int]:
+        return self._rollout.recent
 
     def _between_episodes(self, callback: Callable[[Progress], Any] | None) -> bool:
         """Do what is due, and return whether the callback stops the run."""

@@ -19,8 +19,10 @@ from mlmdp_fast.runtime.run_statistics import UNLIMITED, RunStatistics
 class _Recorder:
     stored = 0
 
-    def __init__(self, features: Features, env: gym.Env, horizon: int, seed: int | None) -> None:
-        self.features, self.horizon = features, horizon
+    def __init__(
+        self, features: Features, env: gym.Env, horizon: int, seed: int | None, actions: Any
+    ) -> None:
+        self.features, self.horizon, self.actions = features, horizon, actions
         self._n_actions = len(actions_for(self, action_space(env)))
         self._random = np.random.default_rng(checks.stream(seed, "agent"))
         self.transitions: list[tuple[Any, ...]] = []
@@ -34,24 +36,30 @@ class _Recorder:
 
 
 def uniform_play(
-    env: gym.Env, features: Features, horizon: int, seed: int | None, masks: bool
+    env: gym.Env,
+    features: Features,
+    horizon: int,
+    seed: int | None,
+    masks: bool,
+    actions: Any = None,
 ) -> Iterator[dict[str, Any]]:
-    """Episodes without end, in the form of a log. An action is its index.
+    """Episodes without end, in the form of a log. An action is its index, in `actions` if given.
 
     An agent is not shown a terminal state, so the observation before it stands in its place.
     """
-    recorder, statistics = _Recorder(features, env, horizon, seed), RunStatistics(UNLIMITED)
+    recorder = _Recorder(features, env, horizon, seed, actions)
+    statistics = RunStatistics(UNLIMITED)
     rollout = GymRollout(recorder, env, None, statistics, seed, masks)
     while True:
         statistics.pause, recorder.transitions = statistics.done + 1, []
         rollout.play()
-        seen, actions, rewards, following, _, allowed, next_allowed = zip(
+        seen, chosen, rewards, following, _, allowed, next_allowed = zip(
             *recorder.transitions, strict=True
         )
-        ended, is_last = following[-1] is None, np.arange(len(actions)) == len(actions) - 1
+        ended, is_last = following[-1] is None, np.arange(len(chosen)) == len(chosen) - 1
         yield {
             "observations": [*seen, seen[-1] if ended else following[-1]],
-            "actions": list(actions),
+            "actions": list(chosen),
             "rewards": np.ravel(rewards),
             "terminations": is_last & ended,
             "truncations": is_last & (not ended),

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 import time
+from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium.vector.utils import iterate
 
-from mlmdp._runs.rollouts import SLICE_SECONDS, mask_in, move_for, view
+from mlmdp._runs.rollouts import RECENT_ACTIONS, SLICE_SECONDS, mask_in, move_for, view
 from mlmdp.envs import _vector
 from mlmdp.envs._vector import DISABLED, NEXT_STEP, SAME_STEP, member_info
 from mlmdp.envs._wrappers import by_dimension
-from mlmdp.features._actions import actions_for
+from mlmdp.features._actions import actions_for, value_ranges
 from mlmdp.features._masks import JointMasks
 from mlmdp_fast.runtime.run_statistics import RunStatistics
 
@@ -53,7 +54,8 @@ class VectorRollout:
         self._agent, self._env, self._statistics, self._masks = agent, env, statistics, masks
         self._space, self._mode = _vector.single_action_space(env), _vector.autoreset_mode(env)
         self._actions = actions_for(agent, self._space)
-        self._joint, self._size = JointMasks(self._actions), env.unwrapped.num_envs
+        self._joint = JointMasks(self._actions, value_ranges(self._space))
+        self._size, self.recent = env.unwrapped.num_envs, deque[int](maxlen=RECENT_ACTIONS)
         self._asks_members = masks and _vector.members_have_mask_methods(env)
         self._seed, self._begun, self._steps_left = seed, 0, steps or math.inf
         self._playing: dict[int, _Episode] = {}  # by member
@@ -131,6 +133,7 @@ class VectorRollout:
         chosen = list(self._idle)
         for i, episode in self._playing.items():
             chosen[i] = agent.act(episode.obs, episode.steps, episode.mask)
+            self.recent.append(chosen[i])
         batch, rewards, terminated, truncated, info = self._move(chosen)
         seen = list(iterate(env.observation_space, batch))
         done = np.logical_or(terminated, truncated)
