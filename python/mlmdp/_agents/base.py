@@ -52,6 +52,7 @@ class Agent(AgentCore):
     _spec: ClassVar[AgentSpec]
     _given: dict[str, Any]
     _chose_features = False  # whether `make_agent` chose them; a later release may choose others
+    _chose_method = False  # whether it set `linear`, which earlier releases did not
     _threads: int | None = None  # not among the settings, since it changes no result
 
     def _start(
@@ -123,6 +124,11 @@ class Agent(AgentCore):
         if np.dtype(listed["type"]).kind not in "biuf":
             raise ValueError("the actions are not numbers")
         return np.array(listed["values"], listed["type"])
+
+    @property
+    def _asked(self) -> dict[str, Any]:
+        """Its keywords, as any release would have noted them for the same call."""
+        return {k: v for k, v in self._given.items() if not (k == "linear" and self._chose_method)}
 
     @property
     def _was_given_actions(self) -> bool:

@@ -56,6 +56,9 @@ class FittedQIteration(LadderUCB):
     discount : float, optional
         The weight of the next step's value, from 0 to 0.999999. The agent looks about
         1 / (1 - discount) steps ahead. By default 0.99, or 1 - 1 / (4 horizon) if that is less.
+    linear : bool, optional
+        Cannot be True. With False, which `make_agent` passes for your own features, `features`
+        stays as you gave it, and `weights` and `gram` cover only its columns.
 
     Notes
     -----
@@ -98,6 +101,7 @@ class FittedQIteration(LadderUCB):
         ties: str = "random",
         threads: int | None = None,
         discount: float | None = None,
+        linear: bool | None = None,
     ) -> None:
         if (horizon := checks.whole("horizon", horizon)) == 1:
             raise ValueError(
@@ -109,7 +113,12 @@ class FittedQIteration(LadderUCB):
                 "fitted Q-iteration has one value function for all steps, so it needs a task that "
                 "is the same at every step, and stationary=True: use LadderUCB (--agent ladder)"
             )
-        features, threads = as_adaptive(features), checks.threads(threads)
+        if linear is not None and checks.flag("linear", linear):
+            raise ValueError(
+                "fitted Q-iteration is not linear in the features that it is given: leave linear "
+                "out, or use LadderUCB (--agent ladder)"
+            )
+        adaptive, threads = as_adaptive(features), checks.threads(threads)
         ridge, levels = 0.01 if ridge is None else ridge, 4 if levels is None else levels
         replan_growth = 0.12 if replan_growth is None else replan_growth
         settings = checked_settings(
@@ -117,7 +126,11 @@ class FittedQIteration(LadderUCB):
         )
         if discount is not None:  # else the key is absent, as in the digests of older checkpoints
             settings["discount"] = checks.discount(discount)
-        box: Any = _base(features)
+        if linear is None:
+            features = adaptive
+        else:
+            settings["linear"] = False
+        box: Any = _base(adaptive)
         learner = FittedQLearner(
             width=box._width,
             n_per_kind=box._n_per_kind,

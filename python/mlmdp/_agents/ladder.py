@@ -16,8 +16,16 @@ from mlmdp._agents.spec import AgentSpec
 from mlmdp._compat import format1_ladder
 from mlmdp._support import archive, checks
 from mlmdp._support import threads as thread_counts
-from mlmdp.features._boxes import Adaptive
-from mlmdp.features._kinds import Features, FourierExpansion, OneHot, Table, _base, _resolve
+from mlmdp.features._boxes import Adaptive, as_adaptive
+from mlmdp.features._kinds import (
+    Features,
+    FourierExpansion,
+    OneHot,
+    PerAction,
+    Table,
+    _base,
+    _resolve,
+)
 from mlmdp_fast.common.learner import HALF_LIVES_KEPT
 from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy
 from mlmdp_fast.fitted_q.learner import FittedQLearner
@@ -93,6 +101,10 @@ class LadderUCB(Agent):
     discount : float, optional
         The discount of a `FittedQIteration`, if this constructor builds one. LadderUCB itself plans
         for the undiscounted return, and refuses a discount below 1 unless it is a bandit.
+    linear : bool, optional
+        True always gives LadderUCB, which is linear in its features. False always gives a
+        `FittedQIteration`, which builds further features on them. By default `make_agent` chooses
+        by the task.
 
     Examples
     --------
@@ -129,11 +141,14 @@ class LadderUCB(Agent):
         ties: str = "random",
         threads: int | None = None,
         discount: float | None = None,
+        linear: bool | None = None,
     ) -> None:
         features, horizon = _resolve(features), checks.whole("horizon", horizon)
         base = _base(features)
         one_hot = isinstance(base, OneHot)
-        if isinstance(base, Adaptive) and horizon > 1 and stationary:
+        linear = None if linear is None else checks.flag("linear", linear)
+        adapts = isinstance(base, Adaptive) and horizon > 1 and stationary
+        if adapts if linear is None else not linear:
             from mlmdp._agents.fitted_q import FittedQIteration  # which derives from this class
 
             if type(self) is LadderUCB:  # a user's subclass keeps its methods
@@ -142,6 +157,7 @@ class LadderUCB(Agent):
                 cast(FittedQIteration, self), features, horizon, alpha=alpha, ridge=ridge,
                 levels=levels, stationary=stationary, replan_growth=replan_growth,
                 half_life=half_life, seed=seed, ties=ties, threads=threads, discount=discount,
+                linear=linear,
             )  # fmt: skip
             return
         checks.threads(threads)
@@ -159,6 +175,8 @@ class LadderUCB(Agent):
         settings = checked_settings(
             horizon, alpha, ridge, levels, stationary, replan_growth, half_life, seed, ties
         )
+        if adapts:  # without it, the saved settings would build the other agent
+            settings["linear"] = True
         levels = settings["levels"]
         encoder = features._encoder(unit_norm=False, constant=True)
         rule = BanditLadder if horizon == 1 else EpisodeLadder
@@ -175,17 +193,20 @@ class LadderUCB(Agent):
         )
 
     def _own_columns(self) -> NDArray[np.bool_] | slice:
-        """Which of the core's columns are the user's, and not a block's constant."""
+        """Which of the core's columns are the user's, and not among those that it adds."""
+        if self._settings.get("linear") is False and isinstance(_base(self.features), PerAction):
+            box: Any = as_adaptive(_base(self.features))
+            return np.tile(np.arange(box.p) >= box.p - box._width, box.n_actions)
         if not self._encoder.constant:
             return slice(None)
         return np.tile(np.arange(self._encoder.p) < self._encoder.p - 1, self._encoder.blocks)
 
     def weights(self, step: int = 0) -> NDArray[np.float64]:
-        """The weights that `act` uses at this step, as (levels, d), without any constant's."""
+        """The weights that `act` uses at this step, as (levels, d), without added features'."""
         return super().weights(step)[:, self._own_columns()]
 
     def gram(self, step: int = 0) -> NDArray[np.float64]:
-        """The Gram matrices, ridge included, as (levels, d, d), without any constant's."""
+        """The Gram matrices, ridge included, as (levels, d, d), without added features'."""
         own = self._own_columns()
         if isinstance(self._engine, GreedyPolicy):
             warnings.warn(

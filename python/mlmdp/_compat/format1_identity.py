@@ -63,17 +63,21 @@ def task_digest(env: gym.Env) -> tuple[str, bool]:
 def default_agent(agent: Agent, env: gym.Env) -> Agent | None:
     """The agent that release 0.1.0 built from the same arguments, or None if it is the same.
 
-    Only the ladder's default features have changed since.
+    Only the ladder's default features, and the method for a user's own, have changed since.
     """
-    changed = isinstance(agent.features, (FourierExpansion, Adaptive, Cells))
-    if not (changed and agent._chose_features):
+    features = agent.features
+    if agent._chose_features and isinstance(features, (FourierExpansion, Adaptive, Cells)):
+        try:
+            seed = agent._settings["seed"]
+            features, _ = choose_features(env, None, count_actions(env), seed, False, False)
+        except ValueError:  # it refused this task
+            return None
+    elif not agent._chose_method:
         return None
     try:
-        seed = agent._settings["seed"]
-        features, _ = choose_features(env, None, count_actions(env), seed, False, False)
-    except ValueError:  # it refused this task
+        earlier = build(agent._spec.saved_name, features, {}, agent._asked)
+    except ValueError:  # it lacked a setting
         return None
-    earlier = build(agent._spec.saved_name, features, {}, agent._given)
     return earlier.frozen() if agent._engine.frozen else earlier
 
 

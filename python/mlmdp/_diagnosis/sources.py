@@ -13,6 +13,7 @@ from mlmdp._diagnosis.bellman_error import LEAST_EPISODES, OnNumbers
 from mlmdp._episodes.log import EpisodeLog
 from mlmdp._episodes.reading import read_episodes
 from mlmdp._runs.make import choose_features
+from mlmdp._runs.own_features import from_function
 from mlmdp._runs.rollouts import feature_table
 from mlmdp._runs.uniform_play import uniform_play
 from mlmdp._support import checks, global_random
@@ -46,12 +47,9 @@ def features_for_env(env: gym.Env, given: Any, seed: int | None) -> Features:
 
 def features_for_log(log: EpisodeLog, given: Any) -> Features:
     if callable(given) and not isinstance(given, Features):
-        if len(shape := np.shape(given(log.original(0, 0)))) != 2:
-            raise ValueError(
-                f"the feature function returned shape {shape}: return a row for each action, or "
-                "see mlmdp.features.Function"
-            )
-        return Function(given, shape[1])
+        if len(shape := np.shape(given(log.original(0, 0)))) == 2:  # the log may lack some actions
+            return Function(given, shape[1])
+        return from_function(given, log.original(0, 0), len(log.labels))
     if given is not None:
         return _fixed(given)
     n_actions = len(log.labels)

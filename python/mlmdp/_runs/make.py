@@ -7,11 +7,12 @@ import warnings
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from mlmdp._agents import agent_class, setting_names
 from mlmdp._agents.base import Agent
+from mlmdp._agents.spec import AgentSpec
 from mlmdp._episodes import reading, warm_start
+from mlmdp._runs import own_features
 from mlmdp._support import checks
 from mlmdp._support.notes import raise_warnings
 from mlmdp.envs import _solving
@@ -20,7 +21,7 @@ from mlmdp.envs._space_summary import describe_spaces
 from mlmdp.envs._task import task_of
 from mlmdp.envs._vector import is_vector, member
 from mlmdp.envs._wrappers import action_space, before_flattening, time_limit
-from mlmdp.features import Features, Function, Table, _discrete, _spaces
+from mlmdp.features import Features, Table, _discrete, _spaces
 from mlmdp.features._actions import choose_actions, count_actions, rows_for
 from mlmdp.features._boxes import Adaptive
 from mlmdp.features._named import names_for
@@ -47,6 +48,13 @@ def build(name: str, features: Any, defaults: dict[str, Any], settings: dict[str
     return agent
 
 
+def may_adapt(spec: AgentSpec, settings: dict[str, Any]) -> bool:
+    """Whether an agent with these settings can be fitted Q-iteration, on suitable features."""
+    if not spec.adapts or checks.whole("horizon", settings["horizon"]) == 1:
+        return False
+    return bool(settings.get("stationary")) and not settings.get("linear")
+
+
 def _for_space(env: gym.Env, n_actions: int, seed: int | None, adapts: bool) -> Features:
     space = env.observation_space
     if _spaces.has_box(space):
@@ -67,13 +75,7 @@ def choose_features(
 ) -> tuple[Any, dict[str, Any]]:
     """The features, and what is to be saved with an agent that has them."""
     if callable(given) and not isinstance(given, Features):
-        shape = np.shape(given(_sample(env)))
-        if len(shape) != 2 or shape[0] != n_actions:
-            raise ValueError(
-                f"the feature function returned shape {shape}: return a row for each of the "
-                f"{n_actions} actions, or see mlmdp.features.Function"
-            )
-        return Function(given, shape[1]), {}
+        return own_features.from_function(given, _sample(env), n_actions), {}
     task = task_of(env)
     if task and env.observation_space is task.observation_space:
         own, extras = task._own_features(fourier and given is None, seed)
@@ -108,8 +110,8 @@ def _sample(env: gym.Env) -> Any:
 def _start_from_log(agent: Agent, env: gym.Env, episodes: Any, seed: int | None) -> None:
     if agent.features.n_actions is None:
         raise ValueError(
-            "log= needs features with a fixed number of actions: leave features out, or give "
-            "Function(function, PerAction(p, n_actions))"
+            "log= needs features with a fixed number of actions: leave features out, or give a "
+            "function that returns one vector"
         )
     listed = agent.actions
     labels = reading.action_labels(action_space(env)) if listed is None else listed.tolist()
@@ -132,7 +134,11 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
         For ties, noise and the choice of features.
     **settings
         Keywords of the agent's class, `features` and `horizon` among them. They overrule what
-        the environment says. `actions` lists up to 256 of the environment's actions, and the agent
+        the environment says. `features` may be a plain function of the observation, which returns
+        one vector, or a row for each action. The default agent runs fitted Q-iteration on such a
+        vector, or on `PerAction` features, unless the task is finite or `linear` is True.
+
+        `actions` lists up to 256 of the environment's actions, and the agent
         then plays only those. Otherwise a `Box` of actions gets a grid, with `action_points`
         values for each of its numbers. `log` is logged episodes of this task, as for
         `mlmdp.offline.fit`. The default agent then starts from their policy, and takes over as it
@@ -167,13 +173,16 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
     if spec.needs_reward_range and (bounds := _solving.reward_bounds(env)):
         defaults["reward_range"] = bounds
     given = settings.pop("features", None)
-    pooled = settings.get("stationary", defaults.get("stationary"))
-    adapts = spec.adapts and checks.whole("horizon", horizon) > 1 and bool(pooled)
+    adapts = may_adapt(spec, defaults | settings)
     features, extras = choose_features(env, given, n_actions, seed, spec.expands_rows, adapts)
     if wanted is not None and "table" in extras:
         raise ValueError("a table's actions are its labels: leave actions out")
     if listed and wanted is not None and given is None and isinstance(features, Table):
         features = rows_for(features, listed["values"])
+    # Asked for by its own name, fitted Q-iteration reports all its columns, as it always has.
+    is_free = adapts and spec.takes_fixed_features and settings.get("linear") is None
+    if chose_method := is_free and own_features.suit_fitted_q(features, env):
+        settings["linear"] = False
     agent = build(name, features, defaults, settings)
     if listed and agent.features.n_actions in (None, n_actions):
         extras = extras | {"actions": listed}
@@ -183,7 +192,7 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
             f"the features have {agent.features.n_actions}: make them agree"
         )
     agent._extras = extras | {"spaces": describe_spaces(env)}
-    agent._chose_features = given is None
+    agent._chose_features, agent._chose_method = given is None, chose_method
     if given is None and isinstance(env.observation_space, (gym.spaces.Dict, gym.spaces.Tuple)):
         names = names_for(features)  # the features follow the space's keys
         names.read(_sample(env), "obs")

@@ -74,7 +74,7 @@ class RunIdentity:
             if points := agent._extras.get("actions", {}).get("points"):
                 choices = choices | {"action_points": points}
             features = choices if agent._chose_features else self._settings["features"]
-            self._asked = fingerprint(agent._given, features, agent._engine.frozen)
+            self._asked = fingerprint(agent._asked, features, agent._engine.frozen)
         self._parts, self.ambiguity = with_own_code(identity(env), agent, env)
 
     def _snapshot(self) -> Parts:

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag, solve_triangular
 from mlmdp._compat import renames
 from mlmdp._support import checks
 from mlmdp.features._boxes import as_adaptive
-from mlmdp.features._kinds import Features, Function, _base
+from mlmdp.features._kinds import Features, Function, PerAction, _base
 from mlmdp.features._named import Names
 from mlmdp.reference._adaptive_features import AdaptiveFeatures, divisors, normals, rounded_weights
 from mlmdp.reference._base import TOLERANCE, Decision, Mask, Reference, best
@@ -45,7 +45,8 @@ class FittedQIteration(Reference):
     """The reference implementation of `mlmdp.FittedQIteration`, with the same parameters."""
 
     __setstate__ = renames.set_state
-    _given_discount: float | None = None  # which older pickles lack
+    _given_discount: float | None = None  # older pickles lack these two
+    _first_shown = 0  # of the columns that `weights` and `gram` report
 
     def __init__(
         self,
@@ -62,9 +63,13 @@ class FittedQIteration(Reference):
         ties: str = "random",
         threads: int | None = None,
         discount: float | None = None,
+        linear: bool | None = None,
     ) -> None:
-        if horizon == 1 or not stationary:
-            raise ValueError("fitted Q-iteration needs a horizon above 1, and stationary=True")
+        if horizon == 1 or not stationary or linear:
+            raise ValueError(
+                "fitted Q-iteration needs a horizon above 1 and stationary=True, and is not linear"
+            )
+        is_own = linear is not None and isinstance(_base(features), PerAction)
         box: Any = _base(features := as_adaptive(features))
         growth = 0.12 if replan_growth is None else replan_growth
         self._start(
@@ -74,6 +79,7 @@ class FittedQIteration(Reference):
         self._n_actions, self._p = box.n_actions, box.p
         self._fixed_alpha, self._half_life = alpha, half_life or np.inf
         self._given_discount = None if discount is None else checks.discount(discount)
+        self._first_shown = box.p - box._width if is_own else 0
         self._capacity = 2 * box._n_per_kind * 4**self.levels
         self._points: list[Point] = []
         self._weights = self._noisy_weights = np.zeros((self._n_actions, self._p))
@@ -334,14 +340,15 @@ class FittedQIteration(Reference):
 
     def weights(self, step: int = 0) -> Array:
         self._prepare(checks.whole("step", step, 0, self.horizon - 1))
-        return np.tile(self._weights.ravel(), (self.levels, 1))
+        return np.tile(self._weights[:, self._first_shown :].ravel(), (self.levels, 1))
 
     def gram(self, step: int = 0) -> Array:
         blocks = []
         for action in range(self._n_actions):
             points = [point.x for point in self._points if point.action == action]
             rows = self._adaptive(np.reshape(points, (-1, self._adaptive.width)))
-            blocks.append(rows.T @ rows + 30 * self.ridge * np.eye(self._p))
+            rows = rows[:, self._first_shown :]
+            blocks.append(rows.T @ rows + 30 * self.ridge * np.eye(rows.shape[1]))
         return np.array([block_diag(*blocks)] * self.levels)
 
     @property

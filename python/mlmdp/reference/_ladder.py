@@ -35,7 +35,10 @@ class _MayBeFittedQ(Reference):
     """Builds a `FittedQIteration` for adaptive features, as `mlmdp.LadderUCB` does."""
 
     def __new__(cls, features: Any = None, horizon: int = 1, **settings: Any) -> Any:
-        if isinstance(_base(features), Adaptive) and horizon > 1 and settings.get("stationary"):
+        adapts = (
+            isinstance(_base(features), Adaptive) and horizon > 1 and settings.get("stationary")
+        )
+        if adapts if settings.get("linear") is None else not settings["linear"]:
             return FittedQIteration(features, horizon, **settings)
         return super().__new__(cls)
 
@@ -61,6 +64,7 @@ class LadderUCB(_MayBeFittedQ):
         ties: str = "random",
         threads: int | None = None,
         discount: float | None = None,
+        linear: bool | None = None,
     ) -> None:
         checks.no_discount(discount, horizon)
         base = _base(_resolve(features))
