@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from bsuite.baselines import base
 
 from mlmdp._agents import agent_class
-from mlmdp._runs.make import build
+from mlmdp._runs.make import build, may_adapt
 from mlmdp.features import Features, Fourier, Function, OneHot, PerAction
+from mlmdp.features._boxes import Adaptive
+from mlmdp.features._discrete import MOST_CELLS
+from mlmdp.features._kinds import _base
+from mlmdp.features._spaces import MOST_COORDINATES
 
 MAX_BOARDS = 4096
 _MAX_FOURIER_INPUTS = 16
@@ -34,16 +39,28 @@ def _unit(observation: Any) -> Any:
     return x / np.linalg.norm(x)
 
 
-def _choose_features(spec: Any, first: Any, n_actions: int, seed: int) -> Features:
-    """Choose default features from the observation spec and the first observation."""
-    size = np.size(first)
-    if len(spec.shape) == 2 and min(spec.shape) > 1 and np.isin(first, (0, 1)).all():
+def _is_board(spec: Any, first: Any) -> bool:
+    return len(spec.shape) == 2 and min(spec.shape) > 1 and bool(np.isin(first, (0, 1)).all())
+
+
+def _bounds(spec: Any) -> tuple[Any, Any]:
+    low, high = getattr(spec, "minimum", -np.inf), getattr(spec, "maximum", np.inf)
+    return np.broadcast_to(low, spec.shape).ravel(), np.broadcast_to(high, spec.shape).ravel()
+
+
+def _cell_sizes(spec: Any) -> list[Any] | None:
+    """The number of values of each coordinate, if they are whole and have few combinations."""
+    low, high = _bounds(spec)
+    sizes: list[float] = (high.astype(float) - low + 1).tolist()
+    return sizes if np.dtype(spec.dtype).kind != "f" and math.prod(sizes) <= MOST_CELLS else None
+
+
+def _fixed_features(spec: Any, first: Any, n_actions: int, seed: int) -> Features:
+    if _is_board(spec, first):
         return Function(_Boards(), OneHot(MAX_BOARDS, n_actions))
-    if size > _MAX_FOURIER_INPUTS:
+    if (size := np.size(first)) > _MAX_FOURIER_INPUTS:
         return Function(_unit, PerAction(size + 1, n_actions))
-    low = np.broadcast_to(getattr(spec, "minimum", -np.inf), spec.shape)
-    high = np.broadcast_to(getattr(spec, "maximum", np.inf), spec.shape)
-    return Fourier(low, high, n_actions, seed=seed)
+    return Fourier(*_bounds(spec), n_actions, seed=seed)
 
 
 class BsuiteAgent(base.Agent):
@@ -58,11 +75,11 @@ class BsuiteAgent(base.Agent):
     agent : str
         The agent's command-line name.
     features : Features, optional
-        By default, two-dimensional boards of zeros and ones get one-hot features, and other
-        observations of up to 16 numbers get Fourier features. Larger ones are used as linear
-        features.
+        By default, two-dimensional boards of zeros and ones get one-hot features. On other
+        observations the default agent is fitted Q-iteration, as from `make_agent`. Other agents get
+        Fourier features of up to 16 numbers, and use more as linear features.
     seed : int
-        The seed of the agent and of its Fourier features.
+        The seed of the agent and of its features.
     **settings
         Keyword arguments for the agent's class.
     """
@@ -80,22 +97,37 @@ class BsuiteAgent(base.Agent):
         defaults = {"horizon": horizon, "seed": seed}
         if agent_class(agent)._spec.pools_steps:
             defaults["stationary"] = True
+        self._adapts = may_adapt(agent_class(agent)._spec, defaults | settings)
         # Bad settings fail now, not in an experiment.
-        build(agent, PerAction(1, 1), defaults, settings)
+        build(
+            agent, Adaptive([0], [1], 1, 8) if self._adapts else PerAction(1, 1), defaults, settings
+        )
         self._recipe = agent, defaults, settings
         self._spec, self._n_actions = obs_spec, action_spec.num_values
         self._features, self._seed = features, seed
         self._agent: Any = None
         self._step = 0
 
+    def _build(self, first: Any) -> Any:
+        """The agent that `make_agent` would choose, as far as one observation can tell."""
+        (name, defaults, settings), spec, features = self._recipe, self._spec, self._features
+        has_choice = agent_class(name)._spec.takes_fixed_features
+        sizes = _cell_sizes(spec) if self._adapts and has_choice else None
+        adapts = self._adapts and not (has_choice and (sizes or _is_board(spec, first)))
+        if features is None and sizes:
+            features = OneHot(sizes, self._n_actions, _bounds(spec)[0].astype(int))
+        elif features is None and adapts and np.size(first) <= MOST_COORDINATES:
+            features = Adaptive(*_bounds(spec), self._n_actions)
+        elif features is None:
+            features = _fixed_features(spec, first, self._n_actions, self._seed)
+        elif adapts and isinstance(_base(features), PerAction):
+            defaults = defaults | {"linear": False}
+        return build(name, features, defaults, settings)
+
     def _prepare(self, timestep: Any) -> None:
         """Build the agent at the first observation, and restart the step count at each episode."""
         if self._agent is None:
-            features = self._features or _choose_features(
-                self._spec, timestep.observation, self._n_actions, self._seed
-            )
-            name, defaults, settings = self._recipe
-            self._agent = build(name, features, defaults, settings)
+            self._agent = self._build(timestep.observation)
         if timestep.first():
             self._step = 0
 
