@@ -122,3 +122,27 @@ def test_a_checkpoint_goes_on_with_the_agent_that_began_it(before, tmp_path, mon
 def test_other_shapes_are_refused(result):
     with pytest.raises(ValueError, match="return one vector"):
         mlmdp.make_agent("ladder", pole(), features=lambda obs: result)
+
+
+def test_each_of_many_features_has_its_own_weight():
+    def one_among_zeros(obs):
+        return np.r_[np.zeros(299), obs[2]]
+
+    agent = mlmdp.make_agent("ladder", pole(), 0, features=one_among_zeros)
+    mlmdp.run(agent, pole(), 10, 0)
+    assert agent.weights().shape == (agent.levels, 600)
+    assert np.flatnonzero(agent.weights()[0]).tolist() == [299, 599]
+
+
+def test_a_start_from_a_log_and_a_diagnosis_take_a_plain_function():
+    random = np.random.default_rng(0)
+    seen, actions = random.normal(size=(40, 6, 4)), random.integers(2, size=(40, 5))
+    log = [
+        {"observations": x, "actions": a, "rewards": a, "terminations": np.arange(5) == 4}
+        for x, a in zip(seen, actions, strict=True)
+    ]
+    agent = mlmdp.make_agent("ladder", pole(), 0, features=angles, log=log)
+    assert (type(agent), agent.stored) == (FittedQIteration, 200)
+    assert agent.frozen().act(np.zeros(4)) == 1
+    declared = Function(angles, PerAction(3, 2))
+    assert mlmdp.diagnose(log, angles).misfit == mlmdp.diagnose(log, declared).misfit
