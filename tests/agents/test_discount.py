@@ -91,6 +91,8 @@ def test_agents_that_do_not_discount_say_so():
         mlmdp.make_agent("ladder", lake, discount=0.999)
     with pytest.raises(ValueError, match="lsvi-ucb does not discount"):
         mlmdp.make_agent("lsvi-ucb", lake, discount=0.999)
+    advised = mlmdp.make_agent("ladder", lake, discount=0.9, linear=False, features=lambda s: [s])
+    assert mlmdp.run(advised, lake, 3).stored
     for env, discount in ((lake, 1), (mlmdp.envs.linear_bandit(), 0.5)):
         given = mlmdp.make_agent("ladder", env, 0, discount=discount)
         assert repr(given) == repr(mlmdp.make_agent("ladder", env, 0))

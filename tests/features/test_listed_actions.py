@@ -191,7 +191,7 @@ WIDE = spaces.Box(0, 100, (1,))
 
 
 def test_a_coarse_grid_is_named_with_the_range_to_try():
-    with pytest.warns(UserWarning, match=r"the action was 50 in .* \(try 25 to 75\).*actions="):
+    with pytest.warns(UserWarning, match=r"the action was 50 in .* \(try 37.5 to 62.5\).*actions="):
         play_grid(WIDE, *[45] * 4)
     with pytest.warns(UserWarning, match=r"steps, action\[1\] was 0 in \d+% \(try 0 to 50\)\. "):
         play_grid(spaces.Box(0, 100, (2,)), [0, 9], [50, 9], [100, 9], [0, 40])

@@ -41,6 +41,8 @@ def coarse_grid(agent: Any, recent: Sequence[int], result: Result) -> str | None
         if (top := _favourite(shares)) is not None:
             name = "the action" if len(coordinates) == 1 else f"action[{i}]"
             low, high = points[max(top - 1, 0)], points[min(top + 1, len(points) - 1)]
+            if 0 < top < len(points) - 1:  # so the range is always one step of the grid
+                low, high = low / 2 + points[top] / 2, high / 2 + points[top] / 2
             found.append(
                 f"{name} was {points[top]:g} in {shares[top]:.0%} (try {low:g} to {high:g})"
             )

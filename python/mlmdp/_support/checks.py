@@ -75,8 +75,9 @@ def no_discount(value: Any, horizon: int) -> None:
     if value is not None and real("discount", value, 0, 1) < 1 and horizon > 1:
         raise ValueError(
             f"discount is {value}, but on these features the agent is a LadderUCB, which plans "
-            f"for the undiscounted return of all {horizon} steps: leave discount out, and lower "
-            "horizon to look less far ahead. Only fitted Q-iteration discounts"
+            f"for the undiscounted return of all {horizon} steps: leave discount out, or lower "
+            "horizon for shorter episodes. Only fitted Q-iteration discounts, and a finite task "
+            "gets it with linear=False and features= a function that returns one vector"
         )
 
 
