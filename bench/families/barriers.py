@@ -7,8 +7,9 @@ Only the goal pays more than 0. The defaults of fitted Q-iteration were chosen w
 from typing import Any
 
 import numpy as np
-from families.continuous import COMPASS, Task, towards, unbounded
 from gymnasium.spaces import Box, Discrete
+
+from families.continuous import COMPASS, Task, towards, unbounded
 
 STAY_OR_COMPASS = np.r_[[[0, 0]], COMPASS]
 

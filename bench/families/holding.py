@@ -7,8 +7,9 @@ those in `HELD_OUT`.
 from typing import Any
 
 import numpy as np
-from families.continuous import Task, unbounded
 from gymnasium.spaces import Box, Discrete
+
+from families.continuous import Task, unbounded
 
 
 class Beam(Task):

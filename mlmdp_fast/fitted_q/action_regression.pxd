@@ -20,7 +20,7 @@ cdef class ActionRegression:
     cdef double[::1] vector
 
     cdef int set_threads(self, Py_ssize_t threads) except -1
-    cdef void set_ridge(self, double ridge) noexcept nogil
+    cdef void set_ridges(self, double ridge, double own_ridge) noexcept nogil
     cdef void estimate(self, const double *x, const double *weights, double *out) noexcept nogil
     cdef double squared_norm(self, Py_ssize_t action, const double *x) noexcept nogil
     cdef double rough_squared_norm(self, Py_ssize_t action, const double *x) noexcept nogil
@@ -33,4 +33,3 @@ cdef class ActionRegression:
     cdef void solve(self, Py_ssize_t action) noexcept nogil
     cdef double utility(self, Py_ssize_t j) noexcept nogil
     cdef void perturb(self, double size, bitgen_t *random) noexcept nogil
-    cdef void update_inverse(self, Py_ssize_t action, const double *x) noexcept nogil

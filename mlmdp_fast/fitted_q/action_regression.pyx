@@ -5,17 +5,16 @@ penalty, on the residuals. `BufferPasses` supplies the Gram matrices and the sum
 """
 
 cimport cython
-from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
 from mlmdp_fast.common.cholesky cimport workspace
 from mlmdp_fast.common.kernels cimport active, entry, matrix_size, stride_of
-from mlmdp_fast.common.sampling cimport box_muller, normal, uniform
+from mlmdp_fast.common.sampling cimport box_muller, uniform
 
 from mlmdp_fast.common.arrays import export_arrays, restore_arrays, total_bytes, zeros
 
 cdef enum:
-    NOISE_SAMPLES = 16  # drawn for each action at a refit; each episode plays a random mix of them
+    NOISE_SAMPLES = 16  # drawn for each action at a refit; play adds one, with a random sign
 
 
 cdef void invert_task(void *regression, ptrdiff_t action, ptrdiff_t worker) noexcept nogil:
@@ -33,15 +32,14 @@ cdef class ActionRegression:
     """Gram matrices, their inverses with the penalty, the sums of target * row, and the weights.
 
     `gram`, `inverse` and `sums` have a row for each action, and then one for the shared regression.
-    An action's `weights` are the shared solution plus its own, and `noisy_weights` add this
-    episode's exploration noise. The feature with index `constant` is always 1.
+    An action's `weights` are the shared solution plus its own, and `noisy_weights` add the
+    present exploration noise. The feature with index `constant` is always 1.
 
     Each thread has one of the `factorisers`, which `of_worker` reaches without the GIL.
     """
 
-    def __cinit__(self, n_actions, p, constant, ridge, Threads threads not None):
+    def __cinit__(self, n_actions, p, constant, Threads threads not None):
         self.k, self.n_actions, self.p, self.constant = active(), n_actions, p, constant
-        self.set_ridge(ridge)
         self.stride = stride_of(p)
         self.size = matrix_size(self.stride)
         self.gram, self.inverse = zeros(2, n_actions + 1, self.size)
@@ -59,15 +57,15 @@ cdef class ActionRegression:
         self.diagonals = zeros(threads, self.stride)
         return 0
 
-    cdef void set_ridge(self, double ridge) noexcept nogil:
-        self.ridge, self.own_ridge = ridge, 30 * ridge
+    cdef void set_ridges(self, double ridge, double own_ridge) noexcept nogil:
+        self.ridge, self.own_ridge = ridge, own_ridge
 
     cdef void estimate(self, const double *x, const double *weights, double *out) noexcept nogil:
         """out[a] = weights[a] . x, for every action."""
         self.k.matvec(weights, self.n_actions, self.stride, x, self.stride, out)
 
     cdef double squared_norm(self, Py_ssize_t action, const double *x) noexcept nogil:
-        """x' inverse x, for an action's regression."""
+        """x' inverse x, for an action's regression or the shared one."""
         cdef double result
         self.k.norms(&self.inverse[action, 0], x, 1, self.stride, &result, 1)
         return result
@@ -149,24 +147,13 @@ cdef class ActionRegression:
 
     cdef void perturb(self, double size, bitgen_t *random) noexcept nogil:
         """Draw `noisy_weights`, whose noise has a covariance of about size^2 * inverse."""
-        cdef Py_ssize_t action, sample
+        cdef Py_ssize_t action, draw
         memcpy(&self.noisy_weights[0, 0], &self.weights[0, 0],
                self.n_actions * self.stride * sizeof(double))
         for action in range(self.n_actions if size else 0):
-            for sample in range(NOISE_SAMPLES):
-                self.k.axpy(size * normal(random) / sqrt(NOISE_SAMPLES),
-                            &self.noise_samples[action, sample, 0], self.stride,
-                            &self.noisy_weights[action, 0])
-
-    cdef void update_inverse(self, Py_ssize_t action, const double *x) noexcept nogil:
-        """Add a row to an action's inverse, by the Sherman-Morrison formula."""
-        cdef Py_ssize_t j
-        cdef double *v = &self.vector[0]
-        self.k.multiply(&self.inverse[action, 0], x, self.stride, v)
-        cdef double root = 1 / sqrt(1 + max(self.k.dot(x, v, self.stride), 0.0))
-        for j in range(self.stride):
-            v[j] *= root
-        self.k.rank_one(v, self.stride, &self.inverse[action, 0])
+            draw = <Py_ssize_t>(uniform(random) * 2 * NOISE_SAMPLES)
+            self.k.axpy(-size if draw % 2 else size, &self.noise_samples[action, draw // 2, 0],
+                        self.stride, &self.noisy_weights[action, 0])
 
     def _arrays(self):
         # These keys and their prefix are part of the file format, and so differ from our names.

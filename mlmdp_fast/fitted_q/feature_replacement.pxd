@@ -17,8 +17,9 @@ cdef class FeatureReplacement:
     cdef double[:, :, ::1] sums
     cdef double[::1] scores
 
+    cdef void recombine(self, bitgen_t *random) noexcept nogil
     cdef void place_relu_candidates(self, double *totals, bitgen_t *random) noexcept nogil
     cdef void sum_share(self, Py_ssize_t share) noexcept nogil
     cdef void score_candidates(self) noexcept nogil
     cdef void replace_weakest(self, const double *weights, const double *errors, double *scratch,
-                              bitgen_t *random) noexcept nogil
+                              bint recombines, bitgen_t *random) noexcept nogil

@@ -6,7 +6,7 @@ from libc.stdint cimport int32_t
 from libc.string cimport memset
 
 from mlmdp_fast.common.kernels cimport BLOCK
-from mlmdp_fast.common.sampling cimport uniform
+from mlmdp_fast.common.sampling cimport normal, uniform
 from mlmdp_fast.common.scalars cimport largest
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 
@@ -18,6 +18,15 @@ cdef Py_ssize_t SHARES = 8  # of those points, which are summed apart on any num
 
 cdef void share_task(void *replacement, ptrdiff_t share, ptrdiff_t _worker) noexcept nogil:
     (<FeatureReplacement>replacement).sum_share(share)
+
+
+cdef double length_of(const double[:, ::1] directions, Py_ssize_t j) noexcept nogil:
+    """The length of feature j's slopes. It is never 0."""
+    cdef Py_ssize_t i
+    cdef double squares = 1e-300
+    for i in range(1, directions.shape[0]):
+        squares += directions[i, j]**2
+    return sqrt(squares)
 
 
 @cython.final
@@ -35,6 +44,31 @@ cdef class FeatureReplacement:
         self.candidates, self.scores = zeros(features.width + 1, n), zeros(n)
         self.z, self.rows = zeros(SHARES, BLOCK * (features.width + 1)), zeros(SHARES, n)
         self.sums = zeros(SHARES, buffer.n_actions + 1, n)
+
+    cdef void recombine(self, bitgen_t *random) noexcept nogil:
+        """Turn every other candidate in a random mix of two useful features' directions.
+
+        So the features come to use the coordinates that matter, and the right sums of them.
+        """
+        cdef Py_ssize_t i, j, parent, width = self.features.width, n = self.scores.shape[0]
+        cdef double[:, ::1] directions = self.features.directions
+        cdef const double *utility = &self.features.utility[0]
+        cdef double total = 0, rest, length, factor
+        for j in range(n):
+            total += max(utility[j], 0.0)
+        for j in range(1, n, 2):
+            length = length_of(self.candidates, j)
+            self.candidates[1:, j] = 0
+            for _ in range(2):
+                parent, rest = 0, uniform(random) * total
+                while parent < n - 1 and rest >= max(utility[parent], 0.0):
+                    rest, parent = rest - max(utility[parent], 0.0), parent + 1
+                factor = normal(random) / length_of(directions, parent)
+                for i in range(1, width + 1):
+                    self.candidates[i, j] += factor * directions[i, parent]
+            factor = length / length_of(self.candidates, j)
+            for i in range(1, width + 1):
+                self.candidates[i, j] *= factor
 
     cdef void place_relu_candidates(self, double *totals, bitgen_t *random) noexcept nogil:
         """Put each ReLU candidate's kink at a point drawn in proportion to its squared error.
@@ -102,13 +136,15 @@ cdef class FeatureReplacement:
             self.scores[j] = (n_actions * squares + total**2) / (1 + self.sums[0, n_actions, j])
 
     cdef void replace_weakest(self, const double *weights, const double *errors, double *scratch,
-                              bitgen_t *random) noexcept nogil:
+                              bint recombines, bitgen_t *random) noexcept nogil:
         """Replace a quarter of the ReLU features and an eighth of the Fourier features."""
         cdef Py_ssize_t i, j, worst, best, first, kind, per_kind = self.features.n_per_kind
         cdef double *utility = &self.features.utility[0]
         cdef double least, tolerance = 1e-12 * largest(utility, 0, 2 * per_kind)
         self.weights, self.errors = weights, errors
         self.features.draw(self.candidates, True, random)
+        if recombines:
+            self.recombine(random)
         self.place_relu_candidates(scratch, random)
         self.score_candidates()
         for kind in range(2):

@@ -1,7 +1,6 @@
-from libc.stdint cimport int32_t
-
 from mlmdp_fast.fitted_q.buffer_passes cimport BufferPasses
 from mlmdp_fast.fitted_q.feature_replacement cimport FeatureReplacement
+from mlmdp_fast.fitted_q.novelty_search cimport NoveltySearch
 
 
 # The stages of a refit, in order. Signals are handled between calls to `work`.
@@ -11,9 +10,9 @@ cdef enum Stage:
 
 cdef class FittedQLearner(BufferPasses):
     cdef FeatureReplacement replacement
+    cdef NoveltySearch search
     cdef Py_ssize_t capacity, max_points, reported_levels
     cdef double[::1] row, estimates, error_model
-    cdef int32_t[::1] repeats
     cdef double alpha, reward_discount
     cdef bint cold_start
     cdef Stage stage
@@ -23,7 +22,6 @@ cdef class FittedQLearner(BufferPasses):
     cdef void forget(self) noexcept nogil
     cdef void evict(self) noexcept nogil
     cdef bint weigh_and_bound(self) noexcept nogil
-    cdef double use_novelty_as_reward(self) noexcept nogil
     cdef void fit_error_model(self) noexcept nogil
     cdef void downweight_badly_fitted(self) noexcept nogil
     cdef void adapt_features(self) noexcept nogil
@@ -31,4 +29,3 @@ cdef class FittedQLearner(BufferPasses):
     cdef void iterate(self) noexcept nogil
     cdef void advance(self) noexcept nogil
     cdef double noise(self) noexcept nogil
-    cdef void draw_repeats(self) noexcept nogil

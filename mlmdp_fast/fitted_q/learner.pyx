@@ -5,8 +5,7 @@ fits an `ActionRegression` to the targets of `ValueIteration`, through `BufferPa
 what `Learner` calls a plan. docs/methods/fitted-q.md gives the formulas and the reasons for them.
 """
 
-from libc.math cimport INFINITY, ceil, exp2, fabs, pow, rint, sqrt
-from libc.stdint cimport int32_t
+from libc.math cimport INFINITY, ceil, exp2, fabs, rint, sqrt
 
 from mlmdp_fast.common.learner cimport (
     MOST_HALF_LIVES, WORK_CHUNK, ActionEstimate, Learner, count_transitions, end_plan,
@@ -19,12 +18,14 @@ from mlmdp_fast.fitted_q.value_iteration cimport RewardSummary
 
 import numpy as np
 
-from mlmdp_fast.common.arrays import checked_array, export_arrays, total_bytes, zeros
+from mlmdp_fast.common.arrays import checked_array, total_bytes, zeros
 from mlmdp_fast.fitted_q.feature_rows import row_bytes
 from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy, require_room_for_grams
 from mlmdp_fast.fitted_q.replay_buffer import point_bytes
 
 cdef double DISCOUNT = 0.99
+cdef double GAP_FACTOR = 0.5, PENG_DECAY = 0.7
+cdef double OWN_RIDGE = 3  # the penalty of an action's own regression, over that of the shared one
 cdef Py_ssize_t SWEEPS = 20, COLD_SWEEPS = 60
 # By the time that the buffer has LATE_FROM points, many refits have carried the rewards back.
 cdef Py_ssize_t LATE_SWEEPS = 10, LATE_FROM = 12288
@@ -38,21 +39,15 @@ cdef double LEAST_DIVISOR_CAP = 4, MOST_DIVISOR_CAP = 10, POINTS_PER_CAP = 4096
 cdef double DIVISOR_STEP = 0.125
 cdef double MOST_RELATIVE_ERROR = 6  # in mean absolute errors
 
-# The exploration noise, as a multiple of the residuals' size, grows with the buffer too.
-cdef double LEAST_NOISE = 0.6, MOST_NOISE = 3, POINTS_PER_NOISE = 20000
-
-# The search for novelty. A reward is common if it has over COMMON_SHARE of the sample weight.
-cdef double NOVELTY_DISCOUNT = 0.98, NOVELTY_BONUS = 0.4, NOVELTY_EPISODES = 30, COMMON_SHARE = 0.1
-cdef double REPEAT_PROBABILITY = 0.1, LONGEST_REPEAT = 30
-# In a longer episode, the schedule of action repeats starts over after REPEAT_PERIOD steps.
-cdef Py_ssize_t REPEAT_PERIOD = 256, NO_REPEAT = -1
+# The exploration noise is a multiple of the residuals' size, and is drawn anew every few steps.
+cdef double NOISE = 1.2
+cdef Py_ssize_t NOISE_PERIOD = 4
 
 
 cdef class FittedQLearner(BufferPasses):
     """The state of a refit, and of the exploration.
 
-    A negative `alpha` means that the user has not fixed the noise. While `seeks_novelty`, `repeats`
-    has for each step the action that must be taken, if any.
+    A negative `alpha` means that the user has not fixed the noise.
 
     The current `stage` of a refit has `remaining` points or sweeps to do. A `cold_start` discards
     the old values.
@@ -70,7 +65,8 @@ cdef class FittedQLearner(BufferPasses):
         self.max_points = self.capacity + self.capacity // 4
         self.replacement = FeatureReplacement(self.features, self.buffer, self.threads)
         self.row, self.error_model = zeros(2, self.size)
-        self.estimates, self.repeats = zeros(n_actions), np.full(REPEAT_PERIOD, NO_REPEAT, np.int32)
+        self.estimates, self.search = zeros(n_actions), NoveltySearch(self.buffer)
+        self.regression.set_ridges(ridge, OWN_RIDGE * ridge)
         self.grow(2)
 
     cdef int grow(self, Py_ssize_t limit) except -1:
@@ -139,7 +135,7 @@ cdef class FittedQLearner(BufferPasses):
         self.buffer.compact()
 
     cdef bint weigh_and_bound(self) noexcept nogil:
-        """Set the sample weights and the range of the values. Return whether to seek novelty."""
+        """Set the sample weights and the form of the targets. Return whether to seek novelty."""
         cdef Py_ssize_t i, n = self.buffer.n
         cdef double recency = MOST_RECENCY * min(n / FULL_RECENCY_AT, 1.0)**2
         self.discount = self.reward_discount
@@ -148,25 +144,15 @@ cdef class FittedQLearner(BufferPasses):
             if self.buffer.action[i] != NO_ACTION:
                 self.sample_weight[i] = self.decay(i) * (1 + recency * (2.0 * i / n - 1))
         cdef RewardSummary rewards = self.bound_values()
-        if self.frozen:
-            return False
-        # Equal rewards say nothing, unless ending an episode gains or loses some of them.
-        if rewards.best == rewards.worst:
-            return not (self.ends_early and rewards.best != 0)
-        # If the best reward is common, a better one may be undiscovered, as beyond a costly region.
-        return (self.episodes < NOVELTY_EPISODES
-                and rewards.weight_at_best > COMMON_SHARE * rewards.total_weight
-                and not (self.ends_early and rewards.best > 0))
-
-    cdef double use_novelty_as_reward(self) noexcept nogil:
-        """Set the discount and the value range for novelty. Return its mean / (1 - discount)."""
-        cdef Py_ssize_t i
-        cdef double total = 0
-        for i in range(self.buffer.n):
-            total += self.novelty[i]
-        self.discount, self.low, self.terminal_value, self.reward_scale = NOVELTY_DISCOUNT, 0, 0, 1
-        self.high = largest(self.novelty, 0, self.buffer.n) / (1 - self.discount)
-        return total / self.buffer.n / (1 - self.discount)
+        cdef bint seeks_novelty = not self.frozen and self.search.goes_on(
+            rewards.worst, rewards.best, self.ends_early, self.episodes)
+        # Where an end pays more or less than any other step, it must not look near from everywhere.
+        self.gap_factor, self.peng_decay = GAP_FACTOR, PENG_DECAY if (
+            seeks_novelty or rewards.ends_cost_most or rewards.ends_pay_most) else 0
+        if seeks_novelty:
+            self.discount, self.reward_scale = self.search.discount, 1
+            self.low = self.terminal_value = 0
+        return seeks_novelty
 
     cdef void fit_error_model(self) noexcept nogil:
         """Regress the relative size of the errors on the features, for the next refit."""
@@ -199,7 +185,7 @@ cdef class FittedQLearner(BufferPasses):
         cdef bint replaces = (not (self.cold_start or self.seeks_novelty)
                               and self.buffer.n >= self.features.p)
         if not self.stored_at_plan:
-            self.features.draw(self.features.directions, False, self.random)
+            self.features.draw(self.features.directions, not self.follows_log, self.random)
         if not self.cold_start:
             self.encode_rows(False)
         if replaces:
@@ -210,7 +196,7 @@ cdef class FittedQLearner(BufferPasses):
             self.features.standardise(self.buffer, self.sample_weight)
         if replaces:
             self.replacement.replace_weakest(self.sample_weight, self.error, self.value,
-                                             self.random)
+                                             not self.follows_log, self.random)
         self.regression.clear()
         if self.cold_start:
             self.encode_rows(True)
@@ -268,8 +254,9 @@ cdef class FittedQLearner(BufferPasses):
             self.score_novelty(rest, self.remaining)
             self.remaining = rest
             if not rest:
-                initial = (self.use_novelty_as_reward() if self.seeks_novelty
-                           else self.terminal_value)
+                initial = self.terminal_value
+                if self.seeks_novelty:
+                    initial = self.search.make_rewards(self.novelty, &self.high)
                 self.offset = initial if self.cold_start else self.offset
                 self.stage, self.remaining = SWEEPING, self.count_sweeps()
         elif self.stage == SWEEPING:
@@ -289,40 +276,23 @@ cdef class FittedQLearner(BufferPasses):
             return 0
         if self.alpha >= 0 and not self.seeks_novelty:
             return self.alpha
-        # The scale rises because norms shrink as the buffer grows, and the misfit does not.
-        return self.sigma * clip(self.buffer.n / POINTS_PER_NOISE, LEAST_NOISE, MOST_NOISE)
-
-    cdef void draw_repeats(self) noexcept nogil:
-        """Schedule an episode's action repeats by step, so that episodes may be interleaved."""
-        cdef Py_ssize_t step, until = 0
-        cdef int32_t action = NO_REPEAT
-        for step in range(min(self.horizon, REPEAT_PERIOD)):
-            if step >= until:
-                action = NO_REPEAT
-                if uniform(self.random) < REPEAT_PROBABILITY:
-                    until = step + <Py_ssize_t>ceil(pow(LONGEST_REPEAT, uniform(self.random)))
-                    action = <int32_t>(uniform(self.random) * self.blocks)
-            self.repeats[step] = action
+        return NOISE * self.sigma
 
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
-        cdef Py_ssize_t slot, action
-        if step == 0:
+        cdef Py_ssize_t slot
+        if step % NOISE_PERIOD == 0:
             self.regression.perturb(self.noise(), self.random)
-            if self.seeks_novelty:
-                self.draw_repeats()
-        for slot in range(here.n_slots if self.seeks_novelty else 0):
-            if here.action_of[slot] == self.repeats[step % REPEAT_PERIOD]:
-                return slot
+        if self.seeks_novelty:
+            if step == 0:
+                self.search.draw_repeats(self.horizon, self.random)
+            for slot in range(here.n_slots):
+                if here.action_of[slot] == self.search.repeated_action(step):
+                    return slot
         self.features.encode(&here.rows[0, 0], &self.row[0])
         self.regression.estimate(&self.row[0], &self.regression.noisy_weights[0, 0],
                                  &self.estimates[0])
         for slot in range(here.n_slots):
-            action = here.action_of[slot]
-            here.scores[slot] = self.estimates[action]
-            # `learn` updates these norms at once, so the bonus falls for what was just tried.
-            if self.seeks_novelty:
-                here.scores[slot] += NOVELTY_BONUS * sqrt(
-                    self.regression.squared_norm(action, &self.row[0]))
+            here.scores[slot] = self.estimates[here.action_of[slot]]
         return self.pick(here, self.reward_scale)
 
     cdef ActionEstimate evaluate_state(self, States here, Py_ssize_t step) noexcept nogil:
@@ -353,7 +323,8 @@ cdef class FittedQLearner(BufferPasses):
         self.ends_early |= not (following.n or last)
         if self.seeks_novelty:
             self.features.encode(&here.rows[0, 0], &self.row[0])
-            self.regression.update_inverse(here.action_of[slot], &self.row[0])
+            self.search.record(self.regression.squared_norm(self.blocks, &self.row[0]),
+                               self.episodes)
         return True
 
     def current_alpha(self):
@@ -385,8 +356,8 @@ cdef class FittedQLearner(BufferPasses):
         return np.array([gram] * self.reported_levels)
 
     def nbytes(self):
-        return BufferPasses.nbytes(self) + self.replacement.nbytes() + total_bytes(
-            self.row, self.estimates, self.error_model, self.repeats)
+        return BufferPasses.nbytes(self) + self.replacement.nbytes() + self.search.nbytes() + (
+            total_bytes(self.row, self.estimates, self.error_model))
 
     def most_bytes(self):
         """A bound on `nbytes`, which allows for the old copy of an array while it grows."""
@@ -414,8 +385,10 @@ cdef class FittedQLearner(BufferPasses):
         # The keys are part of the file format, and so differ from the attributes' names.
         saved["box"] = np.array(
             [self.offset, self.sigma, self.reward_scale, self.seeks_novelty, self.ends_early])
-        export_arrays(saved, "box.", {"roughness": self.error_model, "dashes": self.repeats})
-        for part in (self.buffer, self.features, self.regression):
+        saved["box.roughness"] = np.array(self.error_model)
+        if self.seeks_novelty:
+            saved["box.inverse"] = np.array(self.regression.inverse[self.blocks])
+        for part in (self.buffer, self.features, self.regression, self.search):
             part.export(saved)
         return saved
 
@@ -423,15 +396,16 @@ cdef class FittedQLearner(BufferPasses):
         Learner.restore(self, saved, row_per_slot)
         (self.offset, self.sigma, self.reward_scale, self.seeks_novelty,
          self.ends_early) = checked_array(saved, "box", (5,))
-        if "box.roughness" in saved:  # format 2 may lack these
+        if "box.roughness" in saved:  # format 2 may lack this
             np.asarray(self.error_model)[:] = checked_array(
                 saved, "box.roughness", (self.regression.stride,))
-            np.asarray(self.repeats)[:] = checked_array(
-                saved, "box.dashes", (REPEAT_PERIOD,), self.blocks, NO_REPEAT)
+        if "box.inverse" in saved:  # without it, no state counts as new until the next refit
+            np.asarray(self.regression.inverse)[self.blocks] = checked_array(
+                saved, "box.inverse", (self.regression.size,))
         n = len(checked_array(saved, "trail.points", (None, self.p)))
         if n > self.max_points:
             raise ValueError("there are more points than the replay buffer can hold")
         self.grow(max(n, 2))
-        for part in (self.buffer, self.features, self.regression):
+        for part in (self.buffer, self.features, self.regression, self.search):
             part.restore(saved)
         self.buffer.compact()

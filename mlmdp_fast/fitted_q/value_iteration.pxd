@@ -5,17 +5,10 @@ from mlmdp_fast.common.learner cimport Learner
 from mlmdp_fast.fitted_q.replay_buffer cimport ReplayBuffer
 
 
-cdef extern from *:
-    """
-    #define MLMDP_GAP_FACTOR 0.65
-    """
-    # Of advantage learning, which widens the gaps between actions by 1 / (1 - GAP_FACTOR).
-    const double GAP_FACTOR "MLMDP_GAP_FACTOR"
-
-
+# An early end has paid less, or more, than 0 and than every step that did not end its episode.
 cdef struct RewardSummary:
     double best, worst
-    double weight_at_best, total_weight
+    bint ends_cost_most, ends_pay_most
 
 
 # Sums over the transitions that a sweep has passed, and the value of the point that it passed last.
@@ -37,7 +30,8 @@ cdef class ValueIteration(Learner):
     cdef double *novelty
     cdef readonly double offset, sigma, temperature
     cdef double mean_error, reward_scale, discount, low, high, terminal_value
-    cdef bint seeks_novelty, ends_early, ends_cost_most, follows_log, is_masked
+    cdef double gap_factor, peng_decay
+    cdef bint seeks_novelty, ends_early, follows_log, is_masked
 
     cdef int grow(self, Py_ssize_t limit) except -1
     cdef RewardSummary bound_values(self) noexcept nogil

@@ -16,7 +16,7 @@ import numpy as np
 
 from mlmdp_fast.common.arrays import zeros
 
-cdef double TRACE_DECAY = 0.5  # the lambda of Q(lambda)
+cdef double TRACE_DECAY = 0.5  # the lambda of Q*(lambda)
 
 
 cdef double soft_value(const double *estimates, const double *log_probabilities,
@@ -45,9 +45,9 @@ cdef class ValueIteration(Learner):
     A sweep takes the points in `order`, and `actions` has their actions in that order. A subclass
     gives it the estimates, up to BLOCK points at a time, through `back_up` and `trace`.
 
-    While `seeks_novelty`, novelty replaces the reward. `ends_early` says that some episode has
-    ended before the horizon. `ends_cost_most` says that such an end has paid less than 0, and less
-    than every step that did not end its episode.
+    While `seeks_novelty`, `novelty` replaces the reward. `ends_early` says that some episode has
+    ended before the horizon. Advantage learning widens the gaps between actions by 1 / (1 -
+    `gap_factor`). The traces are Peng's, with `peng_decay` for lambda, unless that is 0.
 
     A state is worth its best action, unless `follows_log`. Then it is worth its `soft_value`, under
     the logging policy's `log_probabilities` at that point.
@@ -82,7 +82,7 @@ cdef class ValueIteration(Learner):
     cdef RewardSummary bound_values(self) noexcept nogil:
         """Set the range of the values, from the rewards, the sample weights and the discount."""
         cdef Py_ssize_t i
-        cdef double reward, total_weight = 0, total = 0, at_best = 0
+        cdef double reward, total_weight = 0, total = 0
         cdef double worst = INFINITY, best = -INFINITY, worst_ongoing = 0, best_ongoing = 0
         for i in range(self.buffer.n):
             if self.buffer.action[i] == NO_ACTION:
@@ -90,19 +90,17 @@ cdef class ValueIteration(Learner):
             reward = self.buffer.reward[i]
             total_weight += self.sample_weight[i]
             total += self.sample_weight[i] * reward
-            at_best = self.sample_weight[i] if reward > best else (
-                at_best + self.sample_weight[i] * (reward == best))
             worst, best = min(worst, reward), max(best, reward)
             if self.buffer.following[i] != EARLY_END:
                 worst_ongoing, best_ongoing = min(worst_ongoing, reward), max(best_ongoing, reward)
-        self.reward_scale, self.ends_cost_most = best - worst or fabs(best), worst < worst_ongoing
+        self.reward_scale = best - worst or fabs(best)
         if self.ends_early:
             self.low = min(worst, 0.0) + worst_ongoing / (1 - self.discount)
             self.high, self.terminal_value = max(best, 0.0) + best_ongoing / (1 - self.discount), 0
         else:
             self.low, self.high = worst / (1 - self.discount), best / (1 - self.discount)
             self.terminal_value = total / total_weight / (1 - self.discount)
-        return RewardSummary(best, worst, at_best, total_weight)
+        return RewardSummary(best, worst, worst < worst_ongoing, best > best_ongoing)
 
     cdef void arrange(self) noexcept nogil:
         """Order the points so that each comes right after the next point of its episode."""
@@ -148,8 +146,8 @@ cdef class ValueIteration(Learner):
         cdef Py_ssize_t r, i, following
         cdef double greedy, returned, baseline, target, error, weight
         cdef double low = self.low, high = self.high, offset = self.offset, discount = self.discount
-        cdef double gap = 0 if self.seeks_novelty else GAP_FACTOR
-        cdef bint uses_peng = self.seeks_novelty or self.ends_cost_most
+        cdef bint uses_peng = self.peng_decay > 0
+        cdef double gap = self.gap_factor, decay = self.peng_decay if uses_peng else TRACE_DECAY
         cdef const int32_t *order = &self.order[first]
         cdef const int32_t *actions = &self.actions[first]
         cdef SweepTotals sums = totals[0]
@@ -159,17 +157,14 @@ cdef class ValueIteration(Learner):
                 sums.value, weighted_targets[r] = greedy, 0
                 continue
             following, weight = self.buffer.following[i], self.sample_weight[i]
-            if not self.seeks_novelty:
-                returned = self.buffer.reward[i]
-            else:
-                returned = self.novelty[following] if following >= 0 else 0
+            returned = self.novelty[i] if self.seeks_novelty else self.buffer.reward[i]
             returned += discount * (sums.value if following >= 0 else self.terminal_value)
             returned = clip(returned, low, high)
             baseline = offset + gap * min(best[r] - own[r], high - low)
             # The preceding transition bootstraps from this: Peng's Q(lambda), or else Q*(lambda).
             # Only the last term waits for the point before this one.
-            sums.value = (greedy - TRACE_DECAY * (greedy if uses_peng else baseline + own[r])
-                          + TRACE_DECAY * returned)
+            sums.value = (greedy - decay * (greedy if uses_peng else baseline + own[r])
+                          + decay * returned)
             target = returned - baseline
             self.error[i] = error = target - own[r]
             weighted_targets[r] = weight * target

@@ -13,7 +13,7 @@ from mlmdp_fast.common.kernels cimport BLOCK
 from mlmdp_fast.common.scalars cimport clip
 from mlmdp_fast.fitted_q.learner cimport FittedQLearner
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
-from mlmdp_fast.fitted_q.value_iteration cimport GAP_FACTOR, SweepTotals, ValueIteration
+from mlmdp_fast.fitted_q.value_iteration cimport SweepTotals, ValueIteration
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from mlmdp_fast.common.arrays import zeros
 
 # The first refit has a large ridge. Each later one takes the last one's ratio of noise to signal.
 cdef double FIRST_RIDGE = 3, LEAST_RIDGE = 0.03, MOST_RIDGE = 10
+cdef double OWN_RIDGE = 30  # of an action's own regression, as a multiple of that ridge
 cdef double STATE_RIDGE = 0.3, CELL_RIDGE = 3  # of a table, as multiples of that ridge
+cdef double PENG_DECAY = 0.5
 cdef double TABLE_TEMPERATURE = 0.5  # in mean absolute errors
 
 
@@ -29,7 +31,8 @@ cdef void weigh_equally(ValueIteration critic) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(critic.buffer.n):
         critic.sample_weight[i], critic.error[i] = critic.buffer.action[i] != NO_ACTION, 0
-    critic.bound_values()
+    critic.peng_decay = PENG_DECAY if critic.bound_values().ends_cost_most else 0
+    critic.gap_factor = GAP_FACTOR
 
 
 cdef void set_temperature(ValueIteration critic, double factor) noexcept nogil:
@@ -74,7 +77,7 @@ cdef class Critic(FittedQLearner):
         cdef double ridge = FIRST_RIDGE
         self.features.takes_standardised = True
         for self.sweeps in schedule:
-            self.regression.set_ridge(ridge)
+            self.regression.set_ridges(ridge, OWN_RIDGE * ridge)
             self.replan()
             while self.busy:
                 PyErr_CheckSignals()

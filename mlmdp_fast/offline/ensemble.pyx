@@ -13,8 +13,9 @@ from mlmdp_fast.common.kernels cimport Kernels, active, stride_of
 from mlmdp_fast.common.learner cimport Learner
 from mlmdp_fast.common.scalars cimport clip
 from mlmdp_fast.common.states cimport States
-from mlmdp_fast.fitted_q.value_iteration cimport GAP_FACTOR, soft_value
+from mlmdp_fast.fitted_q.value_iteration cimport soft_value
 from mlmdp_fast.offline.cloning cimport mix
+from mlmdp_fast.offline.critics cimport GAP_FACTOR
 
 import numpy as np
 

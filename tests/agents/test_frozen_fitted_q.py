@@ -53,7 +53,7 @@ def test_copies_are_the_same_and_learn_nothing(trained, tmp_path):
 def test_its_gram_matrices_warn_that_the_samples_are_gone(trained):
     with pytest.warns(UserWarning, match="keeps no samples"):
         gram = trained.frozen().gram()
-    np.testing.assert_allclose(gram, [0.3 * np.eye(trained.features.d)] * 4)
+    np.testing.assert_allclose(gram, [0.03 * np.eye(trained.features.d)] * 4)
 
 
 def test_before_any_learning_it_plays_every_action():

@@ -83,6 +83,16 @@ class AdaptiveFeatures:
         steps = units / (2048 if sample_weights is None else _multipliers(sample_weights)[:, None])
         return np.asarray((self(points) / steps).round().clip(-32767, 32767) * steps)
 
+    def _recombine(self, random: np.random.Generator, slopes: Array, utility: Array) -> None:
+        """Turn each row of slopes in a random mix of two useful features' directions."""
+        for row in slopes:
+            mix = np.zeros(self.width)
+            for _ in range(2):
+                at = utility.cumsum()[:-1].searchsorted(random.random() * utility.sum(), "right")
+                parent = self.directions[at, 1:]
+                mix += normals(random) * parent / np.linalg.norm(parent)
+            row[:] = mix * np.linalg.norm(row) / np.linalg.norm(mix)
+
     def replace_weakest(
         self,
         random: np.random.Generator,
@@ -90,12 +100,15 @@ class AdaptiveFeatures:
         weights_by_action: Array,
         errors: Array,
         utility: Array,
+        recombines: bool = False,
     ) -> None:
         """Replace the features of least utility by the candidates that best match the errors.
 
         `weights_by_action` has a point's weight in the column of its action, and 0 in the others.
         """
         candidates, n = self.draw(random, sparse=True), self.n_per_kind
+        if recombines:
+            self._recombine(random, candidates[1::2, 1:], utility[: 2 * n].clip(0))
         weights = weights_by_action.sum(axis=1)
         totals = np.cumsum(weights * errors**2)
         at = totals.searchsorted(random.random(n) * totals[-1], "right").clip(0, len(points) - 1)

@@ -21,6 +21,7 @@ from mlmdp.features._named import Names
 from mlmdp.reference._adaptive_features import AdaptiveFeatures, divisors, normals, rounded_weights
 from mlmdp.reference._base import TOLERANCE, Decision, Mask, Reference, best
 from mlmdp.reference._features import Array
+from mlmdp.reference._novelty_search import baseline, draw_repeats
 
 
 @dataclass(eq=False)
@@ -45,8 +46,10 @@ class FittedQIteration(Reference):
     """The reference implementation of `mlmdp.FittedQIteration`, with the same parameters."""
 
     __setstate__ = renames.set_state
-    _given_discount: float | None = None  # older pickles lack these two
+    _given_discount: float | None = None  # older pickles lack these
     _first_shown = 0  # of the columns that `weights` and `gram` report
+    _last_episode = 30  # of the search for novelty, unless it finds new states
+    _shared_inverse: Array | None = None
 
     def __init__(
         self,
@@ -95,7 +98,7 @@ class FittedQIteration(Reference):
             return 0.0
         if self._fixed_alpha is not None and not self._seeks_novelty:
             return self._fixed_alpha
-        return float(self._sigma * np.clip(len(self._points) / 20_000, 0.6, 3))
+        return 1.2 * float(self._sigma)
 
     def _state(
         self, names: Names, name: str, obs: Any, mask: ArrayLike | None
@@ -133,10 +136,10 @@ class FittedQIteration(Reference):
             point.following = Point(following[0][0], following[1], step + 1)
             self._points.append(point.following)
         self._ends_early |= not following and step < self.horizon - 1
-        if self._seeks_novelty:
-            row = self._adaptive(x)[0]
-            v = self._inverses[action] @ row
-            self._inverses[action] -= np.outer(v, v) / (1 + row @ v)
+        if self._seeks_novelty and self._shared_inverse is not None:
+            row = self._adaptive(x[:1])[0]
+            if row @ self._shared_inverse @ row > 1:
+                self._last_episode = max(self._last_episode, 3 * self._episodes)
 
     def _decay(self, point: Point) -> float:
         return float(2 ** ((point.episode - self._episodes) / self._half_life))
@@ -195,7 +198,7 @@ class FittedQIteration(Reference):
         effective_horizon = 1 / (1 - self._discount)
         goes_on = self._acted & ((self._next >= 0) | (self._steps == self.horizon - 1))
         ongoing = np.r_[0, self._rewards[goes_on]]
-        self._ends_cost_most = least < ongoing.min()
+        self._ends_matter = least < ongoing.min() or most > ongoing.max()
         if self._ends_early:
             self._value_range = (
                 min(least, 0) + effective_horizon * ongoing.min(),
@@ -206,12 +209,16 @@ class FittedQIteration(Reference):
             self._value_range = effective_horizon * least, effective_horizon * most
             mean_reward = np.average(self._rewards, weights=self._sample_weights)
             self._terminal_value = effective_horizon * mean_reward
+        self._goals = np.zeros(len(self._points), bool)
         if least == most:
             return not self._frozen and not (self._ends_early and most != 0)
-        best_is_common = np.average(self._rewards == most, weights=self._sample_weights) > 0.1
-        goal_is_known = self._ends_early and most > 0
-        is_early = self._episodes < 30
-        return bool(not self._frozen and is_early and best_is_common and not goal_is_known)
+        level = baseline(self._rewards, self._acted, self._steps, self._next)
+        ends_costs = (self._rewards == level) & (level < 0) & ~goes_on
+        self._goals = self._acted & ((self._rewards > level) | ends_costs)
+        if self._frozen or self._episodes >= self._last_episode or (self._ends_early and level > 0):
+            return False
+        reached = np.where(self._next < 0, 20, 1)[self._goals].sum()  # in steps at the goal
+        return bool(reached < (100 if least < level else 1))
 
     def _sweep(self, rows: Array, rewards: Array) -> tuple[Array, Array]:
         """Return each transition's target, less the offset, and its error."""
@@ -219,20 +226,22 @@ class FittedQIteration(Reference):
         top, own = best(estimates, self._allowed), (estimates * self._chosen).sum(axis=1)
         low, high = self._value_range
         values, targets = (self._offset + top).clip(low, high), np.zeros(len(rows))
-        gaps = np.minimum(top - own, high - low) * (0 if self._seeks_novelty else 0.65)
+        gaps = np.minimum(top - own, high - low) / 2
         for step in np.unique(self._steps[self._acted])[::-1]:
             now = np.flatnonzero(self._acted & (self._steps == step))
             after = np.where(self._next[now] >= 0, values[self._next[now]], self._terminal_value)
             returns = (rewards[now] + self._discount * after).clip(low, high)
             targets[now] = returns - self._offset - gaps[now]
-            uses_peng = self._seeks_novelty or self._ends_cost_most
-            values[now] += (returns - values[now] if uses_peng else targets[now] - own[now]) / 2
+            if self._seeks_novelty or self._ends_matter:
+                values[now] += 0.7 * (returns - values[now])
+            else:
+                values[now] += 0.5 * (targets[now] - own[now])
         return targets, targets - own
 
     def _adapt_features(self, cold_start: bool) -> Array:
         """Change the features, and return the estimates that the old ones gave at each point."""
         if not self._stored_at_plan:
-            self._adaptive.directions = self._adaptive.draw(self._random, sparse=False)
+            self._adaptive.directions = self._adaptive.draw(self._random, sparse=True)
         old = self._adaptive.rounded(self._x)
         replaces = not cold_start and not self._seeks_novelty and len(old) >= self._p
         errors = self._sweep(old, self._rewards)[1] if replaces else None
@@ -245,7 +254,7 @@ class FittedQIteration(Reference):
         self._adaptive.standardise(self._x, self._sample_weights)
         if errors is not None:
             self._adaptive.replace_weakest(
-                self._random, self._x, self._weights_by_action, errors, self._utility
+                self._random, self._x, self._weights_by_action, errors, self._utility, True
             )
         return old @ self._weights.T * (not cold_start)
 
@@ -266,20 +275,21 @@ class FittedQIteration(Reference):
         rows, eye = self._adaptive.rounded(self._x, self._sample_weights), np.eye(self._p)
         sample_weights, rewards = self._sample_weights, self._rewards
         grams = np.array([rows.T * weights @ rows for weights in self._weights_by_action.T])
-        shared = np.linalg.inv(grams.sum(axis=0) + self.ridge * eye)
-        self._inverses = np.linalg.inv(grams + 30 * self.ridge * eye)
+        self._shared_inverse = shared = np.linalg.inv(grams.sum(axis=0) + self.ridge * eye)
+        self._inverses = np.linalg.inv(grams + 3 * self.ridge * eye)
         self._noise_samples = np.array([
             solve_triangular(root.T, normals(self._random, 16, self._p).T)
-            for root in np.linalg.cholesky(grams + 30 * self.ridge * eye)
+            for root in np.linalg.cholesky(grams + 3 * self.ridge * eye)
         ])  # fmt: skip
         self._weights, initial = (shared @ (rows.T * sample_weights) @ old).T, self._terminal_value
         if self._seeks_novelty:
             unrounded = self._adaptive(self._x)
             novelty = np.sqrt((unrounded @ shared * unrounded).sum(axis=1))
-            rewards = np.where(self._next >= 0, novelty[self._next], 0)
-            initial = 50 * novelty.mean()  # 50 is 1 / (1 - discount)
-            self._discount, self._terminal_value, self._reward_scale = 0.98, 0.0, 1.0
-            self._value_range = 0, 50 * novelty.max()
+            initial, bonuses = 20 * novelty.mean(), 5 * novelty.mean() * self._goals
+            rewards = np.where(self._next >= 0, bonuses + novelty[self._next], bonuses)
+            self._discount, self._terminal_value, self._reward_scale = 0.95, 0.0, 1.0
+            self._value_range = 0, 20 * max(novelty.max(), rewards.max())
+            rewards[self._next < 0] *= 20  # 20 is 1 / (1 - discount)
         self._offset = initial if cold_start else self._offset
         much_is_new = self.stored - self._stored_at_plan > len(rows) / 3
         for _ in range(60 if cold_start or much_is_new else 20 if len(rows) < 12_288 else 10):
@@ -303,38 +313,28 @@ class FittedQIteration(Reference):
             self._plan()
 
     def _choose(self, step: int, x: Array, allowed: Mask) -> Decision:
-        """The estimates without noise. The `scores` are norms, from which `act` takes its bonus."""
+        """The estimates without noise."""
         self._row = row = self._adaptive(x[0])[0]
         estimates = (self._offset + self._weights @ row)[None]
         norms = np.sqrt(abs(self._inverses @ row @ row))[None]
         phases = np.full(estimates.shape, 1 if self._seeks_novelty else 2)
         value = best(estimates, allowed)
-        return Decision(norms, value, phases[:, 0], estimates, self.alpha * norms, phases)
-
-    def _draw_repeats(self) -> None:
-        self._repeats = []
-        while len(self._repeats) < min(self.horizon, 256):
-            if self._random.random() < 0.1:
-                length = int(np.ceil(30 ** self._random.random()))
-                self._repeats += [int(self._random.random() * self._n_actions)] * length
-            else:
-                self._repeats.append(None)
+        return Decision(estimates, value, phases[:, 0], estimates, self.alpha * norms, phases)
 
     def act(self, obs: Any, step: int = 0, mask: ArrayLike | None = None) -> int:
-        decision, allowed = self._decide(obs, step, mask)
-        if step == 0 and self.alpha:
-            mixes = normals(self._random, self._n_actions, 16) / 4
-            self._noisy_weights = self._weights + self.alpha * np.einsum(
-                "apn,an->ap", self._noise_samples, mixes
-            )
+        _, allowed = self._decide(obs, step, mask)
+        if step % 4 == 0:
+            self._noisy_weights = self._weights
+        if step % 4 == 0 and self.alpha:
+            samples, flips = np.divmod((32 * self._random.random(self._n_actions)).astype(int), 2)
+            noise = self._noise_samples[np.arange(self._n_actions), :, samples]
+            self._noisy_weights = self._weights + self.alpha * (1 - 2 * flips[:, None]) * noise
         if step == 0 and self._seeks_novelty:
-            self._draw_repeats()
+            self._repeats = draw_repeats(self._random, self.horizon, self._n_actions)
         repeated = self._repeats[step % 256] if self._seeks_novelty and self._repeats else None
         if repeated is not None and allowed[repeated]:
             return repeated
         scores = (self._noisy_weights @ self._row)[allowed]
-        if self._seeks_novelty:
-            scores += 0.4 * decision.scores[0, allowed]
         slack = TOLERANCE * (abs(scores.max()) + self._reward_scale)
         return self._break_tie(np.flatnonzero(allowed)[scores >= scores.max() - slack])
 
@@ -348,7 +348,7 @@ class FittedQIteration(Reference):
             points = [point.x for point in self._points if point.action == action]
             rows = self._adaptive(np.reshape(points, (-1, self._adaptive.width)))
             rows = rows[:, self._first_shown :]
-            blocks.append(rows.T @ rows + 30 * self.ridge * np.eye(rows.shape[1]))
+            blocks.append(rows.T @ rows + 3 * self.ridge * np.eye(rows.shape[1]))
         return np.array([block_diag(*blocks)] * self.levels)
 
     @property

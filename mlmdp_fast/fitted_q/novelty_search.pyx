@@ -1,0 +1,144 @@
+"""How fitted Q-iteration looks for a goal while the rewards give it nothing to aim for.
+
+It then maximises novelty, and ignores costs, which would keep it out of a region that lies before
+the goal. docs/methods/fitted-q.md gives the rules and the reasons for them.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, ceil, fabs, pow
+
+from mlmdp_fast.common.sampling cimport uniform
+from mlmdp_fast.common.scalars cimport clip
+from mlmdp_fast.fitted_q.replay_buffer cimport EARLY_END, NO_ACTION
+
+import numpy as np
+
+from mlmdp_fast.common.arrays import checked_array, total_bytes
+
+cdef double NOVELTY_DISCOUNT = 0.95
+# The baseline is the best reward of a first step, if over COMMON_SHARE of all steps pay it.
+# Otherwise it is their mean reward, plus the smaller of two margins: a multiple of the change
+# in reward from the first step to the second, and a share of the span of all rewards.
+cdef double COMMON_SHARE = 0.1, NOISE_MARGIN = 4, SPAN_MARGIN = 0.15
+# A goal pays GOALS times the mean novelty, and the search ends when it has been reached so often.
+cdef double GOALS = 5
+# Without that, it lasts LEAST_EPISODES, or PATIENCE times as long as it has found new states.
+cdef double LEAST_EPISODES = 30, PATIENCE = 3
+cdef double REPEAT_PROBABILITY = 0.1, LONGEST_REPEAT = 30
+# In a longer episode, the schedule of action repeats starts over after REPEAT_PERIOD steps.
+cdef Py_ssize_t REPEAT_PERIOD = 256
+
+
+@cython.final
+cdef class NoveltySearch:
+    """Whether to seek novelty, the rewards of doing so, and this episode's action repeats.
+
+    `baseline` is the most that an agent earns in a step by staying where episodes begin. `repeats`
+    has for each step the action that must be taken, or NO_ACTION.
+    """
+
+    def __cinit__(self, ReplayBuffer buffer not None):
+        self.buffer, self.discount, self.last_episode = buffer, NOVELTY_DISCOUNT, LEAST_EPISODES
+        self.repeats = np.full(REPEAT_PERIOD, NO_ACTION, np.int32)
+
+    cdef bint is_goal(self, Py_ssize_t i) noexcept nogil:
+        """Whether a transition beats the baseline, or ends the costs at no further cost."""
+        cdef double reward = self.buffer.reward[i]
+        return self.buffer.action[i] != NO_ACTION and (reward > self.baseline or (
+            reward == self.baseline < 0 and self.buffer.following[i] == EARLY_END))
+
+    cdef void set_baseline(self, double span) noexcept nogil:
+        """It is -INFINITY, so that every step is a goal, if the buffer has no episode's start."""
+        cdef Py_ssize_t i, following
+        cdef double best = -INFINITY, total = 0, changes = 0
+        cdef double n_starts = 0, n_changes = 0, n_steps = 0, n_at_best = 0
+        cdef const double *reward = &self.buffer.reward[0]
+        for i in range(self.buffer.n):
+            if self.buffer.action[i] != NO_ACTION and self.buffer.step[i] == 0:
+                best, total, n_starts = max(best, reward[i]), total + reward[i], n_starts + 1
+                following = self.buffer.following[i]
+                if following >= 0 and self.buffer.action[following] != NO_ACTION:
+                    changes += fabs(reward[following] - reward[i])
+                    n_changes += 1
+        for i in range(self.buffer.n):
+            if self.buffer.action[i] != NO_ACTION:
+                n_steps, n_at_best = n_steps + 1, n_at_best + (reward[i] == best)
+        self.baseline = best
+        if n_starts and n_at_best <= COMMON_SHARE * n_steps:
+            # The least margin keeps the mean's rounding error from making a goal.
+            self.baseline = total / n_starts + span * clip(
+                NOISE_MARGIN * changes / max(n_changes, 1.0) / span, 1e-9, SPAN_MARGIN)
+
+    cdef bint goes_on(self, double worst, double best, bint ends_early,
+                      double episodes) noexcept nogil:
+        """Set the baseline, and return whether to seek novelty, given the range of the rewards."""
+        cdef Py_ssize_t i
+        cdef double goals = 0
+        # Equal rewards say nothing, unless ending an episode gains or loses some of them.
+        if worst == best:
+            self.baseline = best
+            return not (ends_early and best != 0)
+        self.set_baseline(best - worst)
+        if episodes >= self.last_episode or (ends_early and self.baseline > 0):
+            return False
+        # A goal that ends the episode counts as much as staying at one that does not.
+        for i in range(self.buffer.n):
+            if self.is_goal(i):
+                goals += 1 if self.buffer.following[i] < 0 else 1 - self.discount
+        # Where nothing costs more than the baseline, no cost can hide a goal that has been seen.
+        return goals < GOALS - 1e-9 and (goals == 0 or worst < self.baseline)
+
+    cdef void record(self, double squared_norm, double episodes) noexcept nogil:
+        """A state is new if the last refit knew less about it than one sample would tell."""
+        if squared_norm > 1:
+            self.last_episode = max(self.last_episode, PATIENCE * episodes)
+
+    cdef double make_rewards(self, double *novelty, double *highest) noexcept nogil:
+        """Replace each point's novelty by its transition's reward. Return a typical value.
+
+        `highest` gets the most that a state can be worth.
+        """
+        cdef Py_ssize_t i, following
+        cdef double mean = 0, most = 0, bonus
+        for i in range(self.buffer.n):
+            mean += novelty[i]
+        mean /= self.buffer.n
+        for i in range(self.buffer.n):  # a point's next one comes later, and is not yet replaced
+            following = self.buffer.following[i] if self.buffer.action[i] != NO_ACTION else -1
+            bonus = GOALS * mean if self.is_goal(i) else 0
+            most = max(most, novelty[i], bonus + (novelty[following] if following >= 0 else 0))
+            novelty[i] = (bonus + novelty[following] if following >= 0
+                          else bonus / (1 - self.discount))
+        highest[0] = most / (1 - self.discount)
+        return mean / (1 - self.discount)
+
+    cdef void draw_repeats(self, Py_ssize_t horizon, bitgen_t *random) noexcept nogil:
+        """Schedule an episode's action repeats by step, so that episodes may be interleaved."""
+        cdef Py_ssize_t step, until = 0
+        cdef int32_t action = NO_ACTION
+        for step in range(min(horizon, REPEAT_PERIOD)):
+            if step >= until:
+                action = NO_ACTION
+                if uniform(random) < REPEAT_PROBABILITY:
+                    until = step + <Py_ssize_t>ceil(pow(LONGEST_REPEAT, uniform(random)))
+                    action = <int32_t>(uniform(random) * self.buffer.n_actions)
+            self.repeats[step] = action
+
+    cdef Py_ssize_t repeated_action(self, Py_ssize_t step) noexcept nogil:
+        return self.repeats[step % REPEAT_PERIOD]
+
+    def nbytes(self):
+        return total_bytes(self.repeats)
+
+    def export(self, saved):
+        # The first key is part of the file format, and so differs from our name.
+        saved["box.dashes"] = np.array(self.repeats)
+        saved["box.last_episode"] = np.array([self.last_episode])
+
+    def restore(self, saved):
+        """Older files lack one array or both."""
+        if "box.dashes" in saved:
+            np.asarray(self.repeats)[:] = checked_array(
+                saved, "box.dashes", (REPEAT_PERIOD,), self.buffer.n_actions, NO_ACTION)
+        if "box.last_episode" in saved:
+            self.last_episode, = checked_array(saved, "box.last_episode", (1,))

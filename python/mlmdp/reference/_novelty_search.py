@@ -1,0 +1,35 @@
+"""The parts of the reference's search for novelty that hold no state."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlmdp.reference._base import Mask
+from mlmdp.reference._features import Array
+
+
+def baseline(
+    rewards: Array, acted: Mask, steps: NDArray[np.int64], following: NDArray[np.int64]
+) -> float:
+    """The most that a step earns where episodes begin. The arrays have an entry for each point."""
+    starts = acted & (steps == 0)
+    best = rewards[starts].max(initial=-np.inf)
+    if not starts.any() or np.mean(rewards[acted] == best) > 0.1:
+        return float(best)
+    goes_on = starts & (following >= 0) & acted[following]
+    change = abs(rewards[following] - rewards)[goes_on].sum() / max(goes_on.sum(), 1)
+    span = np.ptp(rewards[acted])
+    return float(rewards[starts].mean() + np.clip(4 * change, 1e-9 * span, 0.15 * span))
+
+
+def draw_repeats(random: np.random.Generator, horizon: int, n_actions: int) -> list[int | None]:
+    """For each step, the action that must be taken, if any."""
+    repeats: list[int | None] = []
+    while len(repeats) < min(horizon, 256):
+        if random.random() < 0.1:
+            length = int(np.ceil(30 ** random.random()))
+            repeats += [int(random.random() * n_actions)] * length
+        else:
+            repeats.append(None)
+    return repeats
