@@ -50,6 +50,24 @@ class Dock(Task):
         return np.clip([2.5 * (self.x[2] - self.x[0]) - 9 * self.x[1]], -1, 1)
 
 
+class Regulator(Task):
+    """It starts at its best, so the agent must search for a goal that does not exist."""
+
+    title, steps, episodes = "Keeping an unstable plant at the point where it starts", 60, 150
+    observation_space, action_space = unbounded(2), Discrete(3)
+
+    def start(self, random: Any) -> Any:
+        return random.normal(0, 0.05, 2)
+
+    def move(self, action: int, random: Any) -> Any:
+        self.x[1] += 0.01 * self.x[0] + 0.05 * (action - 1) + random.normal(0, 0.02)
+        self.x[0] += 0.3 * self.x[1]
+        return -abs(self.x[0]), False
+
+    def scripted_action(self) -> int:
+        return int(np.clip(round(-8 * self.x[0] - 14 * self.x[1]), -1, 1)) + 1
+
+
 class Hover(Task):
     title, steps, episodes = "Hovering at a given height, with 6 noise coordinates", 100, 150
     observation_space, action_space = unbounded(9), Discrete(2)
@@ -89,5 +107,5 @@ class Crane(Task):
         return np.clip([self.x @ [-2, -2.5, 4, 2]], -1, 1)
 
 
-USED_FOR_TUNING = [Beam, Dock]
+USED_FOR_TUNING = [Beam, Dock, Regulator]
 HELD_OUT = [Hover, Crane]

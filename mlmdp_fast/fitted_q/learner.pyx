@@ -148,7 +148,7 @@ cdef class FittedQLearner(BufferPasses):
             rewards.worst, rewards.best, self.ends_early, self.episodes)
         # Where an end pays more or less than any other step, it must not look near from everywhere.
         self.gap_factor, self.peng_decay = GAP_FACTOR, PENG_DECAY if (
-            seeks_novelty or rewards.ends_cost_most or rewards.ends_pay_most) else 0
+            seeks_novelty or rewards.ends_cost_most or rewards.ends_repay_costs) else 0
         if seeks_novelty:
             self.discount, self.reward_scale = self.search.discount, 1
             self.low = self.terminal_value = 0
@@ -323,7 +323,7 @@ cdef class FittedQLearner(BufferPasses):
         self.ends_early |= not (following.n or last)
         if self.seeks_novelty:
             self.features.encode(&here.rows[0, 0], &self.row[0])
-            self.search.record(self.regression.squared_norm(self.blocks, &self.row[0]),
+            self.search.record(self.regression.squared_norm(self.blocks, &self.row[0]), reward,
                                self.episodes)
         return True
 

@@ -22,7 +22,7 @@ cdef double NOVELTY_DISCOUNT = 0.95
 cdef double COMMON_SHARE = 0.1, NOISE_MARGIN = 4, SPAN_MARGIN = 0.15
 # A goal pays GOALS times the mean novelty, and the search ends when it has been reached so often.
 cdef double GOALS = 5
-# Without that, it lasts LEAST_EPISODES, or PATIENCE times as long as it has found new states.
+# Without that, it lasts LEAST_EPISODES, or PATIENCE times as long as it has found new, cheap states.
 cdef double LEAST_EPISODES = 30, PATIENCE = 3
 cdef double REPEAT_PROBABILITY = 0.1, LONGEST_REPEAT = 30
 # In a longer episode, the schedule of action repeats starts over after REPEAT_PERIOD steps.
@@ -33,8 +33,9 @@ cdef Py_ssize_t REPEAT_PERIOD = 256
 cdef class NoveltySearch:
     """Whether to seek novelty, the rewards of doing so, and this episode's action repeats.
 
-    `baseline` is the most that an agent earns in a step by staying where episodes begin. `repeats`
-    has for each step the action that must be taken, or NO_ACTION.
+    `baseline` is the most that an agent earns in a step by staying where episodes begin, and a
+    reward of `least_cheap` is nearly as good. `repeats` has for each step the action that must be
+    taken, or NO_ACTION.
     """
 
     def __cinit__(self, ReplayBuffer buffer not None):
@@ -47,10 +48,10 @@ cdef class NoveltySearch:
         return self.buffer.action[i] != NO_ACTION and (reward > self.baseline or (
             reward == self.baseline < 0 and self.buffer.following[i] == EARLY_END))
 
-    cdef void set_baseline(self, double span) noexcept nogil:
-        """It is -INFINITY, so that every step is a goal, if the buffer has no episode's start."""
+    cdef bint set_baseline(self, double span) noexcept nogil:
+        """Return False if the buffer has no episode's start to take it from."""
         cdef Py_ssize_t i, following
-        cdef double best = -INFINITY, total = 0, changes = 0
+        cdef double margin, best = -INFINITY, total = 0, changes = 0
         cdef double n_starts = 0, n_changes = 0, n_steps = 0, n_at_best = 0
         cdef const double *reward = &self.buffer.reward[0]
         for i in range(self.buffer.n):
@@ -60,14 +61,16 @@ cdef class NoveltySearch:
                 if following >= 0 and self.buffer.action[following] != NO_ACTION:
                     changes += fabs(reward[following] - reward[i])
                     n_changes += 1
+        if not n_starts:
+            return False
         for i in range(self.buffer.n):
             if self.buffer.action[i] != NO_ACTION:
                 n_steps, n_at_best = n_steps + 1, n_at_best + (reward[i] == best)
-        self.baseline = best
-        if n_starts and n_at_best <= COMMON_SHARE * n_steps:
-            # The least margin keeps the mean's rounding error from making a goal.
-            self.baseline = total / n_starts + span * clip(
-                NOISE_MARGIN * changes / max(n_changes, 1.0) / span, 1e-9, SPAN_MARGIN)
+        # The least margin keeps the mean's rounding error from making a goal.
+        margin = clip(NOISE_MARGIN * changes / max(n_changes, 1.0), 1e-9 * span, SPAN_MARGIN * span)
+        self.baseline = best if n_at_best > COMMON_SHARE * n_steps else total / n_starts + margin
+        self.least_cheap = total / n_starts - margin
+        return True
 
     cdef bint goes_on(self, double worst, double best, bint ends_early,
                       double episodes) noexcept nogil:
@@ -76,10 +79,10 @@ cdef class NoveltySearch:
         cdef double goals = 0
         # Equal rewards say nothing, unless ending an episode gains or loses some of them.
         if worst == best:
-            self.baseline = best
+            self.baseline = self.least_cheap = best
             return not (ends_early and best != 0)
-        self.set_baseline(best - worst)
-        if episodes >= self.last_episode or (ends_early and self.baseline > 0):
+        if (episodes >= self.last_episode or not self.set_baseline(best - worst)
+                or (ends_early and self.baseline > 0)):
             return False
         # A goal that ends the episode counts as much as staying at one that does not.
         for i in range(self.buffer.n):
@@ -88,9 +91,13 @@ cdef class NoveltySearch:
         # Where nothing costs more than the baseline, no cost can hide a goal that has been seen.
         return goals < GOALS - 1e-9 and (goals == 0 or worst < self.baseline)
 
-    cdef void record(self, double squared_norm, double episodes) noexcept nogil:
-        """A state is new if the last refit knew less about it than one sample would tell."""
-        if squared_norm > 1:
+    cdef void record(self, double squared_norm, double reward, double episodes) noexcept nogil:
+        """A state is new if the last refit knew less about it than one sample would tell.
+
+        Only cheap ones prolong the search, since a task that is out of control has no end of dear
+        ones.
+        """
+        if squared_norm > 1 and reward >= self.least_cheap:
             self.last_episode = max(self.last_episode, PATIENCE * episodes)
 
     cdef double make_rewards(self, double *novelty, double *highest) noexcept nogil:
@@ -133,12 +140,12 @@ cdef class NoveltySearch:
     def export(self, saved):
         # The first key is part of the file format, and so differs from our name.
         saved["box.dashes"] = np.array(self.repeats)
-        saved["box.last_episode"] = np.array([self.last_episode])
+        saved["box.search"] = np.array([self.last_episode, self.least_cheap])
 
     def restore(self, saved):
         """Older files lack one array or both."""
         if "box.dashes" in saved:
             np.asarray(self.repeats)[:] = checked_array(
                 saved, "box.dashes", (REPEAT_PERIOD,), self.buffer.n_actions, NO_ACTION)
-        if "box.last_episode" in saved:
-            self.last_episode, = checked_array(saved, "box.last_episode", (1,))
+        if "box.search" in saved:
+            self.last_episode, self.least_cheap = checked_array(saved, "box.search", (2,))

@@ -5,10 +5,11 @@ from mlmdp_fast.common.learner cimport Learner
 from mlmdp_fast.fitted_q.replay_buffer cimport ReplayBuffer
 
 
-# An early end has paid less, or more, than 0 and than every step that did not end its episode.
+# `ends_cost_most`: an early end has paid less than 0, and than every step that went on.
+# `ends_repay_costs`: one has paid more than those, and some step that went on has paid less than 0.
 cdef struct RewardSummary:
     double best, worst
-    bint ends_cost_most, ends_pay_most
+    bint ends_cost_most, ends_repay_costs
 
 
 # Sums over the transitions that a sweep has passed, and the value of the point that it passed last.

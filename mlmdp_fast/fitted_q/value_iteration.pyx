@@ -91,7 +91,8 @@ cdef class ValueIteration(Learner):
             total_weight += self.sample_weight[i]
             total += self.sample_weight[i] * reward
             worst, best = min(worst, reward), max(best, reward)
-            if self.buffer.following[i] != EARLY_END:
+            # Once an episode has ended early, one that ends at the horizon is taken to end so too.
+            if self.buffer.following[i] >= 0 or not self.ends_early:
                 worst_ongoing, best_ongoing = min(worst_ongoing, reward), max(best_ongoing, reward)
         self.reward_scale = best - worst or fabs(best)
         if self.ends_early:
@@ -100,7 +101,8 @@ cdef class ValueIteration(Learner):
         else:
             self.low, self.high = worst / (1 - self.discount), best / (1 - self.discount)
             self.terminal_value = total / total_weight / (1 - self.discount)
-        return RewardSummary(best, worst, worst < worst_ongoing, best > best_ongoing)
+        return RewardSummary(best, worst, worst < worst_ongoing,
+                             best > best_ongoing and worst_ongoing < 0)
 
     cdef void arrange(self) noexcept nogil:
         """Order the points so that each comes right after the next point of its episode."""

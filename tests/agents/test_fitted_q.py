@@ -100,13 +100,12 @@ def test_points_with_noisy_rewards_weigh_less(random, n, most):
     assert (noisy_width / quiet_width) ** 2 == pytest.approx(7 * most, rel=0.02)
 
 
-@pytest.mark.parametrize(("n", "times"), [(30_000, 1.5), (70_000, 3)])
-def test_the_noise_grows_to_three_times_the_residuals(random, n, times):
+@pytest.mark.parametrize("n", [30_000, 70_000])
+def test_the_noise_follows_the_residuals_and_does_not_grow(random, n):
     agent = small(2, levels=7)
     agent.learn_batch(*log(random, n))
-    agent.learn([0, 0, 0], 0, 3.0, None, 1)  # the best reward is no longer common
     agent.weights()
-    assert agent.alpha == pytest.approx(times, rel=0.02)
+    assert agent.alpha == pytest.approx(1.2, rel=0.02)
 
 
 @pytest.mark.parametrize(("width", "p"), [(4, 197), (5, 262)])

@@ -21,7 +21,7 @@ from mlmdp.features._named import Names
 from mlmdp.reference._adaptive_features import AdaptiveFeatures, divisors, normals, rounded_weights
 from mlmdp.reference._base import TOLERANCE, Decision, Mask, Reference, best
 from mlmdp.reference._features import Array
-from mlmdp.reference._novelty_search import baseline, draw_repeats
+from mlmdp.reference._novelty_search import draw_repeats, starting_rewards
 
 
 @dataclass(eq=False)
@@ -138,7 +138,7 @@ class FittedQIteration(Reference):
         self._ends_early |= not following and step < self.horizon - 1
         if self._seeks_novelty and self._shared_inverse is not None:
             row = self._adaptive(x[:1])[0]
-            if row @ self._shared_inverse @ row > 1:
+            if row @ self._shared_inverse @ row > 1 and reward >= self._least_cheap:
                 self._last_episode = max(self._last_episode, 3 * self._episodes)
 
     def _decay(self, point: Point) -> float:
@@ -196,9 +196,10 @@ class FittedQIteration(Reference):
         self._discount = min(0.99, 1 - 1 / (4 * self.horizon)) if given is None else given
         self._reward_scale = most - least or abs(most)
         effective_horizon = 1 / (1 - self._discount)
-        goes_on = self._acted & ((self._next >= 0) | (self._steps == self.horizon - 1))
-        ongoing = np.r_[0, self._rewards[goes_on]]
-        self._ends_matter = least < ongoing.min() or most > ongoing.max()
+        ongoing = np.r_[
+            0, self._rewards[self._acted & ((self._next >= 0) | (not self._ends_early))]
+        ]
+        self._ends_matter = least < ongoing.min() or (most > ongoing.max() and ongoing.min() < 0)
         if self._ends_early:
             self._value_range = (
                 min(least, 0) + effective_horizon * ongoing.min(),
@@ -210,10 +211,16 @@ class FittedQIteration(Reference):
             mean_reward = np.average(self._rewards, weights=self._sample_weights)
             self._terminal_value = effective_horizon * mean_reward
         self._goals = np.zeros(len(self._points), bool)
+        self._least_cheap = most
         if least == most:
             return not self._frozen and not (self._ends_early and most != 0)
-        level = baseline(self._rewards, self._acted, self._steps, self._next)
-        ends_costs = (self._rewards == level) & (level < 0) & ~goes_on
+        if not (self._acted & (self._steps == 0)).any():
+            return False
+        self._least_cheap, level = starting_rewards(
+            self._rewards, self._acted, self._steps, self._next
+        )
+        is_early_end = (self._next < 0) & (self._steps < self.horizon - 1)
+        ends_costs = (self._rewards == level) & (level < 0) & is_early_end
         self._goals = self._acted & ((self._rewards > level) | ends_costs)
         if self._frozen or self._episodes >= self._last_episode or (self._ends_early and level > 0):
             return False

@@ -9,18 +9,19 @@ from mlmdp.reference._base import Mask
 from mlmdp.reference._features import Array
 
 
-def baseline(
+def starting_rewards(
     rewards: Array, acted: Mask, steps: NDArray[np.int64], following: NDArray[np.int64]
-) -> float:
-    """The most that a step earns where episodes begin. The arrays have an entry for each point."""
-    starts = acted & (steps == 0)
-    best = rewards[starts].max(initial=-np.inf)
-    if not starts.any() or np.mean(rewards[acted] == best) > 0.1:
-        return float(best)
+) -> tuple[float, float]:
+    """The least that a step usually earns where episodes begin, and the most: the baseline.
+
+    The arrays have an entry for each point.
+    """
+    starts, span = acted & (steps == 0), np.ptp(rewards[acted])
     goes_on = starts & (following >= 0) & acted[following]
     change = abs(rewards[following] - rewards)[goes_on].sum() / max(goes_on.sum(), 1)
-    span = np.ptp(rewards[acted])
-    return float(rewards[starts].mean() + np.clip(4 * change, 1e-9 * span, 0.15 * span))
+    margin = np.clip(4 * change, 1e-9 * span, 0.15 * span)
+    mean, best = rewards[starts].mean(), rewards[starts].max()
+    return mean - margin, best if np.mean(rewards[acted] == best) > 0.1 else mean + margin
 
 
 def draw_repeats(random: np.random.Generator, horizon: int, n_actions: int) -> list[int | None]:
