@@ -12,7 +12,7 @@ LAYERS = [
     ["inputs"],
     ["lsvi.sample_store"],
     ["lsvi.plan", "lsvi.tabular_model"],
-    ["lsvi.rule"],
+    ["lsvi.rule", "lsvi.noise_ratio"],
     ["lsvi.rules", "lsvi.incremental"],
     ["lsvi.engine", "fitted_q", "bandit"],
     ["offline"],

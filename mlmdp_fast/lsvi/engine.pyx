@@ -32,7 +32,7 @@ from mlmdp_fast.lsvi.sample_store cimport ENDED
 
 import numpy as np
 
-from mlmdp_fast.common.arrays import checked_array, require_memory
+from mlmdp_fast.common.arrays import require_memory
 from mlmdp_fast.common.ridge import cell_bytes
 
 cdef enum:
@@ -94,7 +94,7 @@ cdef class Engine(Learner):
         self.stores = <PyObject **>PyMem_Calloc(2 * groups, sizeof(PyObject *))
         if self.stores == NULL:
             raise MemoryError()
-        self.certificates = self.stores + <Py_ssize_t>groups
+        self.certificates, rule.stores = self.stores + <Py_ssize_t>groups, self.stores
         for group, store in enumerate(self.store_list):
             self.stores[<Py_ssize_t>group] = <PyObject *>store
 
@@ -384,7 +384,8 @@ cdef class Engine(Learner):
         return sum([part.nbytes() for part in parts])
 
     def export(self):
-        saved = Learner.export(self) | {"rule": np.array(self.rule.memory)}
+        saved = Learner.export(self)
+        self.rule.export(saved)
         self.ridge.export(saved)
         self.rule.write_weights(range(self.plan.horizon))
         self.plan.export(saved)
@@ -396,8 +397,7 @@ cdef class Engine(Learner):
     def restore(self, saved, row_per_slot):
         Learner.restore(self, saved, row_per_slot)
         self.rule.frozen = self.frozen
-        np.asarray(self.rule.memory)[:] = checked_array(saved, "rule", (self.rule.memory.shape[0],))
-        self.rule.check()
+        self.rule.restore(saved)
         self.ridge.restore(saved)
         self.plan.restore(saved)
         for group, store in enumerate(self.store_list):

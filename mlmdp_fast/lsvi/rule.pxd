@@ -1,3 +1,4 @@
+from cpython.ref cimport PyObject
 from libc.math cimport ldexp
 from libc.stdint cimport int64_t, uint64_t
 from numpy.random cimport bitgen_t
@@ -22,6 +23,7 @@ cdef enum Ending:
 cdef class Rule:
     cdef Plan plan
     cdef Ridge ridge
+    cdef PyObject **stores  # the engine's, one for each group
     cdef bitgen_t *random
     cdef readonly bint needs_plan, shares_levels
     cdef bint frozen, keeps_end_edges, admits_all, applies_pending

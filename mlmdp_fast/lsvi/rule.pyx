@@ -6,6 +6,8 @@ how the actions of the current state rank (`score`).
 
 import numpy as np
 
+from mlmdp_fast.common.arrays import checked_array
+
 
 cdef class Rule:
     """The base of all rules. By itself it plays uniformly at random and keeps no samples.
@@ -103,6 +105,13 @@ cdef class Rule:
     def most_bytes(self, states, edges, n_actions):
         """A bound on `nbytes`, for a store with room for this many states and edges."""
         return 0
+
+    def export(self, saved):
+        saved["rule"] = np.array(self.memory)
+
+    def restore(self, saved):
+        np.asarray(self.memory)[:] = checked_array(saved, "rule", (self.memory.shape[0],))
+        self.check()
 
     def check(self):
         """Raise ValueError if a loaded `memory` could lead outside an array."""

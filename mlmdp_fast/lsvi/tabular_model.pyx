@@ -38,6 +38,10 @@ cdef class TabularModel:
     The arrays named edge_* are a sparse matrix with a row for each of those sums, and those named
     action_* one with a row for each of the `n_states` states. Both are laid out as csrc/kernels.h
     describes. Nothing changes between two calls of `build`, however many samples arrive.
+
+    With `shrinkage`, an entry of action_* is scaled by the action's own share, and the other
+    `mean_share` comes from its state's mean. That mean is `mean_intercept` plus the product of the
+    terms with the matrix `mean_slope`. All steps before the step `settled` share its terms.
     """
 
     def __cinit__(self, Ridge ridge not None, horizon):
@@ -60,13 +64,15 @@ cdef class TabularModel:
         cdef Py_ssize_t horizon = self.terms.shape[0], rows = padded(states + FIRST_TRIED)
         cdef Py_ssize_t n = rows + padded(min(edges // 2, self.ridge.blocks))
         cdef double[:, ::1] terms = zeros(horizon, n) if n > self.terms.shape[1] else None
-        for_terms, for_actions = zeros(4, n), zeros(3, rows * max(actions, 1))
+        for_terms, for_actions = zeros(5, n), zeros(6, rows * max(actions, 1))
         indices = zeros(3, n, dtype=np.int32)
         self.edge_weight, self.edge_term, self.action_term = (
             zeros(edges + 8 * rows), zeros(edges + 8 * rows, dtype=np.int32),
             zeros(for_actions.shape[1], dtype=np.int32))
-        self.linear, self.quadratic, self.scratch, self.largest_norms = for_terms
-        self.action_intercept, self.action_slope, self.action_norm = for_actions
+        (self.linear, self.quadratic, self.scratch, self.largest_norms,
+         self.mean_intercept) = for_terms
+        (self.action_intercept, self.action_slope, self.action_norm, self.mean_slope,
+         self.mean_share, self.shrunk_intercept) = for_actions
         self.term_of_state, self.lengths, self.places = indices
         if terms is not None:
             memcpy(&terms[0, 0], &self.terms[0, 0], horizon * self.n_terms * sizeof(double))
@@ -74,7 +80,8 @@ cdef class TabularModel:
         self.state_room, self.edge_room, self.action_room = states, edges, actions
         return 0
 
-    cdef bint build(self, SampleStore store, double untried_above) noexcept nogil:
+    cdef bint build(self, SampleStore store, double untried_above,
+                    double shrinkage) noexcept nogil:
         """Take in the samples, or return False if that is impossible.
 
         An action whose norm is above `untried_above` is untried at every step.
@@ -88,6 +95,9 @@ cdef class TabularModel:
         self.list_edges(store)
         self.expand_residuals(store)
         self.list_actions(store.states)
+        self.shrinkage, self.settled = shrinkage, 0
+        if shrinkage:
+            self.shrink_actions(store.states)
         return True
 
     cdef bint can_represent(self, SampleStore store) noexcept nogil:
@@ -204,13 +214,17 @@ cdef class TabularModel:
                 n_tried += 1
         self.constant, self.n_tried = constant, n_tried
 
+    cdef inline Py_ssize_t place(self, Py_ssize_t row, Py_ssize_t j) noexcept nogil:
+        """Where a state's action j is in the matrix of actions."""
+        return (row // 8 * self.n_actions + j) * 8 + row % 8
+
     cdef void list_actions(self, States states) noexcept nogil:
         """Fill the matrix of actions. A state with fewer than `n_actions` repeats its last one."""
         cdef Py_ssize_t i, j, row, at, slot, block
         for i in range(states.n):
             row = self.term_of_state[i + 1] - FIRST_TRIED
             for j in range(self.n_actions if row >= 0 else 0):
-                at = (row // 8 * self.n_actions + j) * 8 + row % 8
+                at = self.place(row, j)
                 slot = min(states.first_slot[i] + j, states.first_slot[i + 1] - 1)
                 block = states.block_of[slot]
                 self.action_intercept[at] = self.intercept[block]
@@ -219,7 +233,28 @@ cdef class TabularModel:
                 self.action_norm[at] = self.norm[block]
         for row in range(self.n_states, padded(self.n_states)):
             for j in range(self.n_actions):
-                self.action_term[(row // 8 * self.n_actions + j) * 8 + row % 8] = ENDED
+                self.action_term[self.place(row, j)] = ENDED
+
+    cdef void shrink_actions(self, States states) noexcept nogil:
+        """Fill mean_*, and scale action_*. A repeated action does not count in its state's mean."""
+        cdef Py_ssize_t i, j, row, at, length
+        cdef double share, total
+        for i in range(states.n):
+            row = self.term_of_state[i + 1] - FIRST_TRIED
+            if row < 0:
+                continue
+            length, total = states.first_slot[i + 1] - states.first_slot[i], 0
+            for j in range(length):
+                total += own_share(self.action_norm[self.place(row, j)]**2, self.shrinkage)
+            self.mean_intercept[row] = 0
+            for j in range(self.n_actions):
+                at = self.place(row, j)
+                share = own_share(self.action_norm[at]**2, self.shrinkage)
+                self.action_intercept[at] *= share
+                self.action_slope[at] *= share
+                self.mean_share[at] = 1 - share
+                self.mean_slope[at] = self.action_slope[at] / total if j < length else 0
+                self.mean_intercept[row] += self.action_intercept[at] / total if j < length else 0
 
     cdef void look_up(self, States states, Py_ssize_t step) noexcept nogil:
         """Put the weights of the window's slots in `scores`, and their norms in `widths`."""
@@ -245,11 +280,43 @@ cdef class TabularModel:
             factors[i] = linear[i] + quadratic[i] * terms[i]
         return self.constant + self.ridge.k.dot(factors, terms, self.n_terms)
 
+    cdef void settle(self, Py_ssize_t step, double tolerance) noexcept nogil:
+        """Let all earlier steps share this step's terms, if its v is that of the next step."""
+        cdef Py_ssize_t i
+        cdef const double *terms = terms_at(self, step)
+        cdef const double *following = terms_at(self, step + 1)
+        for i in range(FIRST_TRIED + self.n_states):
+            if fabs(terms[i] - following[i]) > tolerance:
+                return
+        self.settled = step
+
+    cdef const double *intercepts_at(self, Py_ssize_t step) noexcept nogil:
+        """The intercepts of the actions, with what they take from their states' means."""
+        cdef Py_ssize_t first, at, _j, lane
+        cdef int32_t length = <int32_t>self.n_actions
+        cdef const double *own = &self.action_intercept[0]
+        cdef const double *shares = &self.mean_share[0]
+        cdef double *out = &self.shrunk_intercept[0]
+        cdef double means[8]
+        if not self.shrinkage:
+            return own
+        for first in range(0, self.n_states, 8):
+            at = self.place(first, 0)
+            self.ridge.k.sparse_sums(&self.mean_slope[at], &self.action_term[at], &length, 1,
+                                     terms_at(self, step), means)
+            for lane in range(8):
+                means[lane] += self.mean_intercept[first + lane]
+            for _j in range(length):
+                for lane in range(8):
+                    out[at + lane] = own[at + lane] + shares[at + lane] * means[lane]
+                at += 8
+        return out
+
     cdef const double *best_bounds(self, Py_ssize_t step, double alpha, double low,
                                    double high) noexcept nogil:
-        """The largest weight + alpha * norm of each of the `n_states` states, clipped."""
+        """The largest estimate + alpha * norm of each of the `n_states` states, clipped."""
         self.ridge.k.sparse_maxima(
-            &self.action_slope[0], &self.action_term[0], &self.action_intercept[0],
+            &self.action_slope[0], &self.action_term[0], self.intercepts_at(step),
             &self.action_norm[0], self.n_actions, padded(self.n_states) // 8, terms_at(self, step),
             alpha, low, high, &self.scratch[0])
         return &self.scratch[0]
@@ -259,12 +326,13 @@ cdef class TabularModel:
             self.terms, self.intercept, self.slope, self.norm, self.linear, self.quadratic,
             self.scratch, self.largest_norms, self.action_intercept, self.action_slope,
             self.action_norm, self.edge_weight, self.term_of_block, self.term_of_state,
-            self.action_term, self.edge_term, self.lengths, self.places)
+            self.action_term, self.edge_term, self.lengths, self.places, self.mean_intercept,
+            self.mean_slope, self.mean_share, self.shrunk_intercept)
 
     def most_bytes(self, states, edges, n_actions):
         """A bound on `nbytes`, for a store with room for this many states and edges."""
         blocks = self.ridge.blocks
         rows = min(states, blocks) + FIRST_TRIED + 7
         terms = rows + min(edges / 2, blocks) + 7
-        return (28 * blocks + (8 * self.terms.shape[0] + 44) * terms + 28 * rows * n_actions
+        return (28 * blocks + (8 * self.terms.shape[0] + 52) * terms + 52 * rows * n_actions
                 + 12 * (edges + 8 * rows))

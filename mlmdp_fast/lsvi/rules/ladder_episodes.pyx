@@ -4,7 +4,7 @@ It builds on the levels of ladder.pyx. docs/methods/ladder.md gives the formulas
 """
 
 cimport cython
-from libc.math cimport floor, sqrt
+from libc.math cimport floor, log, sqrt
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
@@ -13,13 +13,18 @@ from mlmdp_fast.common.kernels cimport LARGEST, TOLERANCE
 from mlmdp_fast.common.learner cimport ActionEstimate
 from mlmdp_fast.common.ridge cimport REWARDS, SAMPLES, SQUARES
 from mlmdp_fast.common.states cimport States
+from mlmdp_fast.lsvi.noise_ratio cimport noise_ratio
 from mlmdp_fast.lsvi.plan cimport Plan, group_of
 from mlmdp_fast.lsvi.rule cimport CONTINUES, ENDS_EARLY, Ending
 from mlmdp_fast.lsvi.rules.ladder cimport Ladder
 from mlmdp_fast.lsvi.sample_store cimport ENDED, SampleStore
 from mlmdp_fast.lsvi.tabular_model cimport (
-    FIRST_TRIED, UNTRIED, TabularModel, block_weight, terms_at,
+    FIRST_TRIED, UNTRIED, TabularModel, block_weight, own_share, terms_at,
 )
+
+import numpy as np
+
+from mlmdp_fast.common.arrays import checked_array
 
 
 # The range of the stored rewards, from which the offset has been subtracted.
@@ -32,6 +37,7 @@ cdef struct RewardHistory:
 
 cdef enum:
     HISTORY_SIZE = 5  # doubles in a RewardHistory
+    NOISY_RATIO = 10  # the noisiness rises from 0 at this noise ratio to 1 at twice as much
 
 
 # What turns the estimates and norms of one step into scores and values.
@@ -50,6 +56,10 @@ cdef class EpisodeLadder(Ladder):
 
     One-hot features with pooled steps have a `model`, which makes the same plans with less work.
     If the last plan was made `on_model`, the weights are the model's and not those of the `Plan`.
+
+    With one-hot features, `n_actions` is the number of blocks of a state, and otherwise 0.
+    `noisiness`, from 0 to 1, says how far noise hides the differences among a state's actions. It
+    was measured when `measured_at` samples had been stored.
     """
 
     cdef RewardHistory *live
@@ -59,9 +69,18 @@ cdef class EpisodeLadder(Ladder):
     cdef double episodes
     cdef TabularModel model
     cdef bint on_model
+    cdef Py_ssize_t n_actions
+    cdef double noisiness, measured_at
+
+    def __init__(self, alpha, levels, skipped, has_columns, Py_ssize_t n_actions=0):
+        Ladder.__init__(self, alpha, levels, skipped, has_columns)
+        self.n_actions = n_actions
 
     cdef int attach(self, Plan plan, bitgen_t *random) except -1:
         Ladder.attach(self, plan, random)
+        if self.n_actions and (self.n_actions < 0 or plan.blocks % self.n_actions
+                               or plan.per_step * plan.stride != plan.blocks):
+            raise ValueError("n_actions needs one-hot features, with a block for each action")
         cdef double[::1] own = self.allocate_memory(2 * HISTORY_SIZE + 2 * plan.horizon)
         self.live, self.planned = <RewardHistory *>&own[0], <RewardHistory *>&own[HISTORY_SIZE]
         self.alphas, self.min_visits = &own[2 * HISTORY_SIZE], &own[2 * HISTORY_SIZE + plan.horizon]
@@ -81,6 +100,20 @@ cdef class EpisodeLadder(Ladder):
 
     def most_bytes(self, states, edges, n_actions):
         return 0 if self.model is None else self.model.most_bytes(states, edges, n_actions)
+
+    def export(self, saved):
+        Ladder.export(self, saved)
+        if self.n_actions:
+            saved["rule.noise"] = np.array([self.noisiness, self.measured_at])
+
+    def restore(self, saved):
+        """An agent that was saved before it had measured the noise does so at its next plan."""
+        Ladder.restore(self, saved)
+        self.noisiness = self.measured_at = 0
+        if "rule.noise" in saved:
+            self.noisiness, self.measured_at = checked_array(saved, "rule.noise", (2,))
+        if not 0 <= self.noisiness <= (self.n_actions > 0):
+            raise ValueError("rule.noise holds a number out of range")
 
     def current_alpha(self):
         return self.alphas[0]
@@ -112,7 +145,24 @@ cdef class EpisodeLadder(Ladder):
             self.planned.best += 1
             self.planned.best_ongoing += 1
         self.episodes = episodes
+        if self.n_actions and self.adaptive_alpha and (
+                self.frozen or abs(self.n_samples[0]) > 1.5 * self.measured_at):
+            self.measure_noise()
         return True
+
+    cdef void measure_noise(self) noexcept nogil:
+        cdef double ratio = noise_ratio(self.plan, self.stores, self.n_actions,
+                                        self.reward_after_end(), self.reward_span())
+        self.noisiness = min(ratio / NOISY_RATIO - 1, 1.0) if ratio > NOISY_RATIO else 0
+        self.measured_at = abs(self.n_samples[0])
+
+    cdef inline double shrinkage(self) noexcept nogil:
+        """The samples that its state's mean is worth in an action's estimate."""
+        return NOISY_RATIO * self.noisiness
+
+    cdef void decay(self, double factor) noexcept nogil:
+        Ladder.decay(self, factor)
+        self.measured_at *= factor
 
     cdef double reward_after_end(self) noexcept nogil:
         """0 in the task's units, but the worst reward until some episode has ended early."""
@@ -126,17 +176,16 @@ cdef class EpisodeLadder(Ladder):
         """The most that the remaining steps could pay. The ridge shrinks estimates towards it."""
         return self.planned.best + (self.plan.horizon - 1 - step) * self.planned.best_ongoing
 
-    cdef double value_ceiling(self, Py_ssize_t step) noexcept nogil:
-        """The score of an untried action, and the most that a state is worth.
+    cdef double ceiling_margin(self, Py_ssize_t step) noexcept nogil:
+        """How far the score of an untried action lies above the prior.
 
-        Its margin over the prior falls by one reward span with each step, so reaching an untried
-        action sooner is better. While minimum visits apply, it is high enough to outweigh any known
-        reward.
+        The margin falls by one reward span with each step, so reaching an untried action sooner is
+        better. While minimum visits apply, it is high enough to outweigh any known reward.
         """
         cdef double horizon = self.plan.horizon, spans = horizon - step
         if self.min_visits[step] > 0:
             spans += 2 * horizon
-        return self.optimistic_prior(step) + spans * self.reward_span()
+        return spans * self.reward_span()
 
     cdef double alpha_for(self, double residual, double n) noexcept nogil:
         """The alpha of a step whose n samples have this sum of squared residuals."""
@@ -209,9 +258,27 @@ cdef class EpisodeLadder(Ladder):
         return 1 / sqrt(1.001 * self.ridge.ridge + 0.99 * floor(min_visits))
 
     cdef inline Scoring scoring_at(self, Py_ssize_t step) noexcept nogil:
+        """Noise takes the bonus and the margin out of the values, where they would compound."""
         cdef double least = self.planned.worst * (self.plan.horizon - step)
-        return Scoring(self.optimistic_prior(step), self.alphas[step], least,
-                       self.value_ceiling(step), self.untried_above(self.min_visits[step]))
+        cdef double prior = self.optimistic_prior(step), kept = 1 - self.noisiness
+        return Scoring(prior, kept * self.alphas[step], least,
+                       prior + kept * self.ceiling_margin(step),
+                       self.untried_above(self.min_visits[step]))
+
+    cdef void shrink(self, States states, Py_ssize_t step) noexcept nogil:
+        """Move the estimates in `scores` towards the weighted means of their states."""
+        cdef Py_ssize_t i, slot, first = group_of(self.plan, step) * self.plan.blocks
+        cdef const double *squares = &self.plan.inverse[first, 0]
+        cdef double share, mean, total
+        for i in range(states.first, states.last):
+            mean = total = 0
+            for slot in range(states.first_slot[i], states.first_slot[i + 1]):
+                if self.plan.count[first + states.block_of[slot]]:
+                    share = own_share(squares[states.block_of[slot]], self.shrinkage())
+                    mean, total = mean + share * states.scores[slot], total + share
+            for slot in range(states.first_slot[i], states.first_slot[i + 1] if total else 0):
+                share = own_share(squares[states.block_of[slot]], self.shrinkage())
+                states.scores[slot] += (1 - share) * (mean / total - states.scores[slot])
 
     cdef void values(self, States states, Py_ssize_t step, bint same_norms,
                      double *out) noexcept nogil:
@@ -225,6 +292,8 @@ cdef class EpisodeLadder(Ladder):
             if not same_norms:
                 self.select_levels(states, step)
             self.estimate(states, step)
+        if self.noisiness:
+            self.shrink(states, step)
         if self.frozen:
             for i in range(states.start, states.stop):
                 scores[i] = scoring.least if widths[i] < 0 else scoring.prior + scores[i]
@@ -249,9 +318,13 @@ cdef class EpisodeLadder(Ladder):
         cdef double *next_values
         if not later:
             self.on_model = (self.model is not None and not self.frozen
-                             and self.model.build(store, self.untried_above(0)))
+                             and self.model.build(store, self.untried_above(0), self.shrinkage()))
         if not self.on_model:
             return 0
+        if step < self.model.settled:
+            self.alphas[step] = self.alphas[step + 1]
+            self.min_visits[step] = self.min_visits[step + 1]
+            return 1
         next_values = terms_at(self.model, step)
         if later:
             self.values_on_model(step + 1, prior, next_values)
@@ -261,6 +334,8 @@ cdef class EpisodeLadder(Ladder):
         next_values[ENDED] = self.reward_after_end() * later - prior
         self.set_exploration(step, self.model.fit(step), self.ridge.totals[0, SAMPLES],
                              self.model.n_tried)
+        if later:
+            self.model.settle(step, TOLERANCE * self.reward_span())
         return 1 + store.n_edges + 2 * store.states.n_slots
 
     cdef void values_on_model(self, Py_ssize_t step, double offset, double *out) noexcept nogil:
@@ -289,6 +364,30 @@ cdef class EpisodeLadder(Ladder):
         self.values(here, step, False, &self.value)
         self.value += self.planned.offset * (self.plan.horizon - step)
         self.tie_scale = self.reward_span()
+        if self.noisiness and not self.frozen:
+            self.score_noisy_actions(here, step)
+
+    cdef void score_noisy_actions(self, States here, Py_ssize_t step) noexcept nogil:
+        """Score by estimates that are not shrunk, and with the bonus that the values have lost.
+
+        That bonus grows for an action that has had less than its share of the state's samples.
+        """
+        cdef Scoring scoring = self.scoring_at(step)
+        cdef Py_ssize_t slot
+        cdef double norm, shortfall, undersampling, mean_count = 0, horizon = self.plan.horizon
+        cdef double width = 0.15 * self.noisiness * self.alphas[step] * sqrt(sqrt(horizon))
+        for slot in range(here.n_slots):
+            if here.widths[slot] <= scoring.untried_above:
+                mean_count += 1 / (here.widths[slot] * here.widths[slot] * here.n_slots)
+        for slot in range(here.n_slots):
+            norm = here.widths[slot]
+            if norm > scoring.untried_above:
+                here.scores[slot] = scoring.prior + self.ceiling_margin(step)
+                continue
+            shortfall = mean_count * norm * norm
+            undersampling = log(shortfall) if shortfall > 1 else 0
+            here.scores[slot] = scoring.prior + self.estimate_of(here, slot, step) + norm * (
+                scoring.alpha + width * sqrt(1 + 1.5 * undersampling))
 
     cdef ActionEstimate describe(self, States here, Py_ssize_t slot,
                                  Py_ssize_t step) noexcept nogil:

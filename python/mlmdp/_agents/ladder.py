@@ -179,13 +179,14 @@ class LadderUCB(Agent):
             settings["linear"] = True
         levels = settings["levels"]
         encoder = features._encoder(unit_norm=False, constant=True)
-        rule = BanditLadder if horizon == 1 else EpisodeLadder
         # With one-hot features the level that estimates an action holds the same samples of it
         # as the finest level, until they decay, so only the finest is kept.
         skipped = levels - 1 if one_hot else 0
+        shared = settings["alpha"], levels, skipped, encoder.constant
+        n_actions = base.n_actions if isinstance(base, OneHot) else 0
         self._start(
             features,
-            rule(settings["alpha"], levels, skipped, encoder.constant),
+            BanditLadder(*shared) if horizon == 1 else EpisodeLadder(*shared, n_actions),
             settings,
             levels=levels,
             thresholds=paper_thresholds(levels)[skipped:],

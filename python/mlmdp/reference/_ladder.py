@@ -29,6 +29,7 @@ from mlmdp.reference._base import TOLERANCE, Decision, Fit, Mask, Reference, bes
 from mlmdp.reference._features import Array
 from mlmdp.reference._fitted_q import FittedQIteration
 from mlmdp.reference._ladder_samples import ColumnPenalty, WeightedSamples
+from mlmdp.reference._noise_ratio import noise_ratio
 
 
 class _MayBeFittedQ(Reference):
@@ -47,6 +48,7 @@ class LadderUCB(_MayBeFittedQ):
     """The reference for `mlmdp.LadderUCB`."""
 
     _unit_norm = False
+    _noisiness = _measured_at = 0.0
     _sets: list[list[WeightedSamples]]  # type: ignore[assignment]
 
     def __init__(
@@ -130,6 +132,7 @@ class LadderUCB(_MayBeFittedQ):
                 psi.decay(factor)
             if self._columns:
                 self._columns.weights *= factor
+            self._measured_at *= factor
             self._update_penalty_and_offset()
             self._fits = self._fits if self.horizon > 1 else []
         super()._add_transition(step, *transition)
@@ -199,8 +202,21 @@ class LadderUCB(_MayBeFittedQ):
         self._floors = self._worst * (later + 1)
         self._alphas, self._min_visits = np.zeros((2, self.horizon))
         self._tried = [np.zeros(0, bool)] * self.horizon
+        self._measure_noise()
         super()._plan()
         self.alpha = float(self._alphas[0])
+
+    def _measure_noise(self) -> None:
+        base = _base(self.features)
+        if not isinstance(base, OneHot) or self.horizon == 1 or self._fixed is not None:
+            return
+        if self._frozen or self.stored > 1.5 * self._measured_at:
+            finest = [levels[-1] for levels in self._sets]
+            ratio = noise_ratio(
+                finest, self._pooled, base.n_actions, self._reward_after_end(), self._reward_span
+            )
+            self._noisiness = float(np.clip(ratio / 10 - 1, 0, 1))
+            self._measured_at = self.stored
 
     def _fit(self, step: int) -> list[Fit]:
         fits, penalty = [], self._penalty()
@@ -251,19 +267,39 @@ class LadderUCB(_MayBeFittedQ):
             estimates[selected] = self._priors[step] + fit.estimates(x)[selected]
         return np.minimum(squares, 1e6 / self.ridge), estimates, phases
 
+    def _shrunk(self, estimates: Array, squares: Array, among: Mask) -> Array:
+        """The estimates, moved towards each state's weighted mean over the actions `among`."""
+        shares = 1 / (1 + 10 * self._noisiness * squares)
+        weights = shares * among
+        means = (weights * estimates).sum(axis=1) / weights.sum(axis=1).clip(1e-300)
+        return np.asarray(shares * estimates + (1 - shares) * means[:, None])
+
+    def _acting_widths(self, alpha: float, squares: Array, among: Mask, allowed: Mask) -> Array:
+        """The factor on each action's norm when the agent chooses."""
+        mean_counts = (among / squares).sum(axis=1) / allowed.sum(axis=1).clip(1)
+        undersampling = np.log(np.maximum(mean_counts[:, None] * squares, 1))
+        deviation = alpha * self.horizon**0.25 / 3
+        noisy = 0.45 * deviation * np.sqrt(1 + 1.5 * undersampling)
+        return np.asarray((1 - self._noisiness) * alpha + self._noisiness * noisy)
+
     def _choose(self, step: int, x: Array, allowed: Mask) -> Decision:
         squares, estimates, phases = self._select_levels(step, x)
         alpha, min_visits = self._alphas[step], self._min_visits[step]
         spans = self.horizon - step + 2 * self.horizon * (min_visits > 0)
-        ceiling = self._priors[step] + spans * self._reward_span
+        margin, kept = spans * self._reward_span, 1 - self._noisiness
+        ceiling = self._priors[step] + kept * margin
         tried = (self._sets[step][0].blocks(x) & self._tried[step][phases - 1]).any(axis=-1)
         squares = np.where(tried, squares, 1e6 / self.ridge)
-        scores = estimates + alpha * np.sqrt(squares)
+        norms = np.sqrt(squares)
+        scores = backups = self._shrunk(estimates, squares, tried & allowed) + kept * alpha * norms
         if self._frozen:
-            estimates = scores = np.where(tried, scores, self._floors[step])
+            estimates = scores = backups = np.where(tried, scores, self._floors[step])
         elif self.horizon > 1:
             untried = squares * (1.001 * self.ridge + 0.99 * int(min_visits)) > 1
-            scores = np.where(untried, ceiling, scores)
+            backups = np.where(untried, ceiling, backups)
+            if self._noisiness:
+                alpha = self._acting_widths(alpha, squares, allowed & ~untried, allowed)
+            scores = np.where(untried, self._priors[step] + margin, estimates + alpha * norms)
         else:
             lengths = (
                 self._columns.relative_lengths(self._without_constant(x)) if self._columns else 1
@@ -272,10 +308,10 @@ class LadderUCB(_MayBeFittedQ):
             prior_share = np.minimum(self._penalty_strength * squares / lengths, 1)
             variance = squares * (self._residual_variance + self._shrinkage_bias * prior_share)
             own = (self._fixed is None) | (squares == 1e6 / self.ridge)
-            scores = np.where(
+            scores = backups = np.where(
                 own, estimates + np.sqrt(variance * (1 + 1.5 * undersampling)), scores
             )
-        value = best(scores, allowed)
+        value = best(backups, allowed)
         if self.horizon > 1:
             value = value.clip(self._floors[step], ceiling)
         return Decision(
