@@ -78,6 +78,7 @@ nav:
       - benchmarks/studies.md
       - benchmarks/ladder.md
       - benchmarks/generated-tasks.md
+      - benchmarks/noisy.md
       - benchmarks/control.md
       - benchmarks/bandit.md
       - benchmarks/off-policy.md

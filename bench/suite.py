@@ -14,7 +14,7 @@ from typing import Any
 
 import joblib
 import numpy as np
-from families import bandits, episodes
+from families import bandits, episodes, noisy
 from report import ROOT, lost, number, table, target
 
 import mlmdp
@@ -128,7 +128,7 @@ def measure_here(kind: str) -> dict[str, float]:
     def run(env: Any, length: Any, seed: int, **settings: Any) -> mlmdp.Result:
         return mlmdp.run(mlmdp.make_agent("ladder", env, seed, **settings), env, length, seed)
 
-    families = (bandits if kind == "bandits" else episodes).FAMILIES
+    families = bandits.FAMILIES if kind == "bandits" else episodes.FAMILIES + noisy.TUNING
     found = {name(f): float(np.mean([share(f, draw) for draw in FEW_DRAWS])) for f in families}
     if kind == "bandits":
         return found | {"the trap": 1 + run(mlmdp.envs.trap(4_000_000), None, 0).regret}
