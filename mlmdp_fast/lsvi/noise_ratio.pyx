@@ -35,6 +35,8 @@ cdef double noise_ratio(Plan plan, PyObject **stores, Py_ssize_t n_actions, doub
     cdef double noise, excess
     cdef PyObject *store
     if plan.pooled:
+        if is_deterministic(plan, <SampleStore>stores[0], span):
+            return 0
         steps = min(steps, <Py_ssize_t>POOLED_STEPS)
     for later in range(steps):
         step = plan.horizon - 1 - later
@@ -53,6 +55,18 @@ cdef double noise_ratio(Plan plan, PyObject **stores, Py_ssize_t n_actions, doub
 
 cdef inline const double *counts_at(Plan plan, Py_ssize_t step) noexcept nogil:
     return &plan.ridge.feature_sum[group_of(plan, step) * plan.blocks, 0]
+
+
+cdef bint is_deterministic(Plan plan, SampleStore store, double span) noexcept nogil:
+    """Whether every action has had one reward and one next state, so that no target has noise."""
+    cdef Py_ssize_t i, n_tried = 0
+    cdef const double *counts = counts_at(plan, 0)
+    cdef double within = plan.ridge.totals[0, SQUARES]
+    for i in range(plan.blocks):
+        if counts[i] > TOLERANCE:
+            within -= plan.ridge.reward_sum[i, 0] * plan.ridge.reward_sum[i, 0] / counts[i]
+            n_tried += 1
+    return n_tried == store.n_edges and within <= TOLERANCE * span * span
 
 
 cdef void back_up_past_play(Plan plan, SampleStore store, Py_ssize_t step, Py_ssize_t n_actions,

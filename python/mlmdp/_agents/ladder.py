@@ -183,7 +183,7 @@ class LadderUCB(Agent):
         # as the finest level, until they decay, so only the finest is kept.
         skipped = levels - 1 if one_hot else 0
         shared = settings["alpha"], levels, skipped, encoder.constant
-        n_actions = base.n_actions if isinstance(base, OneHot) else 0
+        n_actions = base.d // base.n_states if isinstance(base, OneHot) else 0
         self._start(
             features,
             BanditLadder(*shared) if horizon == 1 else EpisodeLadder(*shared, n_actions),

@@ -212,8 +212,9 @@ class LadderUCB(_MayBeFittedQ):
             return
         if self._frozen or self.stored > 1.5 * self._measured_at:
             finest = [levels[-1] for levels in self._sets]
+            n_actions = base.d // base.n_states
             ratio = noise_ratio(
-                finest, self._pooled, base.n_actions, self._reward_after_end(), self._reward_span
+                finest, self._pooled, n_actions, self._reward_after_end(), self._reward_span
             )
             self._noisiness = float(np.clip(ratio / 10 - 1, 0, 1))
             self._measured_at = self.stored

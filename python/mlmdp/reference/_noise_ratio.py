@@ -17,7 +17,7 @@ def _means(psi: WeightedSamples, members: Array, targets: Array, empty: float) -
 
 def past_play_targets(sets: list[WeightedSamples], n_actions: int, after_end: float) -> list[Array]:
     """Each step's r + V(s'), where a state is worth the mean target of its samples."""
-    targets = [sets[-1].rewards]
+    targets: list[Array] = [sets[-1].rewards]
     for later in range(1, len(sets)):
         psi, following, ended = sets[-1 - later], sets[-later], after_end * later
         states = np.eye(psi.x.shape[1] // n_actions).repeat(n_actions, axis=0)
@@ -37,7 +37,7 @@ def noise_ratio(
     for psi, targets in steps[:1] if pooled else steps:
         counts.append(psi.weights @ psi.x)
         means.append(_means(psi, psi.x, targets, 0))
-        within += psi.weights @ (targets - psi.x @ means[-1]) ** 2
+        within += float(psi.weights @ (targets - psi.x @ means[-1]) ** 2)
     n, q = np.reshape([counts, means], (2, -1, n_actions))
     weights = (n / (n + 64)) ** 2 * (n > TOLERANCE)
     shares = weights / weights.sum(axis=1, keepdims=True).clip(1e-300)

@@ -73,6 +73,7 @@ def test_it_agrees_with_the_reference(horizon, settings, task, random):
 
 def test_noisiness_needs_noise_that_hides_the_gaps(random):
     assert noisiness(trained(random, 0)) == 1
+    assert noisiness(trained(random, 0, ending=1)) == 1  # only the rewards are noisy
     assert noisiness(trained(random, 2, ending=1)) == 0
     assert noisiness(trained(random, 0, alpha=1)) == 0
     certain = ladder(5)
@@ -117,3 +118,19 @@ def test_a_file_without_the_noisiness_measures_it_at_its_next_plan(random):
     assert noisiness(loaded) == 1
     with pytest.raises(ValueError, match="out of range"):
         loaded._import(arrays | {"rule.noise": np.array([1.5, 0])})
+
+
+def test_freezing_measures_the_noise_anew(random):
+    agent = trained(random, 0)
+    agent._import(agent._export()[1] | {"rule.noise": np.array([0.0, agent.stored])})
+    assert (noisiness(agent), noisiness(agent.frozen())) == (0, 1)
+
+
+def test_values_that_had_settled_follow_new_samples(random):
+    agent = ladder(40, replan_growth=0)
+    agent.learn_batch(*zip(*(t[:5] for t in transitions(random, 900, 40, 0, 0.7)), strict=True))
+    agent.explain(0)
+    assert np.array_equal(agent.weights(0), agent.weights(5))
+    agent.learn_batch([0] * 200, 0, 1.0, [0] * 200, 0)  # a loop that pays, so every step adds value
+    fresh = copy.copy(agent)
+    assert np.array_equal(agent.weights(0), fresh.weights(0))
