@@ -11,7 +11,7 @@ LAYERS = [
     ["common"],
     ["inputs"],
     ["lsvi.sample_store"],
-    ["lsvi.plan", "lsvi.tabular_model"],
+    ["lsvi.plan", "lsvi.rescaling", "lsvi.tabular_model"],
     ["lsvi.rule", "lsvi.noise_ratio"],
     ["lsvi.rules", "lsvi.incremental"],
     ["lsvi.engine", "fitted_q", "bandit"],

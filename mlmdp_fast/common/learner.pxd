@@ -1,6 +1,7 @@
 from libc.stdint cimport int64_t
 from numpy.random cimport bitgen_t
 
+from mlmdp_fast.common.outliers cimport OutlierFilter
 from mlmdp_fast.common.states cimport States
 
 
@@ -20,6 +21,7 @@ cdef class Learner:
     cdef readonly object generator
     cdef readonly int64_t stored, seen, episodes, plans
     cdef readonly bint frozen, busy
+    cdef readonly OutlierFilter outliers
     cdef bitgen_t *random
     cdef int64_t stored_at_plan, seen_at_plan
     cdef Py_ssize_t size

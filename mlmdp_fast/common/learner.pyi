@@ -3,6 +3,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp_fast.common.outliers import OutlierFilter
+
 HALF_LIVES_KEPT: int
 
 class Learner:
@@ -13,6 +15,7 @@ class Learner:
     plans: int
     frozen: bool
     busy: bool
+    outliers: OutlierFilter | None
     def current_alpha(self) -> float: ...
     def freeze(self) -> None: ...
     def counts(self) -> NDArray[np.int64]: ...

@@ -29,7 +29,8 @@ cdef class Learner:
     A learner takes `States` whose feature rows have `p` numbers, whose actions fall into `blocks`
     blocks, and which have room for the norms of `levels` levels. Scoring one action costs about
     `size` multiplications. `seen` counts all transitions, and `stored` those that were kept.
-    `needs_full_plan` is true until the first plan, and again after freezing.
+    `needs_full_plan` is true until the first plan, and again after freezing. `outliers` is None
+    for a learner that takes every value as it comes.
 
     Long work, such as a plan, is done in pieces, so that Python can handle signals between them.
     While a learner is `busy`, the only method that may be called is `work`.

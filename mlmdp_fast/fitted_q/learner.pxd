@@ -1,3 +1,4 @@
+from mlmdp_fast.common.states cimport States
 from mlmdp_fast.fitted_q.buffer_passes cimport BufferPasses
 from mlmdp_fast.fitted_q.feature_replacement cimport FeatureReplacement
 from mlmdp_fast.fitted_q.novelty_search cimport NoveltySearch
@@ -29,3 +30,5 @@ cdef class FittedQLearner(BufferPasses):
     cdef void iterate(self) noexcept nogil
     cdef void advance(self) noexcept nogil
     cdef double noise(self) noexcept nogil
+    cdef bint has_outlier(self, States here, double reward, States following,
+                          Py_ssize_t step) noexcept nogil

@@ -10,6 +10,7 @@ from libc.math cimport INFINITY, ceil, exp2, fabs, rint, sqrt
 from mlmdp_fast.common.learner cimport (
     MOST_HALF_LIVES, WORK_CHUNK, ActionEstimate, Learner, count_transitions, end_plan,
 )
+from mlmdp_fast.common.outliers cimport Moment, OutlierFilter
 from mlmdp_fast.common.sampling cimport uniform
 from mlmdp_fast.common.scalars cimport clip, largest
 from mlmdp_fast.common.states cimport States
@@ -67,6 +68,7 @@ cdef class FittedQLearner(BufferPasses):
         self.row, self.error_model = zeros(2, self.size)
         self.estimates, self.search = zeros(n_actions), NoveltySearch(self.buffer)
         self.regression.set_ridges(ridge, OWN_RIDGE * ridge)
+        self.outliers = OutlierFilter(self.p)
         self.grow(2)
 
     cdef int grow(self, Py_ssize_t limit) except -1:
@@ -309,6 +311,25 @@ cdef class FittedQLearner(BufferPasses):
         cdef double norm = self.regression.squared_norm(here.action_of[slot], &self.row[0])
         return ActionEstimate(here.scores[slot], self.noise() * sqrt(norm), 2 - self.seeks_novelty)
 
+    cdef bint has_outlier(self, States here, double reward, States following,
+                          Py_ssize_t step) noexcept nogil:
+        """Whether to leave a transition out. Drop those that it shows to have had an outlier."""
+        cdef Py_ssize_t i, j
+        cdef Moment at = Moment(self.episodes, step)
+        cdef bint found = self.outliers.screen(
+            here, reward, following, at, step == self.horizon - 1, self.stored)
+        if not self.outliers.corrects:
+            return found
+        for j in range(self.p + 1):
+            at = self.outliers.scales[j].only_at
+            for i in range(self.buffer.n if self.outliers.corrections[j] else 0):
+                if self.buffer.episode[i] == at.episode and self.buffer.step[i] == at.step:
+                    self.buffer.action[i] = NO_ACTION
+        self.buffer.compact()
+        if self.outliers.corrections[self.p]:  # the values are on the outlier's scale: start cold
+            self.stored_at_plan = 0
+        return found
+
     cdef int learn(self, States here, Py_ssize_t slot, double reward, States following,
                    Py_ssize_t step) except -1 nogil:
         cdef bint last = step == self.horizon - 1
@@ -318,6 +339,8 @@ cdef class FittedQLearner(BufferPasses):
             with gil:
                 self.grow(min(2 * self.buffer.n + 2, self.max_points))
         count_transitions(self, 1, step == 0)
+        if self.has_outlier(here, reward, following, step):
+            return False
         self.buffer.add(here, slot, reward, following, step, last, self.episodes)
         self.stored += 1
         self.ends_early |= not (following.n or last)
@@ -357,7 +380,7 @@ cdef class FittedQLearner(BufferPasses):
 
     def nbytes(self):
         return BufferPasses.nbytes(self) + self.replacement.nbytes() + self.search.nbytes() + (
-            total_bytes(self.row, self.estimates, self.error_model))
+            total_bytes(self.row, self.estimates, self.error_model) + self.outliers.nbytes())
 
     def most_bytes(self):
         """A bound on `nbytes`, which allows for the old copy of an array while it grows."""
@@ -388,7 +411,7 @@ cdef class FittedQLearner(BufferPasses):
         saved["box.roughness"] = np.array(self.error_model)
         if self.seeks_novelty:
             saved["box.inverse"] = np.array(self.regression.inverse[self.blocks])
-        for part in (self.buffer, self.features, self.regression, self.search):
+        for part in (self.buffer, self.features, self.regression, self.search, self.outliers):
             part.export(saved)
         return saved
 
@@ -406,6 +429,6 @@ cdef class FittedQLearner(BufferPasses):
         if n > self.max_points:
             raise ValueError("there are more points than the replay buffer can hold")
         self.grow(max(n, 2))
-        for part in (self.buffer, self.features, self.regression, self.search):
+        for part in (self.buffer, self.features, self.regression, self.search, self.outliers):
             part.restore(saved)
         self.buffer.compact()

@@ -37,6 +37,9 @@ cdef class Engine(Learner):
     cdef ActionEstimate describe(self, States here, Py_ssize_t slot, Py_ssize_t step) noexcept nogil
     cdef int learn(self, States here, Py_ssize_t slot, double reward, States following,
                    Py_ssize_t step) except -1 nogil
+    cdef bint has_outlier(self, States here, double reward, States following, Py_ssize_t step,
+                          bint admitted) noexcept nogil
+    cdef void rescale(self, Py_ssize_t column, double old, double new) noexcept nogil
     cdef int store_sample(self, SampleStore store, States here, Py_ssize_t slot, double reward,
                           States following, Py_ssize_t step,
                           unsigned long long levels) except -1 nogil

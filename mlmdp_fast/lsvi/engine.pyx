@@ -24,9 +24,11 @@ from libc.string cimport memcmp, memcpy
 
 from mlmdp_fast.common.kernels cimport TOLERANCE, matrix_size, stride_of
 from mlmdp_fast.common.learner cimport MOST_HALF_LIVES, WORK_CHUNK, count_transitions, end_plan
+from mlmdp_fast.common.outliers cimport Moment, OutlierFilter
 from mlmdp_fast.common.states cimport open_window, row_at
 from mlmdp_fast.lsvi.incremental.certificates cimport FEW_STATES
 from mlmdp_fast.lsvi.plan cimport group_of
+from mlmdp_fast.lsvi.rescaling cimport rescale_store, rescale_sums
 from mlmdp_fast.lsvi.rule cimport CONTINUES, ENDS_EARLY, ENDS_ON_TIME, MOST_LEVELS
 from mlmdp_fast.lsvi.sample_store cimport ENDED
 
@@ -74,16 +76,18 @@ cdef class Engine(Learner):
 
     def __cinit__(self, Rule rule not None, *, horizon, levels, blocks, p, ridge, seed,
                   random_ties, pooled=False, replan_growth=0.0, grid=0.0, after_end_reward=0.0,
-                  half_life=None, incremental=False):
+                  half_life=None, incremental=False, OutlierFilter outliers=None):
         if not (min(horizon, levels, blocks, p) >= 1 and levels <= MOST_LEVELS and ridge > 0):
             raise ValueError("sizes and ridge must be positive")
+        if outliers is not None and outliers.width >= p:
+            raise ValueError("the filter of outliers does not fit the features")
         groups = 1 if pooled else horizon
         require_memory(fixed_bytes(horizon, groups, levels, blocks, p), "the agent",
                        "use fewer features, actions or levels, or a shorter horizon")
         self.ridge = Ridge(groups, levels, blocks, p, ridge)
         self.plan = Plan(self.ridge, horizon, grid, horizon == 1 and not rule.needs_plan)
         rule.attach(self.plan, self.random)
-        self.rule = rule
+        self.rule, self.outliers = rule, outliers
         self.p, self.blocks, self.levels, self.size = p, blocks, levels, self.ridge.size
         rule.after_end_reward = after_end_reward
         rule.keeps_end_edges |= after_end_reward != 0
@@ -262,12 +266,48 @@ cdef class Engine(Learner):
             for level in range(self.ridge.levels):
                 self.ridge.refresh_if_stale(self.ridge.cell(0, level, here.block_of[slot]))
         levels = self.rule.admit(here, slot, step)
-        if levels:
+        if not self.has_outlier(here, reward, following, step, levels != 0) and levels:
             self.store_sample(<SampleStore>self.stores[group_of(self.plan, step)], here, slot,
                               reward, following, step, levels)
         count_transitions(self, 1, step == 0)
         self.busy = self.ridge.n_stale > 0
         return levels != 0
+
+    cdef bint has_outlier(self, States here, double reward, States following, Py_ssize_t step,
+                          bint admitted) noexcept nogil:
+        """Whether to leave a transition out. A bandit's rule clips rewards, so it keeps them all.
+
+        Only admitted samples are counted, because the episode loop skips the others.
+        """
+        cdef Py_ssize_t j
+        cdef Moment now = Moment(self.episodes + (step == 0), step)
+        cdef bint found, is_last = step == self.horizon - 1
+        if self.outliers is None:
+            return False
+        if not admitted:
+            self.outliers.look_at_reward(reward, now)
+            return False
+        if is_last and not self.plan.pooled:  # the next observation is not used
+            found = self.outliers.screen(here, reward, None, now, is_last, self.stored)
+        else:
+            found = self.outliers.screen(here, reward, following, now, is_last, self.stored)
+        if self.horizon == 1:
+            return False
+        for j in range(self.outliers.width + 1 if self.outliers.corrects else 0):
+            if self.outliers.corrections[j]:
+                self.rescale(j if j < self.outliers.width else -1,
+                             self.outliers.scales[j].last_outlier, self.outliers.corrections[j])
+        if self.outliers.corrects:
+            self.ridge.refit()
+            self.store_version += 1
+        return found
+
+    cdef void rescale(self, Py_ssize_t column, double old, double new) noexcept nogil:
+        cdef Py_ssize_t group
+        rescale_sums(self.ridge, column, new / old)
+        for group in range(self.ridge.groups):
+            rescale_store(<SampleStore>self.stores[group], column, new / old)
+        self.rule.rescale(column, old, new)
 
     cdef int store_sample(self, SampleStore store, States here, Py_ssize_t slot, double reward,
                           States following, Py_ssize_t step,
@@ -381,12 +421,14 @@ cdef class Engine(Learner):
 
     def nbytes(self):
         parts = [self.ridge, self.plan, self.rule, *self.store_list, *self.certificate_list]
-        return sum([part.nbytes() for part in parts])
+        return sum([part.nbytes() for part in [*parts, self.outliers] if part is not None])
 
     def export(self):
         saved = Learner.export(self)
         self.rule.export(saved)
         self.ridge.export(saved)
+        if self.outliers is not None:
+            self.outliers.export(saved)
         self.rule.write_weights(range(self.plan.horizon))
         self.plan.export(saved)
         for group, store in enumerate(self.store_list):
@@ -399,6 +441,8 @@ cdef class Engine(Learner):
         self.rule.frozen = self.frozen
         self.rule.restore(saved)
         self.ridge.restore(saved)
+        if self.outliers is not None:
+            self.outliers.restore(saved)
         self.plan.restore(saved)
         for group, store in enumerate(self.store_list):
             store.restore(saved, f"store{group}.", row_per_slot)

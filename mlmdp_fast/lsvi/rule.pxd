@@ -39,6 +39,7 @@ cdef class Rule:
     cdef double before_store(self, States here, Py_ssize_t slot, uint64_t levels, double reward,
                              Ending ending) noexcept nogil
     cdef void decay(self, double factor) noexcept nogil
+    cdef void rescale(self, Py_ssize_t column, double old, double new) noexcept nogil
     cdef double reward_after_end(self) noexcept nogil
     cdef bint begin_plan(self, int64_t episodes) noexcept nogil
     cdef Py_ssize_t back_up(self, Py_ssize_t step, SampleStore store) noexcept nogil

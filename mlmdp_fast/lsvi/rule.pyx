@@ -53,6 +53,12 @@ cdef class Rule:
     cdef void decay(self, double factor) noexcept nogil:
         """Called after all sample weights were multiplied by `factor`, and before the refit."""
 
+    cdef void rescale(self, Py_ssize_t column, double old, double new) noexcept nogil:
+        """Called after a column, or with -1 the rewards, was multiplied by new / old.
+
+        A rule divides first, so that `old` becomes exactly `new`, and does not seem to differ.
+        """
+
     cdef double reward_after_end(self) noexcept nogil:
         """What each remaining step pays after an early end, on the scale of the stored rewards."""
         return self.after_end_reward

@@ -34,3 +34,6 @@ cdef class SampleStore:
     cdef void copy_level(self, Py_ssize_t level) noexcept nogil
     cdef void decay(self, double factor, double least) noexcept nogil
     cdef void drop_unreached_states(self) noexcept nogil
+
+
+cdef uint64_t hash_state(States states, Py_ssize_t i) noexcept nogil

@@ -20,6 +20,7 @@ cdef class AgentCore(Lockable):
 
     cdef int lock_and_reserve(self, Py_ssize_t n_actions) except -1
     cdef int tell_guide(self, rewards, steps) except -1
+    cdef int warn_of_outliers(self) except -1
     cdef int load(self, Observation seen, States out, str name) except -1
     cdef Reader reader_for(self, obs, next_obs)
     cdef object read(self, Reader reader, obs, mask, str name, Observation *seen, double *number)

@@ -15,6 +15,7 @@ from mlmdp_fast.inputs.readers cimport read_index, read_mask, read_observation, 
 from mlmdp_fast.runtime.level_search cimport UNDECIDED
 
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -192,6 +193,15 @@ cdef class AgentCore(Lockable):
                 "to both act and learn")
         return 0
 
+    cdef int warn_of_outliers(self) except -1:
+        """Call it without the lock, since showing a warning can run the user's code."""
+        while self._engine.outliers is not None and self._engine.outliers.has_news:
+            message = self._locked(
+                partial(self._engine.outliers.next_warning, self._engine.horizon == 1))
+            if message is not None:
+                warnings.warn(message)
+        return 0
+
     cdef int load(self, Observation seen, States out, str name) except -1:
         cdef InputError error = self._encoder.encode(seen, out)
         if error != NO_ERROR:
@@ -327,6 +337,7 @@ cdef class AgentCore(Lockable):
             self.unlock()
         if self._guide is not None:
             self.tell_guide([scaled_reward], [h])
+        self.warn_of_outliers()
 
     cdef int tell_guide(self, rewards, steps) except -1:
         guide = self._guide
@@ -478,6 +489,7 @@ cdef class AgentCore(Lockable):
             self.unlock()
         if self._guide is not None:
             self.tell_guide(rewards, steps)
+        self.warn_of_outliers()
 
     cdef Py_ssize_t check_or_learn(self, Batch seen, const int64_t[::1] actions,
                                    const double[::1] rewards, Batch following,

@@ -87,6 +87,7 @@ cdef class EpisodeLoop:
                     effort -= self.episode(random)
         finally:
             self.agent.unlock()
+        self.agent.warn_of_outliers()
 
     cdef void choose(self, Py_ssize_t step, Py_ssize_t state, CachedChoice *cached) noexcept nogil:
         self.encode(state, self.agent.here)

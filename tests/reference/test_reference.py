@@ -93,13 +93,13 @@ def test_the_ladder_on_a_chain():
 @pytest.mark.parametrize("cls", AGENTS)
 def test_the_standard_cases(cls, cli):
     done = cli("verify", "--agent", cls._spec.name, "--episodes", 40)
-    assert (done.status, done.out.count(": ok")) == (0, 8 + 2 * cls._spec.adapts)
+    assert (done.status, done.out.count(": ok")) == (0, 8 + 4 * cls._spec.adapts)
 
 
 @pytest.mark.slow
 def test_the_standard_cases_in_full(cli):
     done = cli("verify")
-    assert (done.status, done.out.count(": ok")) == (0, 8 * len(AGENTS) + 12)
+    assert (done.status, done.out.count(": ok")) == (0, 8 * len(AGENTS) + 15)
 
 
 @pytest.mark.parametrize("cls", [*AGENTS, mlmdp.FittedQIteration])

@@ -22,5 +22,6 @@ cdef class ColumnPenalty:
     cdef bint variance_has_doubled(self) noexcept nogil
     cdef void set_penalty(self) noexcept nogil
     cdef void decay(self, double factor) noexcept nogil
+    cdef void rescale(self, Py_ssize_t j, double old, double new) noexcept nogil
     cdef double relative_length(self, const double *x) noexcept nogil
     cdef Py_ssize_t count_zero_columns(self) noexcept nogil

@@ -105,6 +105,11 @@ cdef class ColumnPenalty:
         scale(self.sums, 3 * self.n, factor)
         self.set_penalty()
 
+    cdef void rescale(self, Py_ssize_t j, double old, double new) noexcept nogil:
+        self.first[j], self.sums[j] = self.first[j] / old * new, self.sums[j] / old * new
+        self.squares[j] *= (new / old)**2
+        self.set_penalty()
+
     cdef double relative_length(self, const double *x) noexcept nogil:
         """The prior variance at x divided by that at a typical vector, but at least 1."""
         cdef Py_ssize_t j

@@ -138,6 +138,15 @@ cdef class EpisodeLadder(Ladder):
         if repeats:
             self.live.best_ongoing = max(self.live.best_ongoing, reward)
 
+    cdef void rescale(self, Py_ssize_t column, double old, double new) noexcept nogil:
+        cdef double best = self.live.best / old * new, worst = self.live.worst / old * new
+        if column >= 0:
+            self.columns.rescale(column, old, new)
+            return
+        self.live.offset = self.offset[0] = self.offset[0] / old * new
+        self.live.best, self.live.worst = max(best, worst), min(best, worst)
+        self.live.best_ongoing = -self.live.offset if self.live.ends_early else -2 * LARGEST
+
     cdef bint begin_plan(self, int64_t episodes) noexcept nogil:
         memcpy(self.planned, self.live, sizeof(RewardHistory))
         self.planned.best_ongoing = max(self.planned.best_ongoing, self.planned.worst)

@@ -18,6 +18,7 @@ from mlmdp._support import archive, checks
 from mlmdp._support import threads as thread_counts
 from mlmdp.features._boxes import Adaptive, as_adaptive
 from mlmdp.features._kinds import (
+    Dense,
     Features,
     FourierExpansion,
     OneHot,
@@ -27,6 +28,7 @@ from mlmdp.features._kinds import (
     _resolve,
 )
 from mlmdp_fast.common.learner import HALF_LIVES_KEPT
+from mlmdp_fast.common.outliers import OutlierFilter
 from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy
 from mlmdp_fast.fitted_q.learner import FittedQLearner
 from mlmdp_fast.lsvi.engine import Engine
@@ -184,6 +186,8 @@ class LadderUCB(Agent):
         skipped = levels - 1 if one_hot else 0
         shared = settings["alpha"], levels, skipped, encoder.constant
         n_actions = base.d // base.n_states if isinstance(base, OneHot) else 0
+        # Other kinds of features are bounded, or are looked up and not measured.
+        is_measured = horizon > 1 and isinstance(base, (Dense, PerAction))
         self._start(
             features,
             BanditLadder(*shared) if horizon == 1 else EpisodeLadder(*shared, n_actions),
@@ -191,6 +195,7 @@ class LadderUCB(Agent):
             levels=levels,
             thresholds=paper_thresholds(levels)[skipped:],
             encoder=encoder,
+            outliers=OutlierFilter(encoder.p - 1 if is_measured else 0),
         )
 
     def _own_columns(self) -> NDArray[np.bool_] | slice:

@@ -54,6 +54,7 @@ def bound(
         fixed_bytes(horizon, ridge.groups, ridge.levels, ridge.blocks, ridge.p) + 3 * state
     )
     once = 0.0
+    total += engine.outliers.nbytes() if engine.outliers else 0
     if engine.incremental:
         once, growing = certificate_bytes(
             ridge.levels, ridge.blocks, ridge.stride, n_actions, states, edges

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -46,6 +47,32 @@ class NoisyFeatures(gym.Env):
         return self._observe(state), *rest
 
 
+class WithOutliers(gym.Wrapper):
+    """Multiplies some rewards and observations by a million, the first of each among them.
+
+    Episodes terminate at the horizon. One of the rewards is confirmed by a second.
+    """
+
+    _REWARDS, _OBSERVATIONS = ((0, -1e6), (20, 1e6), (35, 1e6)), ((0, 1e6), (13, -1e6))
+
+    def __init__(self, env: NoisyFeatures) -> None:
+        super().__init__(env)
+        self.horizon, self._steps = env.horizon, 0
+
+    def _observe(self, obs: Any) -> Any:
+        return obs * dict(self._OBSERVATIONS).get(self._steps, 1)
+
+    def reset(self, **keywords: Any) -> tuple[Any, dict]:
+        obs, info = self.env.reset(**keywords)
+        return self._observe(obs), info
+
+    def step(self, action: Any) -> Any:
+        obs, reward, _, _, info = self.env.step(action)
+        reward = (1 + float(reward)) * dict(self._REWARDS).get(self._steps, 1)
+        self._steps += 1
+        return self._observe(obs), reward, self._steps % self.horizon == 0, False, info
+
+
 def _tasks(name: str) -> Iterator[tuple[str, Features, Any, dict[str, Any]]]:
     """For one agent: the name of a kind of features, such features, a task and settings."""
     spec = AGENTS[name]._spec
@@ -69,6 +96,10 @@ def _tasks(name: str) -> Iterator[tuple[str, Features, Any, dict[str, Any]]]:
                 NoisyFeatures(task, per_action=True),
                 settings | {"stationary": True},
             )
+            for label, features in [("per-action", PerAction(4, 3)), ("adaptive", box)]:
+                if settings and (spec.takes_fixed_features or features is box):
+                    env = WithOutliers(NoisyFeatures(task, per_action=True))
+                    yield f"outliers in {label}", features, env, settings | {"stationary": True}
 
 
 def make_bandit(seed: int | None, settings: dict[str, Any]) -> bandit.Bandit:
@@ -81,10 +112,17 @@ def _describe(settings: dict[str, Any]) -> str:
     return f"with {settings}" if settings else "defaults"
 
 
+def _quietly(agent: Any, env: gym.Env, episodes: int, seed: int | None) -> Difference | None:
+    """`verify`, without the warnings about the outliers that a case has planted."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* is an outlier")
+        return verify(agent, env, episodes, seed)
+
+
 def _agent_cases(name: str, seed: int | None, given: dict[str, Any]) -> Iterator[Case]:
     for kind, features, env, settings in _tasks(name):
         agent = build(name, features, {"horizon": env.horizon, "seed": seed}, settings | given)
-        yield f"{name}, {kind} features, {_describe(settings)}", partial(verify, agent, env)
+        yield f"{name}, {kind} features, {_describe(settings)}", partial(_quietly, agent, env)
 
 
 def _bandit_cases(seed: int | None, given: dict[str, Any]) -> Iterator[Case]:

@@ -7,6 +7,7 @@ actions, d), and `allowed` is a mask with the shape (states, actions).
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from mlmdp._support.explanation import Explanation
 from mlmdp.features._kinds import Features, Function, _resolve
 from mlmdp.features._named import Names, names_for
 from mlmdp.reference._features import Array, phi
+from mlmdp.reference._outliers import OutlierFilter
 
 # Numbers within this relative distance count as equal, both at thresholds and in ties.
 TOLERANCE = 1e-9
@@ -253,6 +255,8 @@ class Reference:
         if step == self.horizon - 1 and not self._pooled:
             following = None
         levels = self._admit(step, x, allowed, action)
+        if levels and self._has_outlier(step, x[allowed], reward, following):
+            levels = []
         if levels:
             self.stored += 1
             self._before_store(step, x[allowed], x[action], reward, following is None)
@@ -260,6 +264,17 @@ class Reference:
             self._sets[step][level].add(x[action], reward, following)
         self._seen += 1
         self._episodes += step == 0
+
+    def _has_outlier(
+        self, step: int, offered: Array, reward: float, following: tuple[Array, Mask] | None
+    ) -> bool:
+        """Whether to leave out a sample that some level has admitted."""
+        return False
+
+    @cached_property
+    def _outliers(self) -> OutlierFilter:
+        """Made on first use, since the pickles of earlier releases have none."""
+        return OutlierFilter(knows_all=not self.stored)
 
     def _before_store(
         self, step: int, offered: Array, x: Array, reward: float, ended: bool

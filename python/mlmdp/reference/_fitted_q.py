@@ -22,6 +22,7 @@ from mlmdp.reference._adaptive_features import AdaptiveFeatures, divisors, norma
 from mlmdp.reference._base import TOLERANCE, Decision, Mask, Reference, best
 from mlmdp.reference._features import Array
 from mlmdp.reference._novelty_search import draw_repeats, starting_rewards
+from mlmdp.reference._outliers import REWARD
 
 
 @dataclass(eq=False)
@@ -123,8 +124,10 @@ class FittedQIteration(Reference):
         """Store a transition, at the point that already holds its observation if there is one."""
         if len(self._points) + 2 > 1.25 * self._capacity:
             self._plan()
-        self.stored += 1
         self._episodes += step == 0
+        if self._has_outlier(step, x, reward, following):
+            return
+        self.stored += 1
         for point in self._points[:-4097:-1] if step else ():
             is_open = point.action is None and point.step == step
             if is_open and (point.x == x[0]).all() and (point.allowed == allowed).all():
@@ -140,6 +143,17 @@ class FittedQIteration(Reference):
             row = self._adaptive(x[:1])[0]
             if row @ self._shared_inverse @ row > 1 and reward >= self._least_cheap:
                 self._last_episode = max(self._last_episode, 3 * self._episodes)
+
+    def _has_outlier(
+        self, step: int, offered: Array, reward: float, following: tuple[Array, Mask] | None
+    ) -> bool:
+        next_x = following[0] if following else None
+        found, late = self._outliers.screen(offered, reward, next_x, (self._episodes, step))
+        if moments := [moment for moment, *_ in late.values()]:
+            self._drop([p for p in self._points if (p.episode, p.step) in moments])
+        if REWARD in late:
+            self._stored_at_plan = 0
+        return found
 
     def _decay(self, point: Point) -> float:
         return float(2 ** ((point.episode - self._episodes) / self._half_life))

@@ -30,6 +30,7 @@ from mlmdp.reference._features import Array
 from mlmdp.reference._fitted_q import FittedQIteration
 from mlmdp.reference._ladder_samples import ColumnPenalty, WeightedSamples
 from mlmdp.reference._noise_ratio import noise_ratio
+from mlmdp.reference._outliers import REWARD
 
 
 class _MayBeFittedQ(Reference):
@@ -149,6 +150,26 @@ class LadderUCB(_MayBeFittedQ):
         return np.flatnonzero(
             exceeds(np.array(norms), 2.0 ** -np.arange(1, self.levels + 1))
         ).tolist()
+
+    def _has_outlier(
+        self, step: int, offered: Array, reward: float, following: tuple[Array, Mask] | None
+    ) -> bool:
+        if self.horizon == 1:
+            return False
+        rows, next_rows = offered[:, :0], None
+        if isinstance(_base(self.features), (Dense, PerAction)):
+            rows = self._without_constant(offered)
+            next_rows = self._without_constant(following[0][following[1]]) if following else None
+        found, late = self._outliers.screen(rows, reward, next_rows, (self._episodes, step))
+        for column, (_, old, new) in late.items():
+            for psi in {id(psi): psi for group in self._sets for psi in group}.values():
+                psi.rescale(column, new / old)
+            if column == REWARD:
+                self._rewards, self._ongoing = [r / old * new for r in self._rewards], []
+            elif self._columns:
+                self._columns.rows[:, column] = self._columns.rows[:, column] / old * new
+                self._columns.update()
+        return found
 
     def _before_store(
         self, step: int, offered: Array, x: Array, reward: float, ended: bool

@@ -9,6 +9,7 @@ import numpy as np
 from mlmdp._compat import renames
 from mlmdp.reference._base import TOLERANCE, Mask, Samples
 from mlmdp.reference._features import Array
+from mlmdp.reference._outliers import REWARD
 
 
 class WeightedSamples(Samples):
@@ -28,6 +29,15 @@ class WeightedSamples(Samples):
 
     def matrix(self, penalty: Array) -> Array:
         return penalty + self.x.T * self.weights @ self.x
+
+    def rescale(self, column: int, factor: float) -> None:
+        """Multiply the rewards, or this column of every block."""
+        if column == REWARD:
+            self.rewards *= factor
+            return
+        for x in (self.x, self.next_x):
+            own = x[..., column :: self._shape[1]]
+            own[own != 0] *= factor
 
     def decay(self, factor: float) -> None:
         """Multiply all weights by `factor`.
