@@ -66,6 +66,7 @@ nav:
       - methods/diagnosis.md
       - methods/ladder.md
       - methods/fitted-q.md
+      - methods/outliers.md
       - methods/fourier-features.md
       - methods/bandit.md
       - methods/off-policy.md
@@ -80,6 +81,7 @@ nav:
       - benchmarks/generated-tasks.md
       - benchmarks/noisy.md
       - benchmarks/control.md
+      - benchmarks/outliers.md
       - benchmarks/bandit.md
       - benchmarks/off-policy.md
       - benchmarks/offline.md

@@ -153,9 +153,11 @@ ORDINARY = [
     Case("Walking between pits", False, continuous.Pits.make, 150),
     Case("CliffWalking, one-hot", False, partial(mlmdp.envs.make, "CliffWalking-v1", 50), 150),
     Case("Linear MDP, own features", False, lambda: Described(linear(0)), 1000, dense),
+    Case("RiverSwim, one-hot", False, mlmdp.envs.riverswim, 400),
     Case("MountainCar-v0", True, partial(gym.make, "MountainCar-v0"), 50),
-    Case("Selling a dam's water", True, continuous.Dam.make, 60),
-    Case("RiverSwim, one-hot", True, mlmdp.envs.riverswim, 400),
+    Case("Selling a dam's water", True, continuous.Dam.make, 150),
+    Case("Deep sea, one-hot", True, mlmdp.envs.deep_sea, 300),
+    Case("Taxi-v4, one-hot", True, partial(mlmdp.envs.make, "Taxi-v4", 30), 700),
     Case("FrozenLake-v1, one-hot", True, partial(gym.make, "FrozenLake-v1"), 600),
     Case("Linear MDP, table", True, partial(linear, 1), 1000, table),
 ]
