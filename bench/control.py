@@ -12,14 +12,25 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import joblib
 import numpy as np
-from families import continuous
-from report import in_threads, lost, median_and_extent, number, table, target, task_title
+from families import barriers, continuous, holding, outliers
+from report import (
+    in_parallel,
+    in_threads,
+    lost,
+    median_and_extent,
+    number,
+    table,
+    target,
+    task_title,
+)
 
 import mlmdp
 
 SEEDS = range(20_000, 20_005)  # the defaults were chosen on lower seeds
+TEN_SEEDS = range(20_000, 20_010)
 # The horizon if it is not the time limit, the episodes, and our targets for the final return and
 # for the CPU seconds of the slowest seed.
 TASKS = {
@@ -27,7 +38,7 @@ TASKS = {
     "Acrobot-v1": (None, 100, -95, 6),
     "MountainCar-v0": (None, 100, -110, 3),
     "CartPole-v1": (None, 100, 490, 6),
-    "Pendulum-v1": (None, 100, -250, 6),
+    "Pendulum-v1": (None, 100, -200, 6),
 }
 # The mean return of 20 episodes that is to be reached, and our targets for the ratios of DQN's
 # steps and CPU seconds to ours.
@@ -174,11 +185,109 @@ def scripted_return(task: Any) -> float:
     return total / 200
 
 
+def by_use(family: Any) -> list[tuple[str, Any]]:
+    """A family's tasks, each after the answer to whether it was held out."""
+    return [("no", t) for t in family.USED_FOR_TUNING] + [("yes", t) for t in family.HELD_OUT]
+
+
+def first_goal(task: Any, seed: int) -> tuple[float, float]:
+    """The first episode with a reward above 0, or infinity, and the final return."""
+    env, goals = task.make(), list[int]()
+    counted = gym.wrappers.RecordEpisodeStatistics(env)
+
+    def watch(reward: Any) -> Any:
+        goals.extend([counted.episode_count + 1] * (reward > 0))
+        return reward
+
+    watched = gym.wrappers.TransformReward(counted, watch)
+    final = learn(lambda: watched, task.episodes, seed).final_return
+    return min(goals, default=np.inf), final
+
+
+def barrier_tasks() -> str:
+    rows = []
+    for held_out, task in [("no", continuous.Pits), *by_use(barriers)]:
+        firsts, finals = in_parallel(first_goal, [(task, seed) for seed in TEN_SEEDS]).T
+        found, scripted = np.isfinite(firsts), scripted_return(task)
+        rows.append([
+            task.title, held_out, f"{found.sum()}" + target(found.sum() >= 9, "9"),
+            median_and_extent(firsts[found]) if found.any() else "", f"{(finals > 0).sum()}",
+            median_and_extent(finals), scripted,
+        ])  # fmt: skip
+    header = [
+        "Task", "Held out", "Seeds that reach the goal", "First episode to reach it",
+        "Seeds that end above 0", "Final return", "Scripted policy",
+    ]  # fmt: skip
+    return table(header, rows)
+
+
+def final_return(make: Callable[[], Any], episodes: int, seed: int) -> float:
+    return learn(make, episodes, seed).final_return
+
+
+def holding_tasks() -> str:
+    rows = []
+    for held_out, task in [("no", continuous.Puck), *by_use(holding)]:
+        finals = in_parallel(final_return, [(task.make, task.episodes, seed) for seed in SEEDS])
+        uniform, scripted = learn(task.make, 200, 0, "uniform").mean_return, scripted_return(task)
+        share = (np.median(finals) - uniform) / (scripted - uniform)
+        rows.append([
+            task.title, held_out, task.episodes, median_and_extent(finals), uniform, scripted,
+            f"{share:.1%}" + target(share >= 0.9, "90%"),
+        ])  # fmt: skip
+    header = [
+        "Task", "Held out", "Episodes", "Final return", "Uniform play", "Scripted policy",
+        "Share of the way",
+    ]  # fmt: skip
+    return table(header, rows)
+
+
+def pendulum_seeds() -> str:
+    make = functools.partial(mlmdp.envs.make, "Pendulum-v1")
+    finals = in_parallel(final_return, [(make, 100, seed) for seed in range(20_000, 20_040)])
+    row = [len(finals), median_and_extent(finals), f"{(finals < -300).sum()}"]
+    return table(["Seeds", "Final return", "Seeds under -300"], [row])
+
+
+def spoiled_cart_pole() -> gym.Env:
+    return outliers.Corrupted(mlmdp.envs.make("CartPole-v1"), "reward", -outliers.FACTOR, 10, 3)
+
+
+ABLATION_TASKS = {
+    "Pendulum": (functools.partial(mlmdp.envs.make, "Pendulum-v1"), 100),
+    "Pendulum, long": (functools.partial(mlmdp.envs.make, "Pendulum-v1"), 600),
+    "MountainCar": (functools.partial(mlmdp.envs.make, "MountainCar-v0"), 100),
+    "CartPole with an outlier": (spoiled_cart_pole, 100),
+    "LunarLander": (functools.partial(mlmdp.envs.make, "LunarLander-v3", 500), 300),
+    "Bridge": (barriers.Bridge.make, 150),
+    "Dock": (holding.Dock.make, 100),
+}
+SLOW = ("Pendulum, long", "LunarLander")  # only the parts that name them are tried on these
+
+
+def ablation() -> str:
+    """Build one copy with a switch for each part, and measure it without each."""
+    sys.path.append(str(report.ROOT / "tests"))
+    import planted_faults
+
+    def measure(part: int, task: str) -> float:
+        return float(planted_faults.python(home, part, "bench/control.py", "-", task).stdout)
+
+    parts = planted_faults.read_faults(report.ROOT / "bench" / "control_ablations.txt")
+    titles = {-1: ["Nothing", *SLOW]} | {i: part[1] for i, part in enumerate(parts)}
+    cases = [(i, t) for t in ABLATION_TASKS for i in titles if t not in SLOW or t in titles[i]]
+    with planted_faults.planted_copy(parts) as home:
+        found = dict(zip(cases, in_threads(measure, cases), strict=True))
+    rows = [[titles[i][0], *(found.get((i, t), "") for t in ABLATION_TASKS)] for i in titles]
+    return table(["Left out", *ABLATION_TASKS], rows)
+
+
 def other_tasks() -> str:
     car = "MountainCarContinuous-v0"
     cases = [(car, "no", functools.partial(mlmdp.envs.make, car), 100, None)]
-    for held_out, tasks in (("no", continuous.USED_FOR_TUNING), ("yes", continuous.HELD_OUT)):
-        cases += [(t.title, held_out, t.make, t.episodes, scripted_return(t)) for t in tasks]
+    for held_out, task in by_use(continuous):
+        if task not in (continuous.Pits, continuous.Puck):  # they are in the tables of their kinds
+            cases.append((task.title, held_out, task.make, task.episodes, scripted_return(task)))
     rows = []
     for title, held_out, make, episodes, scripted in cases:
         results = joblib.Parallel(-1)(joblib.delayed(learn)(make, episodes, s) for s in SEEDS)
@@ -197,5 +306,9 @@ def other_tasks() -> str:
 
 
 if __name__ == "__main__":
-    sections = [gymnasium_tasks, against_dqn, long_runs, other_tasks]
-    report.run_sections("docs/benchmarks/control.md", sections, sys.argv[1:])
+    if sys.argv[1:2] == ["-"]:  # how `ablation` runs this script in the copy
+        print(np.median([final_return(*ABLATION_TASKS[sys.argv[2]], seed) for seed in SEEDS]))
+    else:
+        sections = [gymnasium_tasks, pendulum_seeds, against_dqn, long_runs]
+        sections += [barrier_tasks, holding_tasks, other_tasks, ablation]
+        report.run_sections("docs/benchmarks/control.md", sections, sys.argv[1:])

@@ -4,7 +4,7 @@ import pytest
 from helpers import ROOT
 from planted_faults import read_faults
 
-LISTS = [*sorted((ROOT / "tests" / "faults").glob("*.txt")), *ROOT.glob("bench/ablations.txt")]
+LISTS = [*sorted((ROOT / "tests" / "faults").glob("*.txt")), *ROOT.glob("bench/*ablations.txt")]
 
 
 @pytest.mark.parametrize("path", LISTS, ids=lambda path: path.name)

@@ -32,8 +32,6 @@ cdef Py_ssize_t SWEEPS = 20, COLD_SWEEPS = 60
 cdef Py_ssize_t LATE_SWEEPS = 10, LATE_FROM = 12288
 cdef Py_ssize_t PIECE = 32 * WORK_CHUNK  # products of matrices run at many times the usual rate
 
-# Sample weights rise from 1 - recency for the oldest point to 1 + recency for the newest.
-cdef double MOST_RECENCY = 0.9, FULL_RECENCY_AT = 32768  # points
 # A badly fitted point's weight is divided by a number whose cap grows with the buffer.
 cdef double LEAST_DIVISOR_CAP = 4, MOST_DIVISOR_CAP = 10, POINTS_PER_CAP = 4096
 # It is a multiple of this, so that rounding errors seldom decide how the features are rounded.
@@ -138,13 +136,12 @@ cdef class FittedQLearner(BufferPasses):
 
     cdef bint weigh_and_bound(self) noexcept nogil:
         """Set the sample weights and the form of the targets. Return whether to seek novelty."""
-        cdef Py_ssize_t i, n = self.buffer.n
-        cdef double recency = MOST_RECENCY * min(n / FULL_RECENCY_AT, 1.0)**2
+        cdef Py_ssize_t i
         self.discount = self.reward_discount
-        for i in range(n):
+        for i in range(self.buffer.n):
             self.sample_weight[i] = self.error[i] = 0
             if self.buffer.action[i] != NO_ACTION:
-                self.sample_weight[i] = self.decay(i) * (1 + recency * (2.0 * i / n - 1))
+                self.sample_weight[i] = self.decay(i)
         cdef RewardSummary rewards = self.bound_values()
         cdef bint seeks_novelty = not self.frozen and self.search.goes_on(
             rewards.worst, rewards.best, self.ends_early, self.episodes)

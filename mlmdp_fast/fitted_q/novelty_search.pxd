@@ -12,7 +12,8 @@ cdef class NoveltySearch:
     cdef double discount, baseline, least_cheap, last_episode
 
     cdef bint is_goal(self, Py_ssize_t i) noexcept nogil
-    cdef bint set_baseline(self, double span) noexcept nogil
+    cdef bint is_common(self, double reward) noexcept nogil
+    cdef bint set_baseline(self, double best, double span) noexcept nogil
     cdef bint goes_on(self, double worst, double best, bint ends_early,
                       double episodes) noexcept nogil
     cdef void record(self, double squared_norm, double reward, double episodes) noexcept nogil

@@ -16,9 +16,8 @@ import numpy as np
 from mlmdp_fast.common.arrays import checked_array, total_bytes
 
 cdef double NOVELTY_DISCOUNT = 0.95
-# The baseline is the best reward of a first step, if over COMMON_SHARE of all steps pay it.
-# Otherwise it is their mean reward, plus the smaller of two margins: a multiple of the change
-# in reward from the first step to the second, and a share of the span of all rewards.
+# A reward is common if over COMMON_SHARE of the steps pay it. The first steps' rewards have a
+# margin, the smaller of a multiple of their change in one step and a share of all rewards' span.
 cdef double COMMON_SHARE = 0.1, NOISE_MARGIN = 4, SPAN_MARGIN = 0.15
 # A goal pays GOALS times the mean novelty, and the search ends when it has been reached so often.
 cdef double GOALS = 5
@@ -33,8 +32,8 @@ cdef Py_ssize_t REPEAT_PERIOD = 256
 cdef class NoveltySearch:
     """Whether to seek novelty, the rewards of doing so, and this episode's action repeats.
 
-    `baseline` is the most that an agent earns in a step by staying where episodes begin, and a
-    reward of `least_cheap` is nearly as good. `repeats` has for each step the action that must be
+    `baseline` is the most that a step earns without reaching a goal, and `least_cheap` the least
+    that one usually earns where episodes begin. `repeats` has for each step the action that must be
     taken, or NO_ACTION.
     """
 
@@ -48,28 +47,34 @@ cdef class NoveltySearch:
         return self.buffer.action[i] != NO_ACTION and (reward > self.baseline or (
             reward == self.baseline < 0 and self.buffer.following[i] == EARLY_END))
 
-    cdef bint set_baseline(self, double span) noexcept nogil:
+    cdef bint is_common(self, double reward) noexcept nogil:
+        cdef Py_ssize_t i, n_steps = 0, n_equal = 0
+        for i in range(self.buffer.n):
+            if self.buffer.action[i] != NO_ACTION:
+                n_steps, n_equal = n_steps + 1, n_equal + (self.buffer.reward[i] == reward)
+        return n_equal > COMMON_SHARE * n_steps
+
+    cdef bint set_baseline(self, double best, double span) noexcept nogil:
         """Return False if the buffer has no episode's start to take it from."""
-        cdef Py_ssize_t i, following
-        cdef double margin, best = -INFINITY, total = 0, changes = 0
-        cdef double n_starts = 0, n_changes = 0, n_steps = 0, n_at_best = 0
+        cdef Py_ssize_t i, following, n_starts = 0, n_changes = 0
+        cdef double margin, best_start = -INFINITY, total = 0, changes = 0
         cdef const double *reward = &self.buffer.reward[0]
         for i in range(self.buffer.n):
             if self.buffer.action[i] != NO_ACTION and self.buffer.step[i] == 0:
-                best, total, n_starts = max(best, reward[i]), total + reward[i], n_starts + 1
-                following = self.buffer.following[i]
+                best_start, total = max(best_start, reward[i]), total + reward[i]
+                n_starts, following = n_starts + 1, self.buffer.following[i]
                 if following >= 0 and self.buffer.action[following] != NO_ACTION:
                     changes += fabs(reward[following] - reward[i])
                     n_changes += 1
         if not n_starts:
             return False
-        for i in range(self.buffer.n):
-            if self.buffer.action[i] != NO_ACTION:
-                n_steps, n_at_best = n_steps + 1, n_at_best + (reward[i] == best)
         # The least margin keeps the mean's rounding error from making a goal.
-        margin = clip(NOISE_MARGIN * changes / max(n_changes, 1.0), 1e-9 * span, SPAN_MARGIN * span)
-        self.baseline = best if n_at_best > COMMON_SHARE * n_steps else total / n_starts + margin
-        self.least_cheap = total / n_starts - margin
+        margin = clip(NOISE_MARGIN * changes / max(n_changes, 1), 1e-9 * span, SPAN_MARGIN * span)
+        self.least_cheap, self.baseline = total / n_starts - margin, total / n_starts + margin
+        if self.is_common(best):
+            self.baseline = best
+        elif self.is_common(best_start):
+            self.baseline = best_start
         return True
 
     cdef bint goes_on(self, double worst, double best, bint ends_early,
@@ -81,7 +86,7 @@ cdef class NoveltySearch:
         if worst == best:
             self.baseline = self.least_cheap = best
             return not (ends_early and best != 0)
-        if (episodes >= self.last_episode or not self.set_baseline(best - worst)
+        if (episodes >= self.last_episode or not self.set_baseline(best, best - worst)
                 or (ends_early and self.baseline > 0)):
             return False
         # A goal that ends the episode counts as much as staying at one that does not.

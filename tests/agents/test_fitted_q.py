@@ -54,6 +54,7 @@ def small(horizon=8, **settings):
         (Walk(lambda x: float(x < 0.4), 0.5), 8, {}),
         (Walk(lambda x: -5 if abs(x) > 0.5 else -1, 0.5), 8, {}),
         (Walk(lambda x: -9 if abs(x) > 0.6 else -abs(x - 0.5), 0.6), 12, {}),
+        (Walk(lambda x: 9 if x > 0.6 else -abs(x - 0.5), 0.6), 12, {}),
         (Walk(lambda x: 0), 2, {"horizon": 270, "replan_growth": 0.5}),
         (Walk(), 5, {"horizon": 70, "levels": 1}),
         (Walk(), 16, {"horizon": 5, "half_life": 1.2, "levels": 1}),
@@ -91,7 +92,7 @@ def test_a_long_log_follows_the_reference(random):
 @pytest.mark.parametrize(("n", "most"), [(8_000, 4), (24_576, 6), (50_000, 10)])
 def test_points_with_noisy_rewards_weigh_less(random, n, most):
     """Two states, of which one is noisy: a norm says how much weight a state has."""
-    agent, noisy = small(2, levels=7, alpha=1.0), np.arange(n) % 8 == 0
+    agent, noisy = small(2, levels=7, alpha=1.0, ridge=0.1), np.arange(n) % 8 == 0
     x, reward = np.outer(noisy, np.ones(3)), noisy * random.choice([-9, 9], n)
     reward = reward + random.normal(0, 0.01, n)
     for part in np.split(np.arange(n), 2):
@@ -135,6 +136,16 @@ def test_it_finds_a_distant_goal_with_no_reward_on_the_way():
     assert mlmdp.run(mlmdp.make_agent("uniform", env, 0), env, 40, 0).mean_return == 0
     returns = [mlmdp.run(small(25, seed=seed), env, 60, 0).final_return for seed in range(15)]
     assert np.median(returns) > 0.9
+
+
+def test_a_goal_at_the_horizon_is_not_taken_for_a_reward_that_goes_on():
+    """One episode is cut off far away, where the features extrapolate to a huge value."""
+    agent = small(3, discount=0.9)
+    agent.learn([0, 0, 0], 0, 0.0, None, 0)
+    for x in np.linspace(0, 1, 30):
+        agent.learn([x, 0, 0], 0, 2 * x, None, 2)
+    agent.learn([0, 1, 0], 1, 0.0, [9, 0, 0], 1)
+    assert agent.frozen().explain([0, 1, 0]).estimates[1] == pytest.approx(0.9 * 2, abs=0.1)
 
 
 def test_forgetting_follows_a_goal_that_moves():

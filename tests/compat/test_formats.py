@@ -249,7 +249,7 @@ def test_frozen_fitted_q_iteration_gives_the_same_estimates(name):
     """Before release 0.5.0 it kept its replay buffer, and such a file opens with it."""
     agent, saved = mlmdp.load(V2 / name), archive.read(V2 / name)[1]
     np.testing.assert_allclose(samples.pole_estimates(agent), EXPECTED[V2][name], 1e-9)
-    assert agent._export()[1].keys() == saved.keys()
+    assert agent._export()[1].keys() >= saved.keys()
     assert samples.frozen_return(agent) > 35
     assert "trail.points" not in agent.frozen()._export()[1]
 

@@ -189,18 +189,16 @@ class FittedQIteration(Reference):
 
     def _tabulate(self) -> None:
         """Copy the points into arrays, and compute their sample weights."""
-        points, n = self._points, len(self._points)
-        index = {point: i for i, point in enumerate(points)}
+        points = self._points
+        index: dict[Point | None, int] = {point: i for i, point in enumerate(points)}
         self._x = np.array([point.x for point in points])
         self._allowed = np.array([point.allowed for point in points])
         self._rewards = np.array([point.reward for point in points])
         self._steps = np.array([point.step for point in points])
-        self._next = np.array([index.get(point.following, -1) for point in points])  # type: ignore[arg-type]
+        self._next = np.array([index.get(point.following, -1) for point in points])
         self._chosen = np.array([[p.action == a for a in range(self._n_actions)] for p in points])
-        self._acted = self._chosen.any(axis=1)
-        recency = 0.9 * min(n / 2**15, 1) ** 2 * (2 * np.arange(n) / n - 1)
-        decays = [self._decay(point) for point in points]
-        self._sample_weights: Array = self._acted * (1 + recency) * decays
+        self._acted: Mask = np.asarray(self._chosen.any(axis=1))
+        self._sample_weights: Array = self._acted * np.array([self._decay(p) for p in points])
 
     def _bound_values(self) -> bool:
         """Set the range of the values, and return whether to seek novelty."""

@@ -12,7 +12,7 @@ from mlmdp.reference._features import Array
 def starting_rewards(
     rewards: Array, acted: Mask, steps: NDArray[np.int64], following: NDArray[np.int64]
 ) -> tuple[float, float]:
-    """The least that a step usually earns where episodes begin, and the most: the baseline.
+    """The least that a step usually earns where episodes begin, and the baseline.
 
     The arrays have an entry for each point.
     """
@@ -20,8 +20,9 @@ def starting_rewards(
     goes_on = starts & (following >= 0) & acted[following]
     change = abs(rewards[following] - rewards)[goes_on].sum() / max(goes_on.sum(), 1)
     margin = np.clip(4 * change, 1e-9 * span, 0.15 * span)
-    mean, best = rewards[starts].mean(), rewards[starts].max()
-    return mean - margin, best if np.mean(rewards[acted] == best) > 0.1 else mean + margin
+    mean, tops = rewards[starts].mean(), (rewards[acted].max(), rewards[starts].max())
+    common = (top for top in tops if np.mean(rewards[acted] == top) > 0.1)
+    return mean - margin, next(common, mean + margin)
 
 
 def draw_repeats(random: np.random.Generator, horizon: int, n_actions: int) -> list[int | None]:
