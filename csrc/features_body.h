@@ -1,16 +1,17 @@
 /* The kernels that compute the features of fitted Q-iteration. kernels_body.h includes this. */
 
 /* `count` vectors of features, a constant of at most 8, so that their additions overlap. */
-INLINE void some_features(const double *z, const double *directions, size_t k, size_t n,
-                          const int count, int is_relu, double scale, double *out) {
+INLINE void some_features(const double *z, const int32_t *rows, const double *directions, size_t k,
+                          size_t n, const int count, int is_relu, double scale, double *out) {
     const lanes zero = LANES_ALL(0.0), half = LANES_ALL(0.5);
     lanes t[8];
     for (int c = 0; c < count; c++)
         t[c] = LANES_MUL(LANES_ALL(z[0]), LANES_LOAD(directions + c * WIDTH));
-    for (size_t i = 1; i < k; i++)
+    for (size_t i = 1; i < k; i++) {
+        const double *slopes = directions + (rows ? (size_t)rows[i] : i) * n;
         for (int c = 0; c < count; c++)
-            t[c] = LANES_ADD(
-                t[c], LANES_MUL(LANES_ALL(z[i]), LANES_LOAD(directions + i * n + c * WIDTH)));
+            t[c] = LANES_ADD(t[c], LANES_MUL(LANES_ALL(z[i]), LANES_LOAD(slopes + c * WIDTH)));
+    }
     for (int c = 0; c < count; c++) {
         lanes x = t[c];
         if (is_relu) {
@@ -24,17 +25,17 @@ INLINE void some_features(const double *z, const double *directions, size_t k, s
     }
 }
 
-static TARGET void relu_fourier(const double *z, const double *directions, size_t k, size_t n,
-                                size_t n_relu, double scale, double *out) {
+static TARGET void relu_fourier(const double *z, const int32_t *rows, const double *directions,
+                                size_t k, size_t n, size_t n_relu, double scale, double *out) {
     size_t j = 0;
     for (int is_relu = 1; is_relu >= 0; is_relu--) {
         const size_t end = is_relu ? n_relu : n;
         for (; j + 8 * WIDTH <= end; j += 8 * WIDTH)
-            some_features(z, directions + j, k, n, 8, is_relu, scale, out + j);
+            some_features(z, rows, directions + j, k, n, 8, is_relu, scale, out + j);
         for (; j + 4 * WIDTH <= end; j += 4 * WIDTH)
-            some_features(z, directions + j, k, n, 4, is_relu, scale, out + j);
+            some_features(z, rows, directions + j, k, n, 4, is_relu, scale, out + j);
         for (; j < end; j += WIDTH)
-            some_features(z, directions + j, k, n, 1, is_relu, scale, out + j);
+            some_features(z, rows, directions + j, k, n, 1, is_relu, scale, out + j);
     }
 }
 

@@ -95,11 +95,12 @@ typedef struct {
     void (*rank_k)(const double *rows, size_t n, size_t stride, double *matrix);
     /* Round up to a multiple of `grid`. n is 1 or a multiple of 8. */
     void (*round_up)(const double *source, size_t n, double grid, double *out);
-    /* The features of fitted Q-iteration. Let t = z' directions, where directions is k by n.
+    /* The features of fitted Q-iteration. Let t be the sum, over i < k, of z[i] times row rows[i]
+     * of directions, which has n columns. rows[0] must be 0, and without `rows` that is row i.
      * out = scale max(t, 0) for the first n_relu numbers, and scale S(t) for the rest, where
      * S approximates sin(2 pi t) by parabolas. n and n_relu are multiples of 8. */
-    void (*relu_fourier)(const double *z, const double *directions, size_t k, size_t n,
-                         size_t n_relu, double scale, double *out);
+    void (*relu_fourier)(const double *z, const int32_t *rows, const double *directions, size_t k,
+                         size_t n, size_t n_relu, double scale, double *out);
     /* x[i] = asinh(x[i]), to an absolute error of a few roundings, for |x[i]| up to 1e150.
      * Larger numbers count as that. */
     void (*asinh)(double *x, size_t n);

@@ -39,8 +39,8 @@ cdef extern from "kernels.h" nogil:
         void (*rank_one)(const double *, size_t, double *) noexcept nogil
         void (*rank_k)(const double *, size_t, size_t, double *) noexcept nogil
         void (*round_up)(const double *, size_t, double, double *) noexcept nogil
-        void (*relu_fourier)(const double *, const double *, size_t, size_t, size_t, double,
-                             double *) noexcept nogil
+        void (*relu_fourier)(const double *, const int32_t *, const double *, size_t, size_t,
+                             size_t, double, double *) noexcept nogil
         void (*asinh)(double *, size_t) noexcept nogil
         void (*to_shorts)(const double *, size_t, int16_t *) noexcept nogil
         void (*short_dots)(const int16_t *, const double *, size_t, size_t, const double *, size_t,

@@ -11,6 +11,7 @@ from mlmdp_fast.common.kernels cimport BLOCK
 from mlmdp_fast.common.scalars cimport clip, largest
 from mlmdp_fast.common.threads cimport MOST_THREADS
 from mlmdp_fast.fitted_q.feature_rows cimport FULL_MULTIPLIER
+from mlmdp_fast.fitted_q.point_store cimport Point
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 
 import numpy as np
@@ -99,7 +100,7 @@ cdef class BufferPasses(ValueIteration):
         # Roughly the multiplications for each feature of each row.
         cdef double products = self.blocks + 4
         if kind == ENCODE or kind == CARRY_OVER:
-            products += self.p + 8
+            products += self.buffer.points.mean_size(self.buffer.n) + 8
         self.current = kind
         self.threads.run(pass_task, <void *>self, self.n_chunks,
                          products * self.size * self.buffer.n)
@@ -128,11 +129,15 @@ cdef class BufferPasses(ValueIteration):
         cdef double factors[BLOCK]
         cdef double best[BLOCK]
         cdef double own[BLOCK]
+        cdef Point held[BLOCK]
+        cdef int32_t multipliers[BLOCK]
         if self.current != ENCODE and self.current != SUM_VALUES:
             estimates = self.rows.estimate(first, n, worker)
         if self.current == ENCODE or self.current == CARRY_OVER:
-            self.rows.encode(first, n, &self.buffer.points[0, 0], points,
-                             &self.multipliers[0] if self.weighted else NULL, worker)
+            for r in range(n):
+                held[r] = self.buffer.points.at(points[r])
+                multipliers[r] = self.multipliers[points[r]]
+            self.rows.encode(first, n, held, multipliers if self.weighted else NULL, worker)
         if self.current == SWEEP:
             self.back_up(first, n, estimates, best, own)
             self.trace(first, n, best, own, factors, &self.chunk_totals[chunk])
@@ -207,8 +212,8 @@ cdef class BufferPasses(ValueIteration):
         while first < self.last:
             n = min(self.last - first, NORMS_TOGETHER)
             for r in range(n):
-                self.features.encode(&self.buffer.points[first + r, 0],
-                                     &self.norm_rows[worker, r, 0])
+                self.features.encode_point(self.buffer.points.at(first + r),
+                                           &self.norm_rows[worker, r, 0], worker)
             self.k.norms(&self.regression.inverse[self.blocks, 0], &self.norm_rows[worker, 0, 0], n,
                          self.size, self.novelty + first, 1)
             for r in range(first, first + n):

@@ -13,13 +13,13 @@ cdef class FeatureReplacement:
     cdef Threads threads
     cdef const double *weights
     cdef const double *errors
-    cdef double[:, ::1] candidates, z, rows
+    cdef double[:, ::1] candidates, rows
     cdef double[:, :, ::1] sums
     cdef double[::1] scores
 
     cdef void recombine(self, bitgen_t *random) noexcept nogil
     cdef void place_relu_candidates(self, double *totals, bitgen_t *random) noexcept nogil
-    cdef void sum_share(self, Py_ssize_t share) noexcept nogil
+    cdef void sum_share(self, Py_ssize_t share, Py_ssize_t worker) noexcept nogil
     cdef void score_candidates(self) noexcept nogil
     cdef void replace_weakest(self, const double *weights, const double *errors, double *scratch,
                               bint recombines, bitgen_t *random) noexcept nogil

@@ -2,12 +2,12 @@
 
 cimport cython
 from libc.math cimport INFINITY, sqrt
-from libc.stdint cimport int32_t
 from libc.string cimport memset
 
 from mlmdp_fast.common.kernels cimport BLOCK
 from mlmdp_fast.common.sampling cimport normal, uniform
 from mlmdp_fast.common.scalars cimport largest
+from mlmdp_fast.fitted_q.point_store cimport Point
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 
 from mlmdp_fast.common.arrays import total_bytes, zeros
@@ -16,8 +16,8 @@ cdef Py_ssize_t SCORING_POINTS = 8192  # the most points on which candidates are
 cdef Py_ssize_t SHARES = 8  # of those points, which are summed apart on any number of threads
 
 
-cdef void share_task(void *replacement, ptrdiff_t share, ptrdiff_t _worker) noexcept nogil:
-    (<FeatureReplacement>replacement).sum_share(share)
+cdef void share_task(void *replacement, ptrdiff_t share, ptrdiff_t worker) noexcept nogil:
+    (<FeatureReplacement>replacement).sum_share(share, worker)
 
 
 cdef double length_of(const double[:, ::1] directions, Py_ssize_t j) noexcept nogil:
@@ -42,8 +42,7 @@ cdef class FeatureReplacement:
         self.features, self.buffer, self.threads = features, buffer, threads
         n = 2 * features.n_per_kind
         self.candidates, self.scores = zeros(features.width + 1, n), zeros(n)
-        self.z, self.rows = zeros(SHARES, BLOCK * (features.width + 1)), zeros(SHARES, n)
-        self.sums = zeros(SHARES, buffer.n_actions + 1, n)
+        self.rows, self.sums = zeros(SHARES, n), zeros(SHARES, buffer.n_actions + 1, n)
 
     cdef void recombine(self, bitgen_t *random) noexcept nogil:
         """Turn every other candidate in a random mix of two useful features' directions.
@@ -73,10 +72,10 @@ cdef class FeatureReplacement:
     cdef void place_relu_candidates(self, double *totals, bitgen_t *random) noexcept nogil:
         """Put each ReLU candidate's kink at a point drawn in proportion to its squared error.
 
-        The candidate is turned so that it is 0 at the mean. `totals` is scratch space.
+        The candidate is turned so that it is 0 at the centre. `totals` is scratch space.
         """
         cdef Py_ssize_t i, j, low, high, width = self.features.width
-        cdef int32_t point
+        cdef Point z
         cdef double total = 0, chosen, projection
         for i in range(self.buffer.n):
             total += self.weights[i] * self.errors[i]**2
@@ -86,19 +85,19 @@ cdef class FeatureReplacement:
             while low < high:
                 i = (low + high) // 2
                 low, high = (low, i) if totals[i] > chosen else (i + 1, high)
-            point = <int32_t>low
-            self.features.compress(&self.buffer.points[0, 0], &point, 1, &self.z[0, 0])
-            for i in range(1, width + 1):
-                projection += self.z[0, i] * self.candidates[i, j]
+            z = self.buffer.points.at(low)
+            self.features.compress(&z, 1, 0)
+            for i in range(1, z.n):
+                projection += z.values[i] * self.candidates[z.columns[i], j]
             self.candidates[0, j] = -projection
             for i in range(width + 1 if projection < 0 else 0):
                 self.candidates[i, j] *= -1
 
-    cdef void sum_share(self, Py_ssize_t share) noexcept nogil:
+    cdef void sum_share(self, Py_ssize_t share, Py_ssize_t worker) noexcept nogil:
         cdef Py_ssize_t r, j, count, skip = 1 + self.buffer.n // SCORING_POINTS, i = share * skip
         cdef Py_ssize_t per_kind = self.features.n_per_kind, n = 2 * per_kind
-        cdef Py_ssize_t k = self.features.width + 1
-        cdef int32_t points[BLOCK]
+        cdef Py_ssize_t points[BLOCK]
+        cdef Point z[BLOCK]
         cdef double weight
         cdef double *row = &self.rows[share, 0]
         cdef double *squares = &self.sums[share, self.buffer.n_actions, 0]
@@ -106,13 +105,12 @@ cdef class FeatureReplacement:
         while i < self.buffer.n:
             count = 0
             while i < self.buffer.n and count < BLOCK:
-                points[count] = <int32_t>i
+                points[count], z[count] = i, self.buffer.points.at(i)
                 count += self.buffer.action[i] != NO_ACTION
                 i += SHARES * skip
-            self.features.compress(&self.buffer.points[0, 0], points, count, &self.z[share, 0])
+            self.features.compress(z, count, worker)
             for r in range(count):
-                self.features.k.relu_fourier(&self.z[share, r * k], &self.candidates[0, 0], k, n,
-                                             per_kind, 1 / sqrt(per_kind), row)
+                self.features.expand(z[r], &self.candidates[0, 0], 1 / sqrt(per_kind), row)
                 weight = self.weights[points[r]]
                 self.features.k.axpy(weight * self.errors[points[r]], row, n,
                                      &self.sums[share, self.buffer.action[points[r]], 0])
@@ -123,7 +121,8 @@ cdef class FeatureReplacement:
         """Estimate how much squared error each candidate explains, by action and over all."""
         cdef Py_ssize_t j, share, action, n_actions = self.buffer.n_actions
         cdef double total, squares
-        self.threads.run(share_task, <void *>self, SHARES, (self.features.width + 8.0)
+        self.threads.run(share_task, <void *>self, SHARES,
+                         (self.buffer.points.mean_size(self.buffer.n) + 8)
                          * self.features.p * min(self.buffer.n, SCORING_POINTS))
         for share in range(1, SHARES):
             self.features.k.axpy(1.0, &self.sums[share, 0, 0],
@@ -162,4 +161,4 @@ cdef class FeatureReplacement:
                     self.features.directions[i, worst] = self.candidates[i, best]
 
     def nbytes(self):
-        return total_bytes(self.candidates, self.scores, self.z, self.rows, self.sums)
+        return total_bytes(self.candidates, self.scores, self.rows, self.sums)

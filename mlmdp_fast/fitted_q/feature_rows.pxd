@@ -3,6 +3,7 @@ from libc.stdint cimport int16_t, int32_t
 
 from mlmdp_fast.common.kernels cimport Kernels
 from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
+from mlmdp_fast.fitted_q.point_store cimport Point
 
 
 cdef enum:
@@ -16,14 +17,13 @@ cdef class FeatureRows:
     cdef Py_ssize_t stride, n_weights
     cdef int16_t[:, ::1] rows
     cdef int32_t[:, ::1] gram_scratch
-    cdef double[:, ::1] weights, row, z, estimates
+    cdef double[:, ::1] weights, row, estimates
     cdef double[::1] scales, units
 
     cdef int set_threads(self, Py_ssize_t threads) except -1
     cdef int grow(self, Py_ssize_t limit) except -1
-    cdef void encode(self, Py_ssize_t first, Py_ssize_t n, const double *points,
-                     const int32_t *point_of, const int32_t *multipliers,
-                     Py_ssize_t worker) noexcept nogil
+    cdef void encode(self, Py_ssize_t first, Py_ssize_t n, Point *points,
+                     const int32_t *multipliers, Py_ssize_t worker) noexcept nogil
     cdef void set_weights(self, const double *weights, Py_ssize_t n_weights) noexcept nogil
     cdef double *estimate(self, Py_ssize_t first, Py_ssize_t n, Py_ssize_t worker) noexcept nogil
     cdef void add_to_sums(self, Py_ssize_t first, Py_ssize_t n, const double *factors,

@@ -41,9 +41,9 @@ cdef class FeatureRows:
         self.grow(0)
 
     cdef int set_threads(self, Py_ssize_t threads) except -1:
-        self.row, self.z, self.estimates, self.gram_scratch = (
-            zeros(threads, self.stride), zeros(threads, BLOCK * (self.features.width + 1)),
-            zeros(threads, BLOCK * self.weights.shape[0]),
+        self.features.set_threads(threads, BLOCK)
+        self.row, self.estimates, self.gram_scratch = (
+            zeros(threads, self.stride), zeros(threads, BLOCK * self.weights.shape[0]),
             zeros(threads, gram_scratch(self.stride), dtype=np.int32))
         return 0
 
@@ -53,24 +53,19 @@ cdef class FeatureRows:
         self.rows, self.scales = zeros(limit + 1, self.stride, dtype=np.int16), zeros(limit)
         return 0
 
-    cdef void encode(self, Py_ssize_t first, Py_ssize_t n, const double *points,
-                     const int32_t *point_of, const int32_t *multipliers,
-                     Py_ssize_t worker) noexcept nogil:
-        """Fill n rows from their points. Without `multipliers`, by point, all have the full one."""
-        cdef Py_ssize_t r, j, width = self.features.width, constant = 2 * self.features.n_per_kind
+    cdef void encode(self, Py_ssize_t first, Py_ssize_t n, Point *points,
+                     const int32_t *multipliers, Py_ssize_t worker) noexcept nogil:
+        """Fill n rows from `points`, which it overwrites. No `multipliers` means the full one."""
+        cdef Py_ssize_t r
         cdef double multiplier
-        cdef double *z = &self.z[worker, 0]
         cdef double *row = &self.row[worker, 0]
-        self.features.compress(points, point_of, n, z)
+        self.features.compress(points, n, worker)
         for r in range(n):
-            multiplier = multipliers[point_of[r]] if multipliers != NULL else FULL_MULTIPLIER
-            self.k.relu_fourier(z, &self.features.directions[0, 0], width + 1, constant,
-                                self.features.n_per_kind, multiplier, row)
-            for j in range(width + 1):
-                row[constant + j] = multiplier * z[j]
+            multiplier = multipliers[r] if multipliers != NULL else FULL_MULTIPLIER
+            self.features.expand(points[r], &self.features.directions[0, 0], multiplier, row)
+            self.features.write_linear(points[r], multiplier, row + 2 * self.features.n_per_kind)
             self.k.to_shorts(row, self.stride, &self.rows[first + r, 0])
             self.scales[first + r] = 1 / multiplier
-            z += width + 1
 
     cdef void set_weights(self, const double *weights, Py_ssize_t n_weights) noexcept nogil:
         """Give `estimate` its rows of weights."""
@@ -124,4 +119,4 @@ cdef class FeatureRows:
     def nbytes(self):
         """Without the scratch space of any thread but the first."""
         return total_bytes(self.rows, self.scales, self.weights, self.units, self.row[:1],
-                           self.z[:1], self.estimates[:1], self.gram_scratch[:1])
+                           self.estimates[:1], self.gram_scratch[:1])

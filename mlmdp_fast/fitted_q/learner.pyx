@@ -22,6 +22,7 @@ import numpy as np
 from mlmdp_fast.common.arrays import checked_array, total_bytes, zeros
 from mlmdp_fast.fitted_q.feature_rows import row_bytes
 from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy, require_room_for_grams
+from mlmdp_fast.fitted_q.point_store import count_saved_points
 from mlmdp_fast.fitted_q.replay_buffer import point_bytes
 
 cdef double DISCOUNT = 0.99
@@ -61,7 +62,7 @@ cdef class FittedQLearner(BufferPasses):
         self.reward_discount = (
             min(DISCOUNT, 1 - 0.25 / self.horizon) if discount is None else discount)
         self.capacity = min(2 * n_per_kind * 4**levels, 2**30)
-        self.max_points = self.capacity + self.capacity // 4
+        self.max_points = self.buffer.points.most_points = self.capacity + self.capacity // 4
         self.replacement = FeatureReplacement(self.features, self.buffer, self.threads)
         self.row, self.error_model = zeros(2, self.size)
         self.estimates, self.search = zeros(n_actions), NoveltySearch(self.buffer)
@@ -115,7 +116,7 @@ cdef class FittedQLearner(BufferPasses):
             if self.buffer.action[i] != NO_ACTION:
                 segment = self.buffer.scratch[i]
                 if <Py_ssize_t>lengths[segment] % 4 == 0:
-                    self.features.encode(&self.buffer.points[i, 0], &self.row[0])
+                    self.features.encode_point(self.buffer.points.at(i), &self.row[0], 0)
                     keys[segment] += self.decay(i) * (
                         self.regression.rough_squared_norm(self.buffer.action[i], &self.row[0])
                         if self.stored_at_plan else 1)
@@ -335,6 +336,7 @@ cdef class FittedQLearner(BufferPasses):
         if self.buffer.n + 2 > self.buffer.limit:
             with gil:
                 self.grow(min(2 * self.buffer.n + 2, self.max_points))
+        self.buffer.points.reserve(self.buffer.n, 2)
         count_transitions(self, 1, step == 0)
         if self.has_outlier(here, reward, following, step):
             return False
@@ -371,7 +373,7 @@ cdef class FittedQLearner(BufferPasses):
             points = np.flatnonzero(self._actions() == action)
             rows = x = np.empty((len(points), p))
             for i in range(len(points)):
-                self.features.encode(&self.buffer.points[points[i], 0], &rows[i, 0])
+                self.features.encode_point(self.buffer.points.at(points[i]), &rows[i, 0], 0)
             gram[action * p:(action + 1) * p, action * p:(action + 1) * p] += x.T @ x
         return np.array([gram] * self.reported_levels)
 
@@ -381,8 +383,9 @@ cdef class FittedQLearner(BufferPasses):
 
     def most_bytes(self):
         """A bound on `nbytes`, which allows for the old copy of an array while it grows."""
-        each = point_bytes(self.p, self.blocks) + 4 * 8 + 3 * 4
-        return self.nbytes() + each * (2 * self.max_points - self.buffer.limit) + row_bytes(
+        each = point_bytes(self.blocks) + 4 * 8 + 3 * 4
+        held = self.nbytes() + self.buffer.points.most_growth()
+        return held + each * (2 * self.max_points - self.buffer.limit) + row_bytes(
             self.size) * (2 * self.capacity - self.rows.scales.shape[0])
 
     def new_policy(self):
@@ -422,7 +425,7 @@ cdef class FittedQLearner(BufferPasses):
         if "box.inverse" in saved:  # without it, no state counts as new until the next refit
             np.asarray(self.regression.inverse)[self.blocks] = checked_array(
                 saved, "box.inverse", (self.regression.size,))
-        n = len(checked_array(saved, "trail.points", (None, self.p)))
+        n = count_saved_points(saved)
         if n > self.max_points:
             raise ValueError("there are more points than the replay buffer can hold")
         self.grow(max(n, 2))

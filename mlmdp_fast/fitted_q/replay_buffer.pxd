@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport int32_t, uint8_t
 
 from mlmdp_fast.common.states cimport States
+from mlmdp_fast.fitted_q.point_store cimport PointStore
 
 
 cdef enum:
@@ -15,7 +16,7 @@ cdef enum:
 @cython.final
 cdef class ReplayBuffer:
     cdef readonly Py_ssize_t n, width, n_actions, limit
-    cdef double[:, ::1] points
+    cdef PointStore points
     cdef uint8_t[:, ::1] allowed
     cdef int32_t[::1] action, following, step, scratch
     cdef double[::1] reward, episode

@@ -5,19 +5,21 @@ multi-step targets can follow an episode backwards. `FittedQLearner` decides wha
 """
 
 cimport cython
-from libc.string cimport memcpy, memmove, memset
+from libc.string cimport memmove, memset
 
 import numpy as np
 
 from mlmdp_fast.common.arrays import checked_array, grown, total_bytes, zeros
+from mlmdp_fast.fitted_q.point_store import count_saved_points
 
 cdef enum:
     LOOK_BACK = 4096  # the latest points, among which a transition's own observation is sought
     SEGMENT = 32  # consecutive steps, which are kept or dropped together
 
 
-def point_bytes(width, n_actions):
-    return 8 * width + n_actions + 32
+def point_bytes(n_actions):
+    """Without the observation."""
+    return n_actions + 44
 
 
 @cython.final
@@ -31,14 +33,15 @@ cdef class ReplayBuffer:
 
     def __cinit__(self, width, n_actions):
         self.width, self.n_actions = width, n_actions
-        self.points, self.allowed = zeros(0, width), zeros(0, n_actions, dtype=np.uint8)
+        self.points, self.allowed = PointStore(width), zeros(0, n_actions, dtype=np.uint8)
         self.action, self.following, self.step, self.scratch = np.zeros((4, 0), np.int32)
         self.reward, self.episode = np.zeros((2, 0))
 
     cdef int grow(self, Py_ssize_t size) except -1:
         """Make room for `size` points. `limit` changes last, so a MemoryError does no harm."""
-        size = max(size, self.points.shape[0])
-        self.points, self.allowed = grown(self.points, size), grown(self.allowed, size)
+        size = max(size, self.points.lengths.shape[0])
+        self.points.grow(size)
+        self.allowed = grown(self.allowed, size)
         self.action, self.following = grown(self.action, size), grown(self.following, size)
         self.step, self.scratch = grown(self.step, size), grown(self.scratch, size)
         self.reward, self.episode = grown(self.reward, size), grown(self.episode, size)
@@ -48,9 +51,8 @@ cdef class ReplayBuffer:
     cdef bint matches(self, Py_ssize_t i, States state) noexcept nogil:
         """Whether point i has this state's observation and allowed actions."""
         cdef Py_ssize_t j, missing = state.n_slots
-        for j in range(self.width):
-            if self.points[i, j] != state.rows[0, j]:
-                return False
+        if not self.points.equals(i, &state.rows[0, 0]):
+            return False
         for j in range(self.n_actions):
             missing -= self.allowed[i, j]
         for j in range(state.n_slots):
@@ -60,7 +62,7 @@ cdef class ReplayBuffer:
 
     cdef Py_ssize_t append(self, States state, Py_ssize_t step) noexcept nogil:
         cdef Py_ssize_t slot, i = self.n
-        memcpy(&self.points[i, 0], &state.rows[0, 0], self.width * sizeof(double))
+        self.points.put(i, &state.rows[0, 0])
         memset(&self.allowed[i, 0], 0, self.n_actions)
         for slot in range(state.n_slots):
             self.allowed[i, state.action_of[slot]] = True
@@ -71,7 +73,7 @@ cdef class ReplayBuffer:
 
     cdef void add(self, States here, Py_ssize_t slot, double reward, States following,
                   Py_ssize_t step, bint last, double episode) noexcept nogil:
-        """Store a transition. There must be room for two points.
+        """Store a transition. There must be room for two points, here and in `points`.
 
         Its observation is usually there already, as the next point of an earlier transition. That
         need not be the last point, because episodes may be interleaved.
@@ -114,7 +116,7 @@ cdef class ReplayBuffer:
             elif self.following[i] >= 0:
                 self.scratch[self.following[i]] = True
             self.scratch[i] = <int32_t>n
-            memmove(&self.points[n, 0], &self.points[i, 0], self.width * sizeof(double))
+            self.points.move(i, n)
             memmove(&self.allowed[n, 0], &self.allowed[i, 0], self.n_actions)
             self.action[n], self.following[n] = self.action[i], self.following[i]
             self.step[n], self.reward[n] = self.step[i], self.reward[i]
@@ -127,20 +129,21 @@ cdef class ReplayBuffer:
 
     def _arrays(self):
         # "born" and the prefix are part of the file format, and so differ from our names.
-        return {"points": self.points, "allowed": self.allowed, "action": self.action,
-                "following": self.following, "step": self.step, "reward": self.reward,
-                "born": self.episode}
+        return {"allowed": self.allowed, "action": self.action, "following": self.following,
+                "step": self.step, "reward": self.reward, "born": self.episode}
 
     def nbytes(self):
-        return total_bytes(self.scratch, *self._arrays().values())
+        return self.points.nbytes() + total_bytes(self.scratch, *self._arrays().values())
 
     def export(self, saved):
+        self.points.export(saved, self.n)
         for name, view in self._arrays().items():
             saved["trail." + name] = np.array(np.asarray(view)[:self.n])
 
     def restore(self, saved):
         """Check and load what `export` saved. There must be room for the points."""
-        n = len(checked_array(saved, "trail.points", (None, self.width)))
+        n = count_saved_points(saved)
+        self.points.restore(saved)
         for name, view in self._arrays().items():
             array = np.asarray(view)[:n]
             least, below = {

@@ -15,6 +15,7 @@ from mlmdp_fast.fitted_q.replay_buffer cimport EARLY_END, NO_ACTION
 import numpy as np
 
 from mlmdp_fast.common.arrays import zeros
+from mlmdp_fast.fitted_q.point_store import count_saved_points
 
 cdef double TRACE_DECAY = 0.5  # the lambda of Q*(lambda)
 
@@ -71,9 +72,10 @@ cdef class ValueIteration(Learner):
     def load(self, transitions, log_probabilities, double discount):
         """Take a log's transitions, as `ReplayBuffer.restore` does, to value them offline."""
         n = len(log_probabilities)
-        if np.shape(log_probabilities) != (len(transitions["trail.points"]), self.blocks):
+        if np.shape(log_probabilities) != (count_saved_points(transitions), self.blocks):
             raise ValueError("the probabilities do not fit the transitions")
         self.grow(n + 1)
+        self.buffer.points.most_points = n
         self.buffer.restore(transitions)
         self.log_probabilities, self.follows_log, self.frozen = log_probabilities, True, True
         self.ends_early = (np.asarray(self.buffer.following)[:n] == EARLY_END).any()

@@ -15,6 +15,7 @@ from mlmdp_fast.common.kernels cimport BLOCK, Kernels, active, matrix_size, stri
 from mlmdp_fast.common.learner cimport bit_source
 from mlmdp_fast.fitted_q.adaptive_features cimport AdaptiveFeatures
 from mlmdp_fast.fitted_q.feature_rows cimport FeatureRows
+from mlmdp_fast.fitted_q.point_store cimport Point
 
 import numpy as np
 
@@ -65,7 +66,8 @@ cdef class Clone:
     cdef double[::1] gram, inverse, vector, noise, noise_counts, probabilities
 
     def __cinit__(self, const double[:, ::1] points, actions, allowed, n_fitted, n_per_kind, seed):
-        cdef Py_ssize_t i = 0, n = len(points)
+        cdef Py_ssize_t r, i = 0, n = len(points)
+        cdef Point block[BLOCK]
         self.k, self.n_fitted, self.n_actions = active(), n_fitted, allowed.shape[1]
         self.actions = checked_array({"actions": actions}, "actions", (n,), self.n_actions)
         if not (0 < n_fitted <= n == len(allowed) and allowed[np.arange(n), actions].all()):
@@ -83,10 +85,11 @@ cdef class Clone:
         self.weights, self.ahead, self.gradient = zeros(3, self.n_actions, self.stride)
         self.noise_counts, self.probabilities = zeros(2, self.n_actions)
         self.noise = np.full(self.n_actions, FIRST_NOISE / self.n_actions)
-        cdef const int32_t[::1] order = np.arange(n, dtype=np.int32)
         with nogil:
             while i < n:
-                self.rows.encode(i, min(n - i, BLOCK), &points[0, 0], &order[i], NULL, 0)
+                for r in range(min(n - i, BLOCK)):
+                    block[r] = Point(&points[i + r, 0], NULL, points.shape[1])
+                self.rows.encode(i, min(n - i, BLOCK), block, NULL, 0)
                 i += BLOCK
         for i in range(0, self.n_fitted, GRAM_ROWS):
             PyErr_CheckSignals()

@@ -12,6 +12,7 @@ from libc.string cimport memcmp
 from mlmdp_fast.common.kernels cimport BLOCK
 from mlmdp_fast.common.scalars cimport clip
 from mlmdp_fast.fitted_q.learner cimport FittedQLearner
+from mlmdp_fast.fitted_q.point_store cimport Point
 from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 from mlmdp_fast.fitted_q.value_iteration cimport SweepTotals, ValueIteration
 
@@ -107,8 +108,12 @@ cdef class TableCritic(ValueIteration):
         self.table, self.sums, self.counts = zeros(3, n_states, n_actions)
         self.backups, self.backed_up = zeros(n_states), np.zeros(n_states, np.int64)
 
+    cdef inline double number_at(self, Py_ssize_t i) noexcept nogil:
+        cdef Point point = self.buffer.points.at(i)
+        return point.values[0] if point.n else 0
+
     cdef inline Py_ssize_t state_at(self, Py_ssize_t i) noexcept nogil:
-        return <Py_ssize_t>self.buffer.points[i, 0]
+        return <Py_ssize_t>self.number_at(i)
 
     cdef double worth(self, Py_ssize_t r) noexcept nogil:
         """What `back_up` makes of the r-th point in `order`."""
@@ -162,9 +167,9 @@ cdef class TableCritic(ValueIteration):
         """Sweep as often as `Critic` would. Return each state's action values."""
         cdef Py_ssize_t i
         cdef double mean, ridge = FIRST_RIDGE
-        states = np.asarray(self.buffer.points)[:self.buffer.n, 0]
-        if not ((states >= 0) & (states < self.table.shape[0])).all():
-            raise ValueError("a point is not a state")
+        for i in range(self.buffer.n):
+            if not 0 <= self.number_at(i) < self.table.shape[0]:
+                raise ValueError("a point is not a state")
         weigh_equally(self)
         self.arrange()
         for i in range(self.buffer.n):

@@ -153,7 +153,7 @@ cdef class Ensemble(Learner):
                 for j in range(self.blocks):
                     out[j] = self.tables[member, <Py_ssize_t>self.z[1], j]
             else:
-                self.k.relu_fourier(&self.z[0], &self.directions[member, 0, 0], width + 1, n,
+                self.k.relu_fourier(&self.z[0], NULL, &self.directions[member, 0, 0], width + 1, n,
                                     self.n_per_kind, 1 / sqrt(self.n_per_kind), &self.row[0])
                 self.k.matvec(&self.weights[member, 0, 0], self.blocks, self.stride, &self.row[0],
                               self.stride, out)

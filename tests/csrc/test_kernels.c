@@ -144,13 +144,19 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
     }
 
     for (size_t n_relu = 0; p % 8 == 0 && n_relu <= p; n_relu += 8) {
-        k->relu_fourier(ROW(5), rows, 3, p, n_relu, 0.5, out);
+        k->relu_fourier(ROW(5), NULL, rows, 3, p, n_relu, 0.5, out);
         for (size_t j = 0; j < p; j++) {
             double t = ROW(5)[0] * ROW(0)[j] + ROW(5)[1] * ROW(1)[j] + ROW(5)[2] * ROW(2)[j];
             double turn = t - floor(t), from_peak = turn < 0.5 ? turn - 0.25 : turn - 0.75;
             double sine = (turn < 0.5 ? 1 : -1) * (1 - 16 * from_peak * from_peak);
             expect("relu_fourier", out[j], 0.5 * (j < n_relu ? fmax(t, 0) : sine));
         }
+        const double whole[] = {1, 0, 0.3}, entries[] = {1, 0.3};
+        const int32_t columns[] = {0, 2};
+        double skipped[MOST];
+        k->relu_fourier(whole, NULL, rows, 3, p, n_relu, 0.5, skipped);
+        k->relu_fourier(entries, columns, rows, 2, p, n_relu, 0.5, out);
+        for (size_t j = 0; j < p; j++) expect("relu_fourier without zeros", out[j], skipped[j]);
     }
 
     k->round_up(rows, stride, 0.125, out);
@@ -255,7 +261,7 @@ static size_t exercise_long_rows(const mlmdp_kernels *k, double *record) {
         k->norms(matrix, ROW(i), 1, LONG, x, 1);
         expect("norms of several rows", out[2 * i] != x[0], 0);
     }
-    k->relu_fourier(ROW(5), rows, 2, LONG, LONG / 2, 1.0, out);
+    k->relu_fourier(ROW(5), NULL, rows, 2, LONG, LONG / 2, 1.0, out);
     for (size_t j = 0; j < LONG; j++) {
         double t = ROW(5)[0] * ROW(0)[j] + ROW(5)[1] * ROW(1)[j], turn = t - rint(t);
         expect("many features", out[j], j < LONG / 2 ? fmax(t, 0) : 16 * turn * (0.5 - fabs(turn)));

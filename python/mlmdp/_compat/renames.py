@@ -57,7 +57,7 @@ _BEFORE_0_3 = {
 # old name again. An entry also holds for subclasses.
 _ATTRIBUTES_BEFORE_0_3 = {
     ".features._boxes:Adaptive": {"_bends": "_n_per_kind"},
-    ".reference._adaptive_features:AdaptiveFeatures": {"count": "n_per_kind"},
+    ".reference._adaptive_features:AdaptiveFeatures": {"count": "n_per_kind", "mean": "centre"},
     ".reference._fitted_q:FittedQIteration": {
         "_after_end": "_terminal_value",
         "_bends": "_adaptive",

@@ -40,7 +40,7 @@ class AdaptiveFeatures:
 
     def __init__(self, width: int, n_per_kind: int) -> None:
         self.width, self.n_per_kind = width, n_per_kind
-        self.mean, self.deviation = np.zeros(width), np.ones(width)
+        self.centre, self.deviation = np.zeros(width), np.ones(width)
         self.directions: Array = np.zeros((2 * n_per_kind, 1 + width))
 
     def draw(self, random: np.random.Generator, sparse: bool) -> Array:
@@ -48,7 +48,7 @@ class AdaptiveFeatures:
         for j in range(2 * self.n_per_kind):
             always_used = int(random.random() * self.width)
             probability = self.width ** -random.random()
-            slopes, draws = np.transpose([(normals(random), random.random()) for _ in self.mean])
+            slopes, draws = np.transpose([(normals(random), random.random()) for _ in self.centre])
             used = (draws < probability) | (np.arange(self.width) == always_used) | (not sparse)
             slopes = slopes * used
             if j < self.n_per_kind:
@@ -59,13 +59,21 @@ class AdaptiveFeatures:
         return np.array(directions)
 
     def standardise(self, points: Array, weights: Array) -> None:
-        self.mean = np.average(points, 0, weights)
-        deviation = np.sqrt(np.average((points - self.mean) ** 2, 0, weights))
-        size = np.where(self.mean == 0, 1, abs(self.mean))
-        self.deviation = np.where(deviation > 1e-10 * abs(self.mean), deviation, size)
+        """Centre each coordinate on a value that has most of the weight, or else on its mean."""
+        order = points.argsort(axis=0)
+        middle = (weights[order].cumsum(axis=0) < weights.sum() / 2).sum(axis=0)
+        medians = np.sort(points, axis=0)[middle, np.arange(self.width)]
+        shares = np.average(points != medians, 0, weights)
+        is_usual = 1 - shares > 0.5 + 1e-9
+        self.centre = np.where(is_usual, medians, np.average(points, 0, weights))
+        self.shares = np.where(is_usual, shares, 1)
+        squares = np.average((points - self.centre) ** 2, 0, weights)
+        deviation = np.sqrt(squares / np.where(self.shares > 0, self.shares, 1))
+        size = np.where(self.centre == 0, 1, abs(self.centre))
+        self.deviation = np.where(deviation > 1e-10 * abs(self.centre), deviation, size)
 
     def _standardised(self, points: Array) -> Array:
-        return np.arcsinh((points - self.mean) / self.deviation)
+        return np.arcsinh((points - self.centre) / self.deviation)
 
     def _nonlinear(self, points: Array, directions: Array) -> Array:
         projections = directions[:, 0] + self._standardised(points) @ directions[:, 1:].T
