@@ -82,6 +82,7 @@ nav:
       - benchmarks/noisy.md
       - benchmarks/control.md
       - benchmarks/outliers.md
+      - benchmarks/wide.md
       - benchmarks/bandit.md
       - benchmarks/off-policy.md
       - benchmarks/offline.md
