@@ -10,12 +10,12 @@ from mlmdp_fast.fitted_q.replay_buffer cimport ReplayBuffer
 @cython.final
 cdef class AdaptiveFeatures:
     cdef const Kernels *k
-    cdef readonly Py_ssize_t width, n_per_kind, p
+    cdef readonly Py_ssize_t width, n_per_kind, n_linear, p
     cdef bint takes_standardised
     cdef double[:, ::1] directions, z
     cdef int32_t[:, ::1] z_columns
     cdef double[::1] centre, deviation, shares, utility
-    cdef int32_t[::1] shifted
+    cdef int32_t[::1] shifted, linear_of
 
     cdef int set_threads(self, Py_ssize_t threads, Py_ssize_t n_points) except -1
     cdef void draw(self, double[:, ::1] directions, bint sparse, bitgen_t *random) noexcept nogil

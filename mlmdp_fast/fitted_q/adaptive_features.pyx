@@ -9,7 +9,7 @@ from libc.math cimport M_PI, exp2, fabs, pow, sqrt
 from libc.string cimport memset
 
 from mlmdp_fast.common.kernels cimport active
-from mlmdp_fast.common.sampling cimport normal, uniform
+from mlmdp_fast.common.sampling cimport box_muller, normal, uniform
 from mlmdp_fast.fitted_q.point_store cimport column_of
 
 import numpy as np
@@ -25,10 +25,11 @@ cdef double MAJORITY = 0.5 + 1e-9
 cdef class AdaptiveFeatures:
     """The directions of the features, and the centre and deviation of the `width` coordinates.
 
-    A row has `n_per_kind` ReLU features, as many Fourier features, a constant, and the standardised
-    coordinates. Column j of `directions` has the intercept of feature j and then its slopes, so it
-    multiplies z, which is 1 and then the standardised point. `utility` says how much the last fit
-    relied on each feature.
+    A row has `n_per_kind` ReLU features, as many Fourier features, a constant, and `n_linear`
+    linear features. Column j of `directions` has the intercept of feature j and then its slopes, so
+    it multiplies z, which is 1 and then the standardised point. `utility` says how much the last
+    fit relied on each feature. Entry i of z is added to feature `linear_of[i]`, counted from the
+    constant.
 
     A coordinate's entry of `shares` is the part of the weight for which it differs from its usual
     value, or 1 if it has none. `shifted` lists the coordinates whose centre is not 0, and then
@@ -37,14 +38,17 @@ cdef class AdaptiveFeatures:
     With `takes_standardised`, the points have been standardised already.
     """
 
-    def __cinit__(self, width, n_per_kind):
+    def __cinit__(self, width, n_per_kind, n_linear=None):
         if n_per_kind < 8 or n_per_kind % 8:
             raise ValueError("the number of features of each kind must be a multiple of 8")
         self.k, self.width, self.n_per_kind = active(), width, n_per_kind
-        self.p = 2 * n_per_kind + 1 + width
+        self.n_linear = width if n_linear is None else n_linear
+        if not 1 <= self.n_linear <= width:
+            raise ValueError("there must be a linear feature, and no more than coordinates")
+        self.p = 2 * n_per_kind + 1 + self.n_linear
         self.directions, self.utility = zeros(width + 1, 2 * n_per_kind), zeros(2 * n_per_kind)
         self.centre, self.deviation, self.shares = np.zeros(width), np.ones(width), np.ones(width)
-        self.shifted = np.zeros(width + 1, np.int32)
+        self.shifted, self.linear_of = np.zeros((2, width + 1), np.int32)
         self.index_coordinates()
         self.set_threads(1, 1)
 
@@ -57,22 +61,24 @@ cdef class AdaptiveFeatures:
     cdef void draw(self, double[:, ::1] directions, bint sparse, bitgen_t *random) noexcept nogil:
         """Draw random features. `sparse` ones omit some coordinates, and so can ignore noise."""
         cdef Py_ssize_t i, j, always_used, count
-        cdef double probability, slope, squares, length
+        cdef double probability, u, v, squares, in_use, length
         for j in range(2 * self.n_per_kind):
             always_used = <Py_ssize_t>(uniform(random) * self.width)
-            probability, squares, count = pow(self.width, -uniform(random)), 1e-300, 0
+            probability, squares, in_use, count = pow(self.width, -uniform(random)), 1e-300, 0, 0
             for i in range(self.width):
-                slope = normal(random)
+                u = uniform(random)
+                v = uniform(random)
+                directions[i + 1, j] = 0
                 if uniform(random) < probability or i == always_used or not sparse:
+                    directions[i + 1, j] = box_muller(u, v)
+                    squares += directions[i + 1, j]**2
+                    in_use += self.shares[i]
                     count += 1
-                else:
-                    slope = 0
-                directions[i + 1, j] = slope
-                squares += slope * slope
+            in_use = max(in_use, 1.0)  # how many of them are non-zero at a typical point
             if j < self.n_per_kind:
-                length, directions[0, j] = 1 / sqrt(squares), 0.7 * normal(random)
+                length, directions[0, j] = 1 / sqrt(squares * (in_use / count)), 0.7 * normal(random)
             else:
-                length = FREQUENCY / (2 * M_PI * count) * exp2(2 * uniform(random) - 1)
+                length = FREQUENCY / (2 * M_PI * in_use) * exp2(2 * uniform(random) - 1)
                 directions[0, j] = uniform(random)
             for i in range(self.width):
                 directions[i + 1, j] *= length
@@ -114,7 +120,7 @@ cdef class AdaptiveFeatures:
                 self.centre[j], self.shares[j] = total[j] / total_weight, 1
 
     cdef void standardise(self, ReplayBuffer buffer, const double *weights) noexcept nogil:
-        """Measure each coordinate's centre, and the root mean square of its departures from it."""
+        """Measure each coordinate's centre, and its root mean square distance from there."""
         cdef Py_ssize_t i, j, entry, n
         cdef double total_weight = 0
         cdef double *squares = &self.deviation[0]
@@ -130,15 +136,18 @@ cdef class AdaptiveFeatures:
             for entry in range(n):
                 squares[columns[entry] - 1] += weights[i] * values[entry]**2
         for j in range(self.width):
-            squares[j] /= total_weight * (self.shares[j] or 1)
+            squares[j] /= total_weight
             if squares[j] > 1e-20 * self.centre[j]**2:
                 squares[j] = sqrt(squares[j])
             else:  # the coordinate has not varied
                 squares[j] = fabs(self.centre[j]) or 1
 
     cdef void index_coordinates(self) noexcept nogil:
-        cdef Py_ssize_t j, n = 0
+        """List the shifted coordinates, and deal the linear features to those that vary."""
+        cdef Py_ssize_t j, n = 0, varying = 0
         for j in range(self.width):
+            self.linear_of[j + 1] = <int32_t>(1 + varying % self.n_linear)
+            varying += self.shares[j] > 0 or self.n_linear == self.width
             self.shifted[n] = <int32_t>j
             n += self.centre[j] != 0
         self.shifted[n] = <int32_t>self.width
@@ -193,9 +202,9 @@ cdef class AdaptiveFeatures:
     cdef void write_linear(self, Point z, double scale, double *out) noexcept nogil:
         """The constant and the linear features, times `scale`."""
         cdef Py_ssize_t entry
-        memset(out, 0, (self.width + 1) * sizeof(double))
+        memset(out, 0, (self.n_linear + 1) * sizeof(double))
         for entry in range(z.n):
-            out[z.columns[entry]] += scale * z.values[entry]
+            out[self.linear_of[z.columns[entry]]] += scale * z.values[entry]
 
     cdef void encode(self, const double *x, double *out) noexcept nogil:
         """An observation's features, unrounded."""
@@ -203,7 +212,7 @@ cdef class AdaptiveFeatures:
 
     cdef void encode_point(self, Point point, double *out, Py_ssize_t worker) noexcept nogil:
         cdef Py_ssize_t j, constant = 2 * self.n_per_kind
-        cdef double root = sqrt(self.width)
+        cdef double root = sqrt(self.n_linear)
         self.compress(&point, 1, worker)
         self.expand(point, &self.directions[0, 0], 1 / sqrt(self.n_per_kind), out)
         self.write_linear(point, 1, out + constant)
@@ -213,18 +222,19 @@ cdef class AdaptiveFeatures:
     def _arrays(self):
         # "mean", "use" and the prefix are part of the file format, and so differ from our names.
         return {"directions": self.directions, "mean": self.centre, "deviation": self.deviation,
-                "use": self.utility}
+                "shares": self.shares, "use": self.utility}
 
     def nbytes(self):
         """Without the scratch space of any thread but the first."""
-        return total_bytes(self.shares, self.shifted, self.z[:1], self.z_columns[:1],
+        return total_bytes(self.shifted, self.linear_of, self.z[:1], self.z_columns[:1],
                            *self._arrays().values())
 
     def export(self, saved):
         export_arrays(saved, "basis.", self._arrays())
 
     def restore(self, saved):
-        restore_arrays(saved, "basis.", self._arrays())
+        # Files without shares have a linear feature for each coordinate, and so need none.
+        restore_arrays({"basis.shares": np.ones(self.width)} | saved, "basis.", self._arrays())
         if not (np.asarray(self.deviation) > 0).all():
             raise ValueError("a deviation is not positive")
         self.index_coordinates()

@@ -43,10 +43,10 @@ cdef class BufferPasses(ValueIteration):
     `last` limit one that is done in pieces.
     """
 
-    def __cinit__(self, *, width, n_per_kind, n_actions, **others):
-        require_memory(9 * (n_actions + 3) * (2 * n_per_kind + width + 32)**2, "the agent",
+    def __cinit__(self, *, width, n_per_kind, n_actions, n_linear=None, **others):
+        self.features, self.threads = AdaptiveFeatures(width, n_per_kind, n_linear), Threads()
+        require_memory(9 * (n_actions + 3) * (self.features.p + 31)**2, "the agent",
                        "use fewer actions")
-        self.features, self.threads = AdaptiveFeatures(width, n_per_kind), Threads()
         self.regression = ActionRegression(n_actions, self.features.p, 2 * n_per_kind, self.threads)
         self.rows, self.size = FeatureRows(self.features, n_actions), self.regression.stride
         self.chunk_sums = zeros(MOST_CHUNKS, n_actions, self.size)

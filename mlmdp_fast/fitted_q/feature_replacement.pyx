@@ -139,7 +139,7 @@ cdef class FeatureReplacement:
         """Replace a quarter of the ReLU features and an eighth of the Fourier features."""
         cdef Py_ssize_t i, j, worst, best, first, kind, per_kind = self.features.n_per_kind
         cdef double *utility = &self.features.utility[0]
-        cdef double least, tolerance = 1e-12 * largest(utility, 0, 2 * per_kind)
+        cdef double least, most, slack, tolerance = 1e-12 * largest(utility, 0, 2 * per_kind)
         self.weights, self.errors = weights, errors
         self.features.draw(self.candidates, True, random)
         if recombines:
@@ -148,15 +148,16 @@ cdef class FeatureReplacement:
         self.score_candidates()
         for kind in range(2):
             first = kind * per_kind
+            slack = 1e-9 * largest(&self.scores[0], first, first + per_kind)
             for _ in range(per_kind // (8 if kind else 4)):
-                least, worst, best = INFINITY, first, first
+                least, most, worst, best = INFINITY, 0, first, first
                 for j in range(first, first + per_kind):
-                    least = min(least, utility[j])
-                    best = j if self.scores[j] > self.scores[best] else best
-                # Take the first near-minimum, so that rounding cannot decide a tie.
+                    least, most = min(least, utility[j]), max(most, self.scores[j])
+                # Take the first of those that nearly tie, so that rounding cannot decide.
                 for j in range(first + per_kind - 1, first - 1, -1):
                     worst = j if utility[j] <= least * (1 + 1e-4) + tolerance else worst
-                utility[worst], self.scores[best] = INFINITY, -1
+                    best = j if self.scores[j] >= most - slack else best
+                utility[worst], self.scores[best] = INFINITY, -INFINITY
                 for i in range(self.features.width + 1):
                     self.features.directions[i, worst] = self.candidates[i, best]
 

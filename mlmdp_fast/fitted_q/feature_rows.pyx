@@ -36,7 +36,7 @@ cdef class FeatureRows:
         self.units = units = zeros(self.stride)
         n = 2 * features.n_per_kind
         units[:n], units[n] = 1 / sqrt(features.n_per_kind), 1
-        units[n + 1:features.p] = 1 / sqrt(features.width)
+        units[n + 1:features.p] = 1 / sqrt(features.n_linear)
         self.set_threads(1)
         self.grow(0)
 

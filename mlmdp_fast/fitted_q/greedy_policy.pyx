@@ -26,10 +26,10 @@ cdef class GreedyPolicy(Learner):
     cdef double offset, reward_scale, own_ridge, held
     cdef Py_ssize_t reported_levels
 
-    def __cinit__(self, *, width, n_per_kind, n_actions, levels, **others):
+    def __cinit__(self, *, width, n_per_kind, n_linear, n_actions, levels, **others):
         if min(width, n_actions, levels) < 1:
             raise ValueError("sizes must be positive")
-        self.features, self.reported_levels = AdaptiveFeatures(width, n_per_kind), levels
+        self.features, self.reported_levels = AdaptiveFeatures(width, n_per_kind, n_linear), levels
         self.p, self.blocks, self.levels = width, n_actions, 1
         self.size = stride_of(self.features.p)
         self.action_weights, self.row = zeros(n_actions, self.size), zeros(self.size)

@@ -184,8 +184,6 @@ cdef class FittedQLearner(BufferPasses):
         """Standardise anew, replace the weakest features, and encode the rows with the result."""
         cdef bint replaces = (not (self.cold_start or self.seeks_novelty)
                               and self.buffer.n >= self.features.p)
-        if not self.stored_at_plan:
-            self.features.draw(self.features.directions, not self.follows_log, self.random)
         if not self.cold_start:
             self.encode_rows(False)
         if replaces:
@@ -194,6 +192,8 @@ cdef class FittedQLearner(BufferPasses):
         self.round_weights()
         if not self.features.takes_standardised:
             self.features.standardise(self.buffer, self.sample_weight)
+        if not self.stored_at_plan:
+            self.features.draw(self.features.directions, not self.follows_log, self.random)
         if replaces:
             self.replacement.replace_weakest(self.sample_weight, self.error, self.value,
                                              not self.follows_log, self.random)
@@ -392,8 +392,8 @@ cdef class FittedQLearner(BufferPasses):
         """A `GreedyPolicy` of this learner's sizes, which `restore` must then fill."""
         return GreedyPolicy(
             horizon=self.horizon, width=self.p, n_per_kind=self.features.n_per_kind,
-            n_actions=self.blocks, levels=self.reported_levels, random_ties=self.random_ties,
-            seed=0)
+            n_linear=self.features.n_linear, n_actions=self.blocks, levels=self.reported_levels,
+            random_ties=self.random_ties, seed=0)
 
     def export_policy(self):
         """The arrays of the `GreedyPolicy` that plays the present weights."""

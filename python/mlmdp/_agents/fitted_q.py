@@ -134,6 +134,7 @@ class FittedQIteration(LadderUCB):
         learner = FittedQLearner(
             width=box._width,
             n_per_kind=box._n_per_kind,
+            n_linear=box._n_linear,
             n_actions=box.n_actions,
             seed=checks.stream(settings["seed"], "agent"),
             random_ties=checks.ties(ties) == "random",

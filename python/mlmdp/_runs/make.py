@@ -23,7 +23,6 @@ from mlmdp.envs._vector import is_vector, member
 from mlmdp.envs._wrappers import action_space, before_flattening, time_limit
 from mlmdp.features import Features, Table, _discrete, _spaces
 from mlmdp.features._actions import choose_actions, count_actions, rows_for
-from mlmdp.features._boxes import Adaptive
 from mlmdp.features._named import names_for
 
 
@@ -59,14 +58,14 @@ def _for_space(env: gym.Env, n_actions: int, seed: int | None, adapts: bool) -> 
     space = env.observation_space
     if _spaces.has_box(space):
         # Other agents keep the Fourier features that they always had, wherever there are any.
-        too_large = isinstance(space, gym.spaces.Box) and space.low.size > _spaces.MOST_COORDINATES
-        if adapts or too_large:
+        size = space.low.size if isinstance(space, gym.spaces.Box) else 0
+        if adapts or size > _spaces.MOST_FOURIER_COORDINATES:
             inner = before_flattening(env)
             found = None if inner is None else _discrete.flattened(inner, n_actions)
             if found := found or _discrete.cells(env, n_actions, random_play):
                 return found
-        if adapts:
-            return Adaptive(*_spaces.flat_bounds(space), n_actions)
+    if adapts and (_spaces.has_box(space) or _discrete.outgrows_table(space)):
+        return _spaces.adaptive_features(space, n_actions)
     return _spaces.fixed_features(env, n_actions, seed, random_play)
 
 

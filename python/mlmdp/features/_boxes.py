@@ -23,13 +23,19 @@ class Adaptive(Fourier):
     """Continuous observations, on which `FittedQIteration` builds features of its own.
 
     That agent has `n_per_kind` ReLU features and as many Fourier features, which it changes as it
-    learns. Any other agent reads this object as fixed `Fourier` features of the same box.
+    learns, and `n_linear` linear ones. Any other agent reads this object as fixed `Fourier`
+    features of the same box.
     """
 
     __setstate__ = renames.set_state
 
     def __init__(
-        self, low: ArrayLike, high: ArrayLike, n_actions: int, n_per_kind: int | None = None
+        self,
+        low: ArrayLike,
+        high: ArrayLike,
+        n_actions: int,
+        n_per_kind: int | None = None,
+        n_linear: int | None = None,
     ) -> None:
         self._low, self._high = as_numbers(low, "low").ravel(), as_numbers(high, "high").ravel()
         self._width = checks.whole("the number of coordinates", self._low.size)
@@ -37,8 +43,14 @@ class Adaptive(Fourier):
             n_per_kind = 96 if self._width <= 4 else 128
         self._n_per_kind = checks.whole("n_per_kind", n_per_kind, 8, 4096)
         self.n_actions = checks.whole("n_actions", n_actions)
-        self.p = 2 * self._n_per_kind + 1 + self._width
+        if n_linear is None:
+            n_linear = min(self._width, 3 * self._n_per_kind)
+        self.p = 2 * self._n_per_kind + 1 + checks.whole("n_linear", n_linear, 1, self._width)
         self.d = self.p * self.n_actions
+
+    @property
+    def _n_linear(self) -> int:
+        return self.p - 2 * self._n_per_kind - 1
 
     @functools.cached_property
     def _arrays(self) -> tuple[NDArray[Any], ...]:  # type: ignore[override]
@@ -51,15 +63,17 @@ class Adaptive(Fourier):
         )
 
     def _saved(self) -> dict[str, Any]:
-        return {
+        saved = {
             "low": self._low, "high": self._high, "n_actions": self.n_actions,
             "bends": self._n_per_kind,  # the key is part of the file format
         }  # fmt: skip
+        return saved | ({"n_linear": self._n_linear} if self._n_linear < self._width else {})
 
     @classmethod
     def _restored(cls, saved: dict[str, Any]) -> Features:
         arguments = dict(saved)
         n_per_kind = arguments.pop("bends", None)
+        arguments.setdefault("n_linear", np.size(arguments.get("low", ())))
         return cls(**arguments, n_per_kind=n_per_kind)
 
 

@@ -49,13 +49,17 @@ def flattened(inner: gym.Space, n_actions: int) -> Cells | None:
     return Cells(sizes, n_actions, starts, hot) if math.prod(sizes) <= MOST_FLATTENED else None
 
 
+def outgrows_table(space: gym.Space) -> bool:
+    """Whether a discrete space is many small variables, whose combinations will seldom repeat."""
+    low, high = flat_bounds(space)
+    sizes = (high - low + 1).tolist()
+    return bool(max(sizes) <= MOST_CELLS and math.prod(sizes) > MOST_FLATTENED)
+
+
 def cells(env: gym.Env, n_actions: int, random_play: RandomPlay) -> Cells | None:
     """Features for observations that are a few whole numbers or one one-hot vector; else None."""
     space = env.observation_space
-    if isinstance(space, gym.spaces.Box) and len(space.shape) == 1:
-        low, high = space.low.astype(float), space.high.astype(float)
-    else:
-        low, high = flat_bounds(space)
+    low, high = flat_bounds(space)
     if not (_is_whole(low) and _is_whole(high) and abs(np.r_[low, high]).max() < 2**50):
         return None
     if math.prod(sizes := (high - low + 1).tolist()) <= MOST_CELLS:

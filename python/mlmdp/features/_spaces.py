@@ -1,4 +1,4 @@
-"""Chooses fixed features for a Gymnasium observation space: one-hot, or Fourier for a Box."""
+"""Makes features for a Gymnasium observation space: one-hot, Fourier or adaptive ones."""
 
 from __future__ import annotations
 
@@ -10,10 +10,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmdp.features._boxes import Adaptive
 from mlmdp.features._fourier import LARGEST_BOUND
 from mlmdp.features._kinds import Features, Fourier, OneHot
 
-MOST_COORDINATES = 256
+# The most numbers in one array of an observation: for fitted Q-iteration, and for Fourier features.
+MOST_COORDINATES, MOST_FOURIER_COORDINATES = 1024, 256
 PROBE_STEPS = 2000
 # Bounds further apart than this may be placeholders, and are compared with what random play sees.
 _PLACEHOLDER_WIDTH = 100
@@ -48,13 +50,6 @@ def bounds(space: gym.Space) -> tuple[NDArray[Any], NDArray[Any]]:
             f"there are no built-in features for a {type(space).__name__} observation: "
             "pass features=mlmdp.features.Function(...)"
         )
-    image = len(space.shape) >= 3 or (len(space.shape) == 2 and space.dtype == np.uint8)
-    if image or space.low.size > MOST_COORDINATES:
-        raise ValueError(
-            f"observations of shape {space.shape} are images or too large for the built-in "
-            f"features (at most {MOST_COORDINATES} numbers): pass your own, as "
-            "features=mlmdp.features.Function(...)"
-        )
     return space.low.ravel().astype(float), space.high.ravel().astype(float)
 
 
@@ -79,9 +74,34 @@ def has_box(space: gym.Space) -> bool:
     return any(isinstance(leaf, gym.spaces.Box) for leaf in leaves(space))
 
 
+def adaptive_features(space: gym.Space, n_actions: int) -> Adaptive:
+    for leaf in leaves(space):
+        if (size := len(bounds(leaf)[0])) > MOST_COORDINATES:
+            raise ValueError(
+                f"observations of shape {leaf.shape} have {size:,} numbers, and the built-in "
+                f"features take at most {MOST_COORDINATES:,}: make them smaller with a wrapper, or "
+                "pass your own, as features=mlmdp.features.Function(...)"
+            )
+    return Adaptive(*flat_bounds(space), n_actions)
+
+
+def _check_fourier_fits(box: gym.spaces.Box) -> None:
+    image = len(box.shape) >= 3 or (len(box.shape) == 2 and box.dtype == np.uint8)
+    if image or box.low.size > MOST_FOURIER_COORDINATES:
+        raise ValueError(
+            f"observations of shape {box.shape} are images or too large for Fourier features (at "
+            f"most {MOST_FOURIER_COORDINATES} numbers): pass your own, as "
+            "features=mlmdp.features.Function(...), or use the agent fitted-q, which takes any "
+            f"shape of up to {MOST_COORDINATES:,} numbers"
+        )
+
+
 def fixed_features(
     env: gym.Env, n_actions: int, seed: int | None, random_play: RandomPlay
 ) -> Features:
+    for leaf in leaves(env.observation_space):
+        if isinstance(leaf, gym.spaces.Box):
+            _check_fourier_fits(leaf)
     low, high = flat_bounds(env.observation_space)
     if not has_box(env.observation_space):
         return OneHot((high - low + 1).tolist(), n_actions, low.tolist())

@@ -8,10 +8,14 @@ from mlmdp._compat import renames
 from mlmdp.reference._features import Array
 
 
+def _box_muller(u: Array, v: Array) -> Array:
+    return np.asarray(np.sqrt(-2 * np.log(1 - u)) * np.cos(2 * np.pi * v))
+
+
 def normals(random: np.random.Generator, *shape: int) -> Array:
     """Standard normal numbers by the Box-Muller method, from the same draws as in the core."""
     u = random.random((*shape, 2))
-    return np.sqrt(-2 * np.log(1 - u[..., 0])) * np.cos(2 * np.pi * u[..., 1])
+    return _box_muller(u[..., 0], u[..., 1])
 
 
 def _multipliers(sample_weights: Array) -> Array:
@@ -31,15 +35,18 @@ def divisors(predicted: Array) -> Array:
 
 
 class AdaptiveFeatures:
-    """`n_per_kind` ReLU features, as many Fourier features, a constant and the coordinates.
+    """`n_per_kind` ReLU features, as many Fourier features, a constant and linear features.
 
-    Each row of `directions` has one feature's intercept and then its slopes.
+    Each row of `directions` has one feature's intercept and then its slopes. Without `n_linear`,
+    each coordinate has a linear feature of its own.
     """
 
     __setstate__ = renames.set_state
+    n_linear: int | None = None  # older pickles lack it
 
-    def __init__(self, width: int, n_per_kind: int) -> None:
-        self.width, self.n_per_kind = width, n_per_kind
+    def __init__(self, width: int, n_per_kind: int, n_linear: int | None = None) -> None:
+        self.width, self.n_per_kind, self.n_linear = width, n_per_kind, n_linear
+        self.shares: Array = np.ones(width)
         self.centre, self.deviation = np.zeros(width), np.ones(width)
         self.directions: Array = np.zeros((2 * n_per_kind, 1 + width))
 
@@ -48,13 +55,14 @@ class AdaptiveFeatures:
         for j in range(2 * self.n_per_kind):
             always_used = int(random.random() * self.width)
             probability = self.width ** -random.random()
-            slopes, draws = np.transpose([(normals(random), random.random()) for _ in self.centre])
+            u, v, draws = random.random((self.width, 3)).T
             used = (draws < probability) | (np.arange(self.width) == always_used) | (not sparse)
-            slopes = slopes * used
+            slopes, non_zero = _box_muller(u, v) * used, max(self.shares[used].sum(), 1)
             if j < self.n_per_kind:
-                directions.append(np.r_[0.7 * normals(random), slopes / np.linalg.norm(slopes)])
+                length = np.linalg.norm(slopes) * np.sqrt(non_zero / used.sum())
+                directions.append(np.r_[0.7 * normals(random), slopes / length])
             else:
-                radians = 6 / used.sum() * 2 ** (2 * random.random() - 1)
+                radians = 6 / non_zero * 2 ** (2 * random.random() - 1)
                 directions.append(np.r_[random.random(), slopes * radians / (2 * np.pi)])
         return np.array(directions)
 
@@ -67,8 +75,7 @@ class AdaptiveFeatures:
         is_usual = 1 - shares > 0.5 + 1e-9
         self.centre = np.where(is_usual, medians, np.average(points, 0, weights))
         self.shares = np.where(is_usual, shares, 1)
-        squares = np.average((points - self.centre) ** 2, 0, weights)
-        deviation = np.sqrt(squares / np.where(self.shares > 0, self.shares, 1))
+        deviation = np.sqrt(np.average((points - self.centre) ** 2, 0, weights))
         size = np.where(self.centre == 0, 1, abs(self.centre))
         self.deviation = np.where(deviation > 1e-10 * abs(self.centre), deviation, size)
 
@@ -82,12 +89,17 @@ class AdaptiveFeatures:
         return np.hstack([relu.clip(0), fourier]) / np.sqrt(self.n_per_kind)
 
     def __call__(self, points: Array) -> Array:
-        linear = self._standardised(points) / np.sqrt(self.width)
+        linear, count = self._standardised(points), self.n_linear or self.width
+        if count < self.width:
+            varying_before = np.r_[0, np.cumsum(self.shares > 0)[:-1]]
+            linear = linear @ np.eye(count)[varying_before % count]
+        linear = linear / np.sqrt(count)
         return np.c_[self._nonlinear(points, self.directions), np.ones(len(points)), linear]
 
     def rounded(self, points: Array, sample_weights: Array | None = None) -> Array:
         """The features as a refit holds them: in 16 bits, with fewer for a lower weight."""
-        units = np.r_[[self.n_per_kind] * 2 * self.n_per_kind, 1, [self.width] * self.width] ** -0.5
+        count = self.n_linear or self.width
+        units = np.r_[[self.n_per_kind] * 2 * self.n_per_kind, 1, [count] * count] ** -0.5
         steps = units / (2048 if sample_weights is None else _multipliers(sample_weights)[:, None])
         return np.asarray((self(points) / steps).round().clip(-32767, 32767) * steps)
 
@@ -130,7 +142,10 @@ class AdaptiveFeatures:
         scores = explained / (1 + weights[sampled] @ x**2)
         utility, tolerance = utility[: 2 * n].copy(), 1e-12 * utility[: 2 * n].max()
         for first, replaced in ((0, n // 4), (n, n // 8)):
-            own = utility[first : first + n]
-            for best in np.argsort(-scores[first : first + n], kind="stable")[:replaced]:
+            own, offered = utility[first : first + n], scores[first : first + n]
+            slack = 1e-9 * offered.max()
+            for _ in range(replaced):
+                best = np.argmax(offered >= offered.max() - slack)
+                offered[best] = -np.inf
                 worst = np.argmax(own <= own.min() * (1 + 1e-4) + tolerance)
                 own[worst], self.directions[first + worst] = np.inf, candidates[first + best]

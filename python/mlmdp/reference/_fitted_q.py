@@ -79,7 +79,7 @@ class FittedQIteration(Reference):
         self._start(
             features, horizon, levels or 4, ridge or 0.01, seed, ties, None, stationary, growth
         )
-        self._adaptive = AdaptiveFeatures(box._width, box._n_per_kind)
+        self._adaptive = AdaptiveFeatures(box._width, box._n_per_kind, box._n_linear)
         self._n_actions, self._p = box.n_actions, box.p
         self._fixed_alpha, self._half_life = alpha, half_life or np.inf
         self._given_discount = None if discount is None else checks.discount(discount)
@@ -259,8 +259,6 @@ class FittedQIteration(Reference):
 
     def _adapt_features(self, cold_start: bool) -> Array:
         """Change the features, and return the estimates that the old ones gave at each point."""
-        if not self._stored_at_plan:
-            self._adaptive.directions = self._adaptive.draw(self._random, sparse=True)
         old = self._adaptive.rounded(self._x)
         replaces = not cold_start and not self._seeks_novelty and len(old) >= self._p
         errors = self._sweep(old, self._rewards)[1] if replaces else None
@@ -271,6 +269,8 @@ class FittedQIteration(Reference):
         self._sample_weights = rounded_weights(self._sample_weights)
         self._weights_by_action = self._chosen * self._sample_weights[:, None]
         self._adaptive.standardise(self._x, self._sample_weights)
+        if not self._stored_at_plan:
+            self._adaptive.directions = self._adaptive.draw(self._random, sparse=True)
         if errors is not None:
             self._adaptive.replace_weakest(
                 self._random, self._x, self._weights_by_action, errors, self._utility, True
