@@ -73,6 +73,30 @@ class WithOutliers(gym.Wrapper):
         return self._observe(obs), reward, self._steps % self.horizon == 0, False, info
 
 
+class Grid(gym.Env):
+    """Catching a falling ball, seen as a grid of booleans: the ball, the paddle, and a floor."""
+
+    horizon = 5
+    observation_space = gym.spaces.Box(0, 1, (6, 6, 9), bool)  # type: ignore[arg-type]
+    action_space = gym.spaces.Discrete(3)
+
+    def _observe(self) -> Any:
+        grid = np.zeros((6, 6, 9), bool)
+        grid[self._height, self._ball, 0] = grid[0, self._paddle, 1] = grid[0, :, 2] = True
+        grid[0, self._paddle, 2] = False
+        return grid
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict]:
+        super().reset(seed=seed)
+        self._height, self._ball, self._paddle = self.horizon, self.np_random.integers(6), 2
+        return self._observe(), {}
+
+    def step(self, action: Any) -> Any:
+        self._height, self._paddle = self._height - 1, min(max(self._paddle + action - 1, 0), 5)
+        landed = self._height == 0
+        return self._observe(), float(landed and self._paddle == self._ball), landed, False, {}
+
+
 def _tasks(name: str) -> Iterator[tuple[str, Features, Any, dict[str, Any]]]:
     """For one agent: the name of a kind of features, such features, a task and settings."""
     spec = AGENTS[name]._spec
@@ -100,6 +124,8 @@ def _tasks(name: str) -> Iterator[tuple[str, Features, Any, dict[str, Any]]]:
                 if settings and (spec.takes_fixed_features or features is box):
                     env = WithOutliers(NoisyFeatures(task, per_action=True))
                     yield f"outliers in {label}", features, env, settings | {"stationary": True}
+            cells = Adaptive(np.zeros(324), np.ones(324), 3, 8)
+            yield "sparse adaptive", cells, Grid(), settings | {"stationary": True}
 
 
 def make_bandit(seed: int | None, settings: dict[str, Any]) -> bandit.Bandit:
