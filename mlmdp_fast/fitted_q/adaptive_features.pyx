@@ -74,7 +74,7 @@ cdef class AdaptiveFeatures:
                     squares += directions[i + 1, j]**2
                     in_use += self.shares[i]
                     count += 1
-            in_use = max(in_use, 1.0)  # how many of them are non-zero at a typical point
+            in_use = max(in_use, 1.0)  # how many are non-zero at a typical point
             if j < self.n_per_kind:
                 length, directions[0, j] = 1 / sqrt(squares * (in_use / count)), 0.7 * normal(random)
             else:

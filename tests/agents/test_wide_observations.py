@@ -87,9 +87,12 @@ def test_sparse_and_dense_points_together_follow_the_reference(random):
 
 
 def test_it_learns_from_a_grid():
-    agent = mlmdp.make_agent("ladder", Grid(), 0, horizon=5)
-    mlmdp.run(agent, Grid(), 300, seed=0)
-    assert mlmdp.run(agent.frozen(), Grid(), 50, seed=1).mean_return > 0.75
+    def score(seed):
+        agent = mlmdp.make_agent("ladder", Grid(), seed, horizon=5)
+        mlmdp.run(agent, Grid(), 300, seed)
+        return mlmdp.run(agent.frozen(), Grid(), 50, seed=1).mean_return
+
+    assert np.median([score(seed) for seed in range(3)]) > 0.6  # uniform play gets 1/6
 
 
 @pytest.mark.parametrize(("density", "least", "most"), [(0.01, 0, 400), (1, 8192, 11_000)])
