@@ -76,7 +76,8 @@ cdef class AdaptiveFeatures:
                     count += 1
             in_use = max(in_use, 1.0)  # how many are non-zero at a typical point
             if j < self.n_per_kind:
-                length, directions[0, j] = 1 / sqrt(squares * (in_use / count)), 0.7 * normal(random)
+                length = 1 / sqrt(squares * (in_use / count))
+                directions[0, j] = 0.7 * normal(random)
             else:
                 length = FREQUENCY / (2 * M_PI * in_use) * exp2(2 * uniform(random) - 1)
                 directions[0, j] = uniform(random)
@@ -221,20 +222,21 @@ cdef class AdaptiveFeatures:
 
     def _arrays(self):
         # "mean", "use" and the prefix are part of the file format, and so differ from our names.
-        return {"directions": self.directions, "mean": self.centre, "deviation": self.deviation,
-                "shares": self.shares, "use": self.utility}
+        arrays = {"directions": self.directions, "mean": self.centre, "deviation": self.deviation,
+                  "use": self.utility}
+        # Between refits, the shares serve only to deal out the linear features.
+        return arrays | ({"shares": self.shares} if self.n_linear < self.width else {})
 
     def nbytes(self):
         """Without the scratch space of any thread but the first."""
-        return total_bytes(self.shifted, self.linear_of, self.z[:1], self.z_columns[:1],
-                           *self._arrays().values())
+        return total_bytes(self.directions, self.centre, self.deviation, self.shares, self.utility,
+                           self.shifted, self.linear_of, self.z[:1], self.z_columns[:1])
 
     def export(self, saved):
         export_arrays(saved, "basis.", self._arrays())
 
     def restore(self, saved):
-        # Files without shares have a linear feature for each coordinate, and so need none.
-        restore_arrays({"basis.shares": np.ones(self.width)} | saved, "basis.", self._arrays())
+        restore_arrays(saved, "basis.", self._arrays())
         if not (np.asarray(self.deviation) > 0).all():
             raise ValueError("a deviation is not positive")
         self.index_coordinates()
