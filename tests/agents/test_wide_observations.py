@@ -54,7 +54,8 @@ def test_grids_are_taken_as_they_come(space):
     agent = mlmdp.make_agent("ladder", env := Sampling(space), 0, horizon=4)
     assert type(agent.features) is Adaptive
     assert agent.features.p <= 641
-    assert mlmdp.run(agent, env, 2, 0).steps == 8
+    for player in (agent, mlmdp.make_agent("uniform", env, 0, horizon=4)):
+        assert mlmdp.run(player, env, 2, 0).steps == 8
 
 
 @pytest.mark.parametrize("space", [spaces.MultiBinary(16), spaces.MultiDiscrete([60_000, 2])])

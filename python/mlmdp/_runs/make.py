@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from mlmdp._agents import agent_class, setting_names
-from mlmdp._agents.base import Agent
+from mlmdp._agents.base import Agent, Uniform
 from mlmdp._agents.spec import AgentSpec
 from mlmdp._episodes import reading, warm_start
 from mlmdp._runs import own_features
@@ -54,9 +54,11 @@ def may_adapt(spec: AgentSpec, settings: dict[str, Any]) -> bool:
     return bool(settings.get("stationary")) and not settings.get("linear")
 
 
-def _for_space(env: gym.Env, n_actions: int, seed: int | None, adapts: bool) -> Features:
+def _for_space(
+    env: gym.Env, n_actions: int, seed: int | None, adapts: bool, learns: bool
+) -> Features:
     space = env.observation_space
-    if _spaces.has_box(space):
+    if has_box := _spaces.has_box(space):
         # Other agents keep the Fourier features that they always had, wherever there are any.
         size = space.low.size if isinstance(space, gym.spaces.Box) else 0
         if adapts or size > _spaces.MOST_FOURIER_COORDINATES:
@@ -64,13 +66,23 @@ def _for_space(env: gym.Env, n_actions: int, seed: int | None, adapts: bool) -> 
             found = None if inner is None else _discrete.flattened(inner, n_actions)
             if found := found or _discrete.cells(env, n_actions, random_play):
                 return found
-    if adapts and (_spaces.has_box(space) or _discrete.outgrows_table(space)):
+    outgrows_table = not has_box and _discrete.outgrows_table(space)
+    if adapts and (has_box or outgrows_table):
         return _spaces.adaptive_features(space, n_actions)
+    # The baseline plays whatever the default agent does, on the fewest features that can read it.
+    if not learns and (outgrows_table or _spaces.unfit_for_fourier(space) is not None):
+        return _spaces.adaptive_features(space, n_actions, n_per_kind=8)
     return _spaces.fixed_features(env, n_actions, seed, random_play)
 
 
 def choose_features(
-    env: gym.Env, given: Any, n_actions: int, seed: int | None, fourier: bool, adapts: bool
+    env: gym.Env,
+    given: Any,
+    n_actions: int,
+    seed: int | None,
+    fourier: bool,
+    adapts: bool,
+    learns: bool = True,
 ) -> tuple[Any, dict[str, Any]]:
     """The features, and what is to be saved with an agent that has them."""
     if callable(given) and not isinstance(given, Features):
@@ -80,7 +92,7 @@ def choose_features(
         own, extras = task._own_features(fourier and given is None, seed)
         if own is not None and (given is None or given is own):
             return own, extras
-    return _for_space(env, n_actions, seed, adapts) if given is None else given, {}
+    return _for_space(env, n_actions, seed, adapts, learns) if given is None else given, {}
 
 
 def default_horizon(env: gym.Env) -> int:
@@ -173,7 +185,10 @@ def make_agent(name: str, env: Any, seed: int | None = None, **settings: Any) ->
         defaults["reward_range"] = bounds
     given = settings.pop("features", None)
     adapts = may_adapt(spec, defaults | settings)
-    features, extras = choose_features(env, given, n_actions, seed, spec.expands_rows, adapts)
+    learns = agent_class(name) is not Uniform
+    features, extras = choose_features(
+        env, given, n_actions, seed, spec.expands_rows, adapts, learns
+    )
     if wanted is not None and "table" in extras:
         raise ValueError("a table's actions are its labels: leave actions out")
     if listed and wanted is not None and given is None and isinstance(features, Table):

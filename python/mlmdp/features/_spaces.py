@@ -74,7 +74,7 @@ def has_box(space: gym.Space) -> bool:
     return any(isinstance(leaf, gym.spaces.Box) for leaf in leaves(space))
 
 
-def adaptive_features(space: gym.Space, n_actions: int) -> Adaptive:
+def adaptive_features(space: gym.Space, n_actions: int, n_per_kind: int | None = None) -> Adaptive:
     for leaf in leaves(space):
         if (size := len(bounds(leaf)[0])) > MOST_COORDINATES:
             raise ValueError(
@@ -82,26 +82,29 @@ def adaptive_features(space: gym.Space, n_actions: int) -> Adaptive:
                 f"features take at most {MOST_COORDINATES:,}: make them smaller with a wrapper, or "
                 "pass your own, as features=mlmdp.features.Function(...)"
             )
-    return Adaptive(*flat_bounds(space), n_actions)
+    return Adaptive(*flat_bounds(space), n_actions, n_per_kind)
 
 
-def _check_fourier_fits(box: gym.spaces.Box) -> None:
-    image = len(box.shape) >= 3 or (len(box.shape) == 2 and box.dtype == np.uint8)
-    if image or box.low.size > MOST_FOURIER_COORDINATES:
+def unfit_for_fourier(space: gym.Space) -> gym.Space | None:
+    """The first Box in a space that is an image, or too large for Fourier features."""
+    for box in leaves(space):
+        if isinstance(box, gym.spaces.Box):
+            image = len(box.shape) >= 3 or (len(box.shape) == 2 and box.dtype == np.uint8)
+            if image or box.low.size > MOST_FOURIER_COORDINATES:
+                return box
+    return None
+
+
+def fixed_features(
+    env: gym.Env, n_actions: int, seed: int | None, random_play: RandomPlay
+) -> Features:
+    if (box := unfit_for_fourier(env.observation_space)) is not None:
         raise ValueError(
             f"observations of shape {box.shape} are images or too large for Fourier features (at "
             f"most {MOST_FOURIER_COORDINATES} numbers): pass your own, as "
             "features=mlmdp.features.Function(...), or use the agent fitted-q, which takes any "
             f"shape of up to {MOST_COORDINATES:,} numbers"
         )
-
-
-def fixed_features(
-    env: gym.Env, n_actions: int, seed: int | None, random_play: RandomPlay
-) -> Features:
-    for leaf in leaves(env.observation_space):
-        if isinstance(leaf, gym.spaces.Box):
-            _check_fourier_fits(leaf)
     low, high = flat_bounds(env.observation_space)
     if not has_box(env.observation_space):
         return OneHot((high - low + 1).tolist(), n_actions, low.tolist())
