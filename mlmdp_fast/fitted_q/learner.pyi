@@ -14,6 +14,7 @@ class FittedQLearner(Learner):
         horizon: int,
         width: int,
         n_per_kind: int,
+        n_linear: int | None = None,
         n_actions: int,
         levels: int,
         ridge: float,

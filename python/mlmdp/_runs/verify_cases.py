@@ -77,7 +77,7 @@ class Grid(gym.Env):
     """Catching a falling ball, seen as a grid of booleans: the ball, the paddle, and a floor."""
 
     horizon = 5
-    observation_space = gym.spaces.Box(0, 1, (6, 6, 9), bool)  # type: ignore[arg-type]
+    observation_space = gym.spaces.Box(0, 1, (6, 6, 9), bool)
     action_space = gym.spaces.Discrete(3)
 
     def _observe(self) -> Any:
