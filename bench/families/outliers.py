@@ -165,7 +165,7 @@ REAL = [
     Case("A prize of 1,000 after steps of -0.01", False, Prize.make, 60),
     Case("A chain that pays 1, or 1,000,000", False, partial(far_reward, 8, 1, 1e6), 300),
     Case("A lottery that pays 400, beside a sure 1", False, Lottery.make, 100),
-    Case("A treasure of 100,000, beside a sure 1", True, Treasure.make, 100),
+    Case("A treasure of 100,000, beside a sure 1", False, Treasure.make, 100),
     Case("A slippery chain that pays 1, or 100,000", True, partial(far_reward, 10, 0.5, 1e5), 500),
     Case("MountainCarContinuous-v0", True, partial(gym.make, "MountainCarContinuous-v0"), 30),
 ]

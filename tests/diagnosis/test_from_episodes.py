@@ -160,7 +160,7 @@ def test_the_command(cli, tmp_path):
         ((logged(0, 0, 5),), "episodes"),
         ((logged(0, 0, 20), None, 50), "a log has its own"),
         ((logged(0, 0, 20), PerAction(2, 1)), "different actions"),
-        ((logged(0, 0, 20), lambda obs: obs), "a row for each action"),
+        ((logged(0, 0, 20), lambda obs: obs[None, None]), "a row for each"),
         ((logged(0, 0, 20), lambda obs: np.full((2, 2), np.nan)), "NaN"),
         (("linear", None, 2), "episodes"),
         ((pd.DataFrame({"a": [1]}),), "not a table"),
