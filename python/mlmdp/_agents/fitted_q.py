@@ -118,7 +118,7 @@ class FittedQIteration(LadderUCB):
                 "fitted Q-iteration is not linear in the features that it is given: leave linear "
                 "out, or use LadderUCB (--agent ladder)"
             )
-        adaptive, threads = as_adaptive(features), checks.threads(threads)
+        adaptive, threads = as_adaptive(features, linear is not None), checks.threads(threads)
         ridge, levels = 0.01 if ridge is None else ridge, 4 if levels is None else levels
         replan_growth = 0.12 if replan_growth is None else replan_growth
         settings = checked_settings(

@@ -201,7 +201,7 @@ class LadderUCB(Agent):
     def _own_columns(self) -> NDArray[np.bool_] | slice:
         """Which of the core's columns are the user's, and not among those that it adds."""
         if self._settings.get("linear") is False and isinstance(_base(self.features), PerAction):
-            box: Any = as_adaptive(_base(self.features))
+            box: Any = as_adaptive(_base(self.features), all_linear=True)
             return np.tile(np.arange(box.p) >= box.p - box._width, box.n_actions)
         if not self._encoder.constant:
             return slice(None)

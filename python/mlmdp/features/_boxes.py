@@ -77,13 +77,18 @@ class Adaptive(Fourier):
         return cls(**arguments, n_per_kind=n_per_kind)
 
 
-def as_adaptive(features: Any) -> Features:
-    """Convert the features that a user gave to `FittedQIteration` into `Adaptive` ones."""
+def as_adaptive(features: Any, all_linear: bool = False) -> Features:
+    """Convert the features that a user gave to `FittedQIteration` into `Adaptive` ones.
+
+    With `all_linear`, each number has a linear feature of its own. Such an agent is saved with the
+    user's features, so the sizes that this gives it are part of the file format.
+    """
     if isinstance(features, Function):
-        return Function(features.function, as_adaptive(features.features))
+        return Function(features.function, as_adaptive(features.features, all_linear))
     if isinstance(features, PerAction):
         unbounded = np.full(features.p, np.inf)
-        return Adaptive(-unbounded, unbounded, features.d // features.p)
+        n_linear = features.p if all_linear else None
+        return Adaptive(-unbounded, unbounded, features.d // features.p, n_linear=n_linear)
     if not isinstance(features, Adaptive):
         raise TypeError(
             f"fitted Q-iteration builds its own features from continuous observations, and cannot "

@@ -48,7 +48,7 @@ def bounds(space: gym.Space) -> tuple[NDArray[Any], NDArray[Any]]:
     if not isinstance(space, gym.spaces.Box):
         raise ValueError(
             f"there are no built-in features for a {type(space).__name__} observation: "
-            "pass features=mlmdp.features.Function(...)"
+            "pass features=, with a function that turns one into a vector of numbers"
         )
     return space.low.ravel().astype(float), space.high.ravel().astype(float)
 
@@ -80,7 +80,7 @@ def adaptive_features(space: gym.Space, n_actions: int, n_per_kind: int | None =
             raise ValueError(
                 f"observations of shape {leaf.shape} have {size:,} numbers, and the built-in "
                 f"features take at most {MOST_COORDINATES:,}: make them smaller with a wrapper, or "
-                "pass your own, as features=mlmdp.features.Function(...)"
+                "pass features=, with a function that turns one into a shorter vector"
             )
     return Adaptive(*flat_bounds(space), n_actions, n_per_kind)
 
@@ -101,8 +101,8 @@ def fixed_features(
     if (box := unfit_for_fourier(env.observation_space)) is not None:
         raise ValueError(
             f"observations of shape {box.shape} are images or too large for Fourier features (at "
-            f"most {MOST_FOURIER_COORDINATES} numbers): pass your own, as "
-            "features=mlmdp.features.Function(...), or use the agent fitted-q, which takes any "
+            f"most {MOST_FOURIER_COORDINATES} numbers): pass features=, with a function that "
+            "turns one into a vector, or use the agent fitted-q, which takes any "
             f"shape of up to {MOST_COORDINATES:,} numbers"
         )
     low, high = flat_bounds(env.observation_space)

@@ -74,7 +74,7 @@ class FittedQIteration(Reference):
                 "fitted Q-iteration needs a horizon above 1 and stationary=True, and is not linear"
             )
         is_own = linear is not None and isinstance(_base(features), PerAction)
-        box: Any = _base(features := as_adaptive(features))
+        box: Any = _base(features := as_adaptive(features, is_own))
         growth = 0.12 if replan_growth is None else replan_growth
         self._start(
             features, horizon, levels or 4, ridge or 0.01, seed, ties, None, stationary, growth
