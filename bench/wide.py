@@ -53,7 +53,7 @@ def measure(name: str, seed: int, steps: int) -> list[float]:
 
 
 def row(name: str) -> list[str | float]:
-    runs = [report.in_fresh_process(measure, name, seed, STEPS) for seed in SEEDS]
+    runs = report.in_threads(report.in_fresh_process, [(measure, name, s, STEPS) for s in SEEDS])
     uniform, trained, frozen, seconds, megabytes = np.transpose(runs)
     shown = [median_and_extent(figures) for figures in (trained, frozen, seconds, megabytes)]
     if name in TUNING:

@@ -121,6 +121,23 @@ cdef class OutlierFilter:
         scale.largest = max(scale.largest, size)
         return True
 
+    def find_in_log(self, const double[:, ::1] rows):
+        """For a new filter: which rows, of an observation and then its reward, hold an outlier."""
+        cdef Py_ssize_t i, j, n = rows.shape[0]
+        cdef double following
+        if rows.shape[1] != self.width + 1 or self.n_screened[0]:
+            raise ValueError("the rows do not fit the filter, or it has been used")
+        found, self.n_screened[0], self.knows_all = np.zeros(n, bool), n, True
+        for i in range(n):
+            self.now = Moment(0, i)
+            for j in range(self.width + 1):
+                following = rows[i + 1, j] if i + 1 < n and j < self.width else 0
+                if rows[i, j] and not self.take(j, rows[i, j], following):
+                    found[i] = True
+                if self.corrections[j]:
+                    found[<Py_ssize_t>self.scales[j].only_at.step], self.corrections[j] = True, 0
+        return found
+
     cdef void look_at_reward(self, double reward, Moment now) noexcept nogil:
         """Name an outlier in a transition that the learner has no use for, and count nothing."""
         if is_outlier(&self.scales[self.width], reward):

@@ -103,3 +103,20 @@ def test_what_is_refused(expert):
 def test_an_agent_without_a_log_keeps_the_identity_under_which_its_runs_were_saved():
     identity = settings_identity(mlmdp.make_agent("ladder", river(), seed=0))
     assert list(identity) == ["agent", "features", "agent's settings"]
+
+
+@pytest.mark.parametrize(("field", "episode", "step"), [("rewards", 0, 0), ("observations", 7, 2)])
+def test_the_guide_is_fitted_without_an_episode_that_holds_an_outlier(field, episode, step, random):
+    episodes = [
+        {
+            "observations": random.normal(size=(6, 4)),
+            "actions": random.integers(2, size=5),
+            "rewards": np.ones(5),
+            "terminations": np.arange(5) == 4,
+        }
+        for _ in range(20)
+    ]
+    episodes[episode][field][step] *= -1e6
+    with pytest.warns(UserWarning, match="is an outlier"):
+        agent = mlmdp.make_agent("ladder", mlmdp.envs.make("CartPole-v1"), 0, log=episodes)
+    assert (agent._guide.reference, agent._guide.policy._header["stored"]) == (5, 95)

@@ -209,6 +209,13 @@ class LadderUCB(Agent):
 
     def weights(self, step: int = 0) -> NDArray[np.float64]:
         """The weights that `act` uses at this step, as (levels, d), without added features'."""
+        if self._chose_method:
+            warnings.warn(
+                "this agent is fitted Q-iteration, so these weights are of your standardised "
+                "features and give only a part of its estimates: use explain, or pass linear=True "
+                "to make_agent for a LadderUCB, which is linear in your features",
+                stacklevel=2,
+            )
         return super().weights(step)[:, self._own_columns()]
 
     def gram(self, step: int = 0) -> NDArray[np.float64]:

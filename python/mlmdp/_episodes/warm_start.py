@@ -10,6 +10,7 @@ from mlmdp._agents.base import Agent
 from mlmdp._agents.warm_start import Guide
 from mlmdp._episodes import fitting, leakage
 from mlmdp._episodes.log import EpisodeLog
+from mlmdp_fast.common.outliers import OutlierFilter
 
 _MOST_STEPS = 50_000  # about a replay buffer's capacity; the guide is fitted to the whole log
 
@@ -28,6 +29,15 @@ def _train(agent: Agent, log: EpisodeLog) -> None:
         )  # fmt: skip
 
 
+def _without_outliers(log: EpisodeLog) -> EpisodeLog:
+    """The episodes that hold no outlier, if they are most of the log."""
+    rows = np.ascontiguousarray(np.c_[log.observations, log.rewards], float)
+    found = OutlierFilter(rows.shape[1] - 1).find_in_log(rows)
+    clean = np.setdiff1d(log.episode, log.episode[found])
+    is_most = 2 * log.lengths[clean].sum() > len(rows) >= 20
+    return log.take(clean)[0] if found.any() and is_most else log
+
+
 def start_from_log(agent: Agent, log: EpisodeLog, seed: int | None) -> None:
     """The log's labels must be the task's actions, in the order of the agent's indices."""
     try:
@@ -35,5 +45,6 @@ def start_from_log(agent: Agent, log: EpisodeLog, seed: int | None) -> None:
     except ValueError as error:
         raise ValueError(f"the log does not fit the environment: {error}") from None
     agent._extras["log"] = leakage.signature(log)["digest"]
+    log = _without_outliers(log)
     policy = fitting.fit(log, seed, agent._threads, agent._settings.get("discount"))
     agent._guide = Guide(policy, log.returns, seed)

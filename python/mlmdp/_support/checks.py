@@ -77,7 +77,7 @@ def no_discount(value: Any, horizon: int) -> None:
             f"discount is {value}, but on these features the agent is a LadderUCB, which plans "
             f"for the undiscounted return of all {horizon} steps: leave discount out, or lower "
             "horizon for shorter episodes. Only fitted Q-iteration discounts, and a finite task "
-            "gets it with linear=False and features= a function that returns one vector"
+            "gets it in Python, with linear=False and features= a function that returns one vector"
         )
 
 

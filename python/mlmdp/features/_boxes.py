@@ -93,7 +93,7 @@ def as_adaptive(features: Any, all_linear: bool = False) -> Features:
         raise TypeError(
             f"fitted Q-iteration builds its own features from continuous observations, and cannot "
             f"take {features!r:.60}: give PerAction(p, n_actions) for observations of p numbers, "
-            "or use LadderUCB (--agent ladder)"
+            "or a function that returns one vector, or use LadderUCB (--agent ladder)"
         )
     return features
 
