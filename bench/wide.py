@@ -39,23 +39,24 @@ def make(name: str) -> tuple[gym.Env, int]:
 
 
 def measure(name: str, seed: int, steps: int) -> list[float]:
-    """The returns of uniform play, late training and the frozen agent; CPU seconds; peak MB."""
+    """The returns of uniform play, late training and the frozen agent; CPU seconds; two peaks."""
     env, horizon = make(name)
     began = time.process_time()
     agent = mlmdp.make_agent("ladder", env, seed=seed, horizon=horizon)
     trained = mlmdp.run(agent, env, steps=steps, seed=seed).final_return
-    seconds = time.process_time() - began
+    seconds, peak = time.process_time() - began, report.peak_megabytes()
     frozen, uniform = (
         mlmdp.run(player, env, TEST_EPISODES, seed=seed + 1).mean_return
         for player in (agent.frozen(), mlmdp.make_agent("uniform", env, seed, horizon=horizon))
     )
-    return [uniform, trained, frozen, seconds, report.peak_megabytes()]
+    return [uniform, trained, frozen, seconds, peak, report.peak_megabytes()]
 
 
 def row(name: str) -> list[str | float]:
     runs = report.in_threads(report.in_fresh_process, [(measure, name, s, STEPS) for s in SEEDS])
-    uniform, trained, frozen, seconds, megabytes = np.transpose(runs)
+    uniform, trained, frozen, seconds, megabytes, at_end = np.transpose(runs)
     shown = [median_and_extent(figures) for figures in (trained, frozen, seconds, megabytes)]
+    shown.append(report.number(np.median(at_end)))
     if name in TUNING:
         shown[1] += report.target(np.median(frozen) >= TUNING[name], str(TUNING[name]))
         shown[2] += report.target(np.median(seconds) <= MOST_SECONDS, f"{MOST_SECONDS} s")
@@ -64,7 +65,16 @@ def row(name: str) -> list[str | float]:
 
 
 def results(names: list[str]) -> str:
-    header = ["Task", "Numbers", "Uniform", "Training", "Frozen", "CPU seconds", "Peak MB"]
+    header = [
+        "Task",
+        "Numbers",
+        "Uniform",
+        "Training",
+        "Frozen",
+        "CPU seconds",
+        "Peak MB",
+        "With the copy",
+    ]
     return report.table(header, map(row, names))
 
 

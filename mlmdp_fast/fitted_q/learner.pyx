@@ -405,6 +405,9 @@ cdef class FittedQLearner(BufferPasses):
 
     def export(self):
         saved = Learner.export(self)
+        # Each refit fills the rows anew, so their memory can serve the copy that is being made.
+        if not self.busy:
+            self.rows.grow(self.rows.scales.shape[0])
         # The keys are part of the file format, and so differ from the attributes' names.
         saved["box"] = np.array(
             [self.offset, self.sigma, self.reward_scale, self.seeks_novelty, self.ends_early])

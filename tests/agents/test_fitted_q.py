@@ -109,10 +109,14 @@ def test_the_noise_follows_the_residuals_and_does_not_grow(random, n):
     assert agent.alpha == pytest.approx(1.2, rel=0.02)
 
 
-@pytest.mark.parametrize(("width", "p"), [(4, 197), (5, 262)])
-def test_the_default_sizes(width, p):
+@pytest.mark.parametrize(
+    ("width", "p", "ridge"),
+    [(4, 197, 0.01), (5, 262, 0.01), (32, 289, 0.04), (256, 513, 2), (257, 770, 2), (500, 897, 2)],
+)
+def test_the_default_sizes(width, p, ridge):
     agent = mlmdp.LadderUCB(Adaptive([0] * width, [1] * width, 2), 9, stationary=True)
-    assert (agent.features.p, agent.levels, agent.ridge) == (p, 4, 0.01)
+    assert (agent.features.p, agent.levels, agent.ridge) == (p, 4, ridge)
+    assert mlmdp.reference.LadderUCB(agent.features, 9, stationary=True).ridge == ridge
     assert agent.weights().shape == (4, 2 * p)
 
 

@@ -53,7 +53,7 @@ class Sampling(gym.Env):
 def test_grids_are_taken_as_they_come(space):
     agent = mlmdp.make_agent("ladder", env := Sampling(space), 0, horizon=4)
     assert type(agent.features) is Adaptive
-    assert agent.features.p <= 641
+    assert agent.features.p <= 897
     for player in (agent, mlmdp.make_agent("uniform", env, 0, horizon=4)):
         assert mlmdp.run(player, env, 2, 0).steps == 8
 
@@ -127,7 +127,7 @@ def test_a_saved_agent_continues_identically(through, random, tmp_path):
 def test_features_saved_without_a_count_keep_a_linear_one_for_each_coordinate():
     saved = {"low": np.zeros(600), "high": np.ones(600), "n_actions": 2, "bends": 128}
     assert Adaptive._restored(saved).p == 857
-    assert mlmdp.FittedQIteration(PerAction(600, 2), 2).features.p == 641
+    assert mlmdp.FittedQIteration(PerAction(600, 2), 2).features.p == 897
 
 
 @pytest.mark.parametrize(

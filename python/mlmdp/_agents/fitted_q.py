@@ -34,7 +34,8 @@ class FittedQIteration(LadderUCB):
         The scale of the noise that is added to the weights for exploration. By default it follows
         the regression's residuals.
     ridge : float, optional
-        The penalty of the regression that all actions share; 0.01 by default.
+        The penalty of the regression that all actions share. By default it is 0.01 for up to 16
+        numbers, and rises to 2 for wide observations.
     levels : int, optional
         The replay buffer holds 4^levels observations for each ReLU or Fourier feature. The default
         is 4.
@@ -119,7 +120,10 @@ class FittedQIteration(LadderUCB):
                 "out, or use LadderUCB (--agent ladder)"
             )
         adaptive, threads = as_adaptive(features, linear is not None), checks.threads(threads)
-        ridge, levels = 0.01 if ridge is None else ridge, 4 if levels is None else levels
+        box: Any = _base(adaptive)
+        if ridge is None:  # many coordinates offer many ways to fit the noise
+            ridge = 0.01 * min(max(box._width / 16, 1) ** 2, 200)
+        levels = 4 if levels is None else levels
         replan_growth = 0.12 if replan_growth is None else replan_growth
         settings = checked_settings(
             horizon, alpha, ridge, levels, stationary, replan_growth, half_life, seed, ties
@@ -130,7 +134,6 @@ class FittedQIteration(LadderUCB):
             features = adaptive
         else:
             settings["linear"] = False
-        box: Any = _base(adaptive)
         learner = FittedQLearner(
             width=box._width,
             n_per_kind=box._n_per_kind,

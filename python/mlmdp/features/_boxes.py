@@ -40,11 +40,11 @@ class Adaptive(Fourier):
         self._low, self._high = as_numbers(low, "low").ravel(), as_numbers(high, "high").ravel()
         self._width = checks.whole("the number of coordinates", self._low.size)
         if n_per_kind is None:
-            n_per_kind = 96 if self._width <= 4 else 128
+            n_per_kind = 96 if self._width <= 4 else 128 if self._width <= 256 else 256
         self._n_per_kind = checks.whole("n_per_kind", n_per_kind, 8, 4096)
         self.n_actions = checks.whole("n_actions", n_actions)
         if n_linear is None:
-            n_linear = min(self._width, 3 * self._n_per_kind)
+            n_linear = min(self._width, 3 * min(self._n_per_kind, 128))
         self.p = 2 * self._n_per_kind + 1 + checks.whole("n_linear", n_linear, 1, self._width)
         self.d = self.p * self.n_actions
 

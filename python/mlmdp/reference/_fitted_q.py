@@ -76,9 +76,8 @@ class FittedQIteration(Reference):
         is_own = linear is not None and isinstance(_base(features), PerAction)
         box: Any = _base(features := as_adaptive(features, is_own))
         growth = 0.12 if replan_growth is None else replan_growth
-        self._start(
-            features, horizon, levels or 4, ridge or 0.01, seed, ties, None, stationary, growth
-        )
+        ridge = ridge or float(np.clip(0.01 * (box._width / 16) ** 2, 0.01, 2))
+        self._start(features, horizon, levels or 4, ridge, seed, ties, None, stationary, growth)
         self._adaptive = AdaptiveFeatures(box._width, box._n_per_kind, box._n_linear)
         self._n_actions, self._p = box.n_actions, box.p
         self._fixed_alpha, self._half_life = alpha, half_life or np.inf
