@@ -83,7 +83,6 @@ class Model:
         return (value - uniform) / (optimal - uniform)
 
 
-@functools.cache
 def sepsis_model() -> Model:
     env: Any = gymnasium.make(SEPSIS)
     moves, rewards, start = (env.unwrapped.dynamics[key] for key in ("tx_mat", "r_mat", "d_0"))

@@ -85,6 +85,27 @@ class Oasis(Task):
         return 1 + towards(self.x, (-9, 8))
 
 
+class Reef(Task):
+    title, steps, episodes = "Sailing through two reefs, with a boat that turns slowly", 120, 300
+    observation_space, action_space = unbounded(4), Discrete(3)
+
+    def start(self, random: Any) -> Any:
+        return [random.uniform(0, 1), random.uniform(2, 4), 0, 1]
+
+    def move(self, action: int, random: Any) -> Any:
+        angle = np.arctan2(self.x[3], self.x[2]) + 0.8 * (action - 1) + random.normal(0, 0.05)
+        self.x[2:] = np.cos(angle), np.sin(angle)
+        self.x[:2] = east, north = (self.x[:2] + 0.4 * self.x[2:]).clip(0, 10)
+        if (2.5 < east < 3.5 and abs(north - 7) > 1.5) or (6 < east < 7 and abs(north - 4) > 1.5):
+            return -30, True
+        return (30, True) if east > 9 else (-0.1, False)
+
+    def scripted_action(self) -> int:
+        gate = 7 if self.x[0] < 3.6 else 4
+        turn = np.angle(complex(0.7, gate - self.x[1]) / complex(*self.x[2:]))
+        return int(np.clip(round(turn / 0.8), -1, 1)) + 1
+
+
 class Moat(Task):
     title, steps, episodes = "Swimming out through a ring of cold water", 100, 300
     observation_space, action_space = unbounded(2), Discrete(5)
@@ -166,5 +187,5 @@ class Minefield(Task):
         return int(np.clip(round(turn / 0.7), -1, 1)) + 1
 
 
-USED_FOR_TUNING = [Marsh, Bridge, Headwind, Oasis]
+USED_FOR_TUNING = [Marsh, Bridge, Headwind, Oasis, Reef]
 HELD_OUT = [Moat, Slalom, Hill, Minefield]

@@ -148,7 +148,7 @@ cdef class FittedQLearner(BufferPasses):
             rewards.worst, rewards.best, self.ends_early, self.episodes)
         # Where an end pays more or less than any other step, it must not look near from everywhere.
         self.gap_factor, self.peng_decay = GAP_FACTOR, PENG_DECAY if (
-            seeks_novelty or rewards.ends_cost_most or rewards.ends_repay_costs) else 0
+            seeks_novelty or rewards.ends_cost_most or rewards.ends_pay_most) else 0
         if seeks_novelty:
             self.discount, self.reward_scale = self.search.discount, 1
             self.low = self.terminal_value = 0
@@ -182,11 +182,13 @@ cdef class FittedQLearner(BufferPasses):
 
     cdef void adapt_features(self) noexcept nogil:
         """Standardise anew, replace the weakest features, and encode the rows with the result."""
-        cdef bint replaces = (not (self.cold_start or self.seeks_novelty)
-                              and self.buffer.n >= self.features.p)
+        cdef bint replaces = not self.cold_start and self.buffer.n >= self.features.p
         if not self.cold_start:
             self.encode_rows(False)
         if replaces:
+            if self.seeks_novelty:
+                self.score_novelty(0, self.buffer.n)
+                self.search.make_rewards(self.novelty, &self.high)
             self.sweep()
             self.downweight_badly_fitted()
         self.round_weights()

@@ -86,8 +86,11 @@ cdef class NoveltySearch:
         if worst == best:
             self.baseline = self.least_cheap = best
             return not (ends_early and best != 0)
-        if (episodes >= self.last_episode or not self.set_baseline(best, best - worst)
-                or (ends_early and self.baseline > 0)):
+        if not self.set_baseline(best, best - worst) or (ends_early and self.baseline > 0):
+            return False
+        # A fixed cost for each step of an episode that can end is there to hasten it to a goal.
+        if episodes >= self.last_episode and not (
+                ends_early and self.baseline < 0 and self.is_common(self.baseline)):
             return False
         # A goal that ends the episode counts as much as staying at one that does not.
         for i in range(self.buffer.n):

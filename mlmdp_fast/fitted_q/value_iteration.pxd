@@ -5,11 +5,10 @@ from mlmdp_fast.common.learner cimport Learner
 from mlmdp_fast.fitted_q.replay_buffer cimport ReplayBuffer
 
 
-# `ends_cost_most`: an early end has paid less than 0, and than every step that went on.
-# `ends_repay_costs`: one has paid more than those, and some step that went on has paid less than 0.
+# An early end has paid less, or more, than 0 and than every step that went on.
 cdef struct RewardSummary:
     double best, worst
-    bint ends_cost_most, ends_repay_costs
+    bint ends_cost_most, ends_pay_most
 
 
 # Sums over the transitions that a sweep has passed, and the value of the point that it passed last.

@@ -103,8 +103,7 @@ cdef class ValueIteration(Learner):
         else:
             self.low, self.high = worst / (1 - self.discount), best / (1 - self.discount)
             self.terminal_value = total / total_weight / (1 - self.discount)
-        return RewardSummary(best, worst, worst < worst_ongoing,
-                             best > best_ongoing and worst_ongoing < 0)
+        return RewardSummary(best, worst, worst < worst_ongoing, best > best_ongoing)
 
     cdef void arrange(self) noexcept nogil:
         """Order the points so that each comes right after the next point of its episode."""

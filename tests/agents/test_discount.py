@@ -32,12 +32,13 @@ def patience():
     return gym.wrappers.TimeLimit(Patience(), 5)
 
 
-def uniform_log():
+def logged_episodes():
+    """The first action is random, and an episode that has waited goes on waiting."""
     random, episodes, env = np.random.default_rng(0), [], patience()
     for _ in range(300):
         seen, actions, rewards = [env.reset()[0]], [], []
         while not any(rewards):
-            actions.append(int(random.integers(2)))
+            actions.append(WAIT if actions else int(random.integers(2)))
             obs, reward, *_ = env.step(actions[-1])
             seen.append(obs)
             rewards.append(reward)
@@ -52,7 +53,7 @@ def uniform_log():
 def test_the_discount_sets_the_values_and_is_saved(discount, value, tmp_path):
     mlmdp.make_agent("ladder", patience(), 0, discount=discount).save(tmp_path / "a")
     agent = pickle.loads(pickle.dumps(mlmdp.load(tmp_path / "a")))
-    for one in uniform_log():
+    for one in logged_episodes():
         seen = [*one["observations"][:-1], None]
         agent.learn_batch(seen[:-1], one["actions"], one["rewards"], seen[1:], range(len(seen) - 1))
     assert agent.frozen().explain([0]).value == pytest.approx(value, abs=0.03)
@@ -61,7 +62,7 @@ def test_the_discount_sets_the_values_and_is_saved(discount, value, tmp_path):
 
 @pytest.mark.parametrize(("discount", "best"), [(0.2, NOW), (0.999, WAIT)])
 def test_a_start_from_a_log_heeds_the_discount(discount, best):
-    agent = mlmdp.make_agent("ladder", patience(), 0, discount=discount, log=uniform_log())
+    agent = mlmdp.make_agent("ladder", patience(), 0, discount=discount, log=logged_episodes())
     assert agent.frozen().act([0]) == best  # by the log's policy
     assert agent.explain([0]).estimates.argmax() == best
 

@@ -85,6 +85,11 @@ class TestTheRule:
             agent = agents(9)[which]
             assert [teach(agent, [-1, -1, -5, last], True) for _ in range(6)][-1] == seeks
 
+    @pytest.mark.parametrize(("step", "seeks"), [(-1, True), (0, False)])
+    def test_a_fixed_cost_before_a_deadly_end_leaves_no_time_limit(self, which, step, seeks):
+        agent = agents(9)[which]
+        assert [teach(agent, [step, step, -9], True) for _ in range(35)][-1] == seeks
+
     def test_an_agent_that_is_paid_to_survive_does_not_search(self, which):
         assert not teach(agents(9)[which], [1, 1, 1, 0], True)
 

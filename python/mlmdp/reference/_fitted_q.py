@@ -210,7 +210,7 @@ class FittedQIteration(Reference):
         ongoing = np.r_[
             0, self._rewards[self._acted & ((self._next >= 0) | (not self._ends_early))]
         ]
-        self._ends_matter = least < ongoing.min() or (most > ongoing.max() and ongoing.min() < 0)
+        self._ends_matter = least < ongoing.min() or most > ongoing.max()
         if self._ends_early:
             self._value_range = (
                 min(least, 0) + effective_horizon * ongoing.min(),
@@ -233,7 +233,10 @@ class FittedQIteration(Reference):
         is_early_end = (self._next < 0) & (self._steps < self.horizon - 1)
         ends_costs = (self._rewards == level) & (level < 0) & is_early_end
         self._goals = self._acted & ((self._rewards > level) | ends_costs)
-        if self._frozen or self._episodes >= self._last_episode or (self._ends_early and level > 0):
+        if self._frozen or (self._ends_early and level > 0):
+            return False
+        must_have_goal = self._ends_early and level < 0 and np.mean(rewards == level) > 0.1
+        if self._episodes >= self._last_episode and not must_have_goal:
             return False
         reached = np.where(self._next < 0, 20, 1)[self._goals].sum()  # in steps at the goal
         return bool(reached < (100 if least < level else 1))
@@ -256,11 +259,24 @@ class FittedQIteration(Reference):
                 values[now] += 0.5 * (targets[now] - own[now])
         return targets, targets - own
 
+    def _novelty_rewards(self) -> tuple[Array, float]:
+        """Set the discount and the range for novelty. Return its rewards, and a typical value."""
+        rows, inverse = self._adaptive(self._x), self._shared_inverse
+        novelty = (
+            np.sqrt((rows @ inverse * rows).sum(axis=1)) if inverse is not None else 0 * rows[:, 0]
+        )
+        bonuses = 5 * novelty.mean() * self._goals
+        rewards = np.where(self._next >= 0, bonuses + novelty[self._next], bonuses)
+        self._discount, self._terminal_value, self._reward_scale = 0.95, 0.0, 1.0
+        self._value_range = 0, 20 * max(novelty.max(), rewards.max())  # 20 is 1 / (1 - discount)
+        return np.where(self._next >= 0, rewards, 20 * rewards), 20 * novelty.mean()
+
     def _adapt_features(self, cold_start: bool) -> Array:
         """Change the features, and return the estimates that the old ones gave at each point."""
         old = self._adaptive.rounded(self._x)
-        replaces = not cold_start and not self._seeks_novelty and len(old) >= self._p
-        errors = self._sweep(old, self._rewards)[1] if replaces else None
+        replaces = not cold_start and len(old) >= self._p
+        rewards = self._novelty_rewards()[0] if replaces and self._seeks_novelty else self._rewards
+        errors = self._sweep(old, rewards)[1] if replaces else None
         if replaces:
             factors = 1 / divisors(old @ self._error_model)
             mean_factor = np.average(factors, weights=self._sample_weights)
@@ -301,13 +317,7 @@ class FittedQIteration(Reference):
         ])  # fmt: skip
         self._weights, initial = (shared @ (rows.T * sample_weights) @ old).T, self._terminal_value
         if self._seeks_novelty:
-            unrounded = self._adaptive(self._x)
-            novelty = np.sqrt((unrounded @ shared * unrounded).sum(axis=1))
-            initial, bonuses = 20 * novelty.mean(), 5 * novelty.mean() * self._goals
-            rewards = np.where(self._next >= 0, bonuses + novelty[self._next], bonuses)
-            self._discount, self._terminal_value, self._reward_scale = 0.95, 0.0, 1.0
-            self._value_range = 0, 20 * max(novelty.max(), rewards.max())
-            rewards[self._next < 0] *= 20  # 20 is 1 / (1 - discount)
+            rewards, initial = self._novelty_rewards()
         self._offset = initial if cold_start else self._offset
         much_is_new = self.stored - self._stored_at_plan > len(rows) / 3
         for _ in range(60 if cold_start or much_is_new else 20 if len(rows) < 12_288 else 10):
