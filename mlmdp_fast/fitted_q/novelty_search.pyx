@@ -81,7 +81,7 @@ cdef class NoveltySearch:
                       double episodes) noexcept nogil:
         """Set the baseline, and return whether to seek novelty, given the range of the rewards."""
         cdef Py_ssize_t i
-        cdef double goals = 0
+        cdef double goals = 0, recent = max(LEAST_EPISODES, episodes / 4)
         # Equal rewards say nothing, unless ending an episode gains or loses some of them.
         if worst == best:
             self.baseline = self.least_cheap = best
@@ -92,9 +92,10 @@ cdef class NoveltySearch:
         if episodes >= self.last_episode and not (
                 ends_early and self.baseline < 0 and self.is_common(self.baseline)):
             return False
+        # Only recent visits count, so an agent that has lost its goal goes back to it.
         # A goal that ends the episode counts as much as staying at one that does not.
         for i in range(self.buffer.n):
-            if self.is_goal(i):
+            if self.is_goal(i) and episodes - self.buffer.episode[i] < recent:
                 goals += 1 if self.buffer.following[i] < 0 else 1 - self.discount
         # Where nothing costs more than the baseline, no cost can hide a goal that has been seen.
         return goals < GOALS - 1e-9 and (goals == 0 or worst < self.baseline)

@@ -71,6 +71,12 @@ class TestTheRule:
         agent, rewards = agents(30)[which], [-1] * 10 + [-5, 9]
         assert [teach(agent, rewards, True) for _ in range(6)] == [True] * 4 + [False] * 2
 
+    def test_an_agent_that_has_lost_its_goal_seeks_it_again(self, which):
+        agent = agents(30)[which]
+        for _ in range(5):
+            teach(agent, [-1] * 10 + [-5, 9], True)
+        assert [teach(agent, [-1, -1]) for _ in range(26)] == [False] * 25 + [True]
+
     def test_staying_at_a_goal_for_twenty_steps_counts_once(self, which):
         agent = agents(300)[which]
         assert [teach(agent, [-1] * 240 + [-5] + [9] * 25) for _ in range(4)] == [1, 1, 1, 0]

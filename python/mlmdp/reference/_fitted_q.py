@@ -238,7 +238,9 @@ class FittedQIteration(Reference):
         must_have_goal = self._ends_early and level < 0 and np.mean(rewards == level) > 0.1
         if self._episodes >= self._last_episode and not must_have_goal:
             return False
-        reached = np.where(self._next < 0, 20, 1)[self._goals].sum()  # in steps at the goal
+        ages = self._episodes - np.array([point.episode for point in self._points])
+        visits = self._goals & (ages < max(30, self._episodes / 4))
+        reached = np.where(self._next < 0, 20, 1)[visits].sum()  # in steps at the goal
         return bool(reached < (100 if least < level else 1))
 
     def _sweep(self, rows: Array, rewards: Array) -> tuple[Array, Array]:
