@@ -74,6 +74,19 @@ def adaptive_ladder():
     return agent
 
 
+def sparse_ladder():
+    """Its points are sparse, its linear features are shared, and it is seeking novelty."""
+    agent = mlmdp.FittedQIteration(Adaptive([0] * 40, [1] * 40, 2, 8, 9), 3, seed=0, discount=0.8)
+    for i, point in enumerate(points := np.eye(40)[:30]):
+        agent.learn(point, i % 2, -1.0, points[i - 1], i % 3)
+    agent.act(points[0])
+    return agent
+
+
+def sparse_estimates(agent):
+    return [agent.explain(point).estimates.tolist() for point in np.eye(40)[::13]]
+
+
 def cells_ladder():
     """With listed actions. Its fourth is (0, -1), and pays best."""
     env = gym.Wrapper(pole())
@@ -297,6 +310,8 @@ def write(folder):
     expected["adaptive.ladder"] = {"stored": agent.stored, "frozen_return": frozen_return(agent)}
     agent.frozen().save(folder / "frozen.ladder")
     expected["frozen.ladder"] = pole_estimates(agent.frozen())
+    (agent := sparse_ladder()).save(folder / "sparse.ladder")
+    expected["sparse.ladder"] = sparse_estimates(agent)
     cells_ladder().save(folder / "cells.ladder")
     agent = bandit_ladder()
     agent.save(folder / "bandit.ladder")

@@ -254,6 +254,14 @@ def test_frozen_fitted_q_iteration_gives_the_same_estimates(name):
     assert "trail.points" not in agent.frozen()._export()[1]
 
 
+def test_fitted_q_iteration_on_sparse_points_opens_whole():
+    agent, saved = mlmdp.load(V2 / "sparse.ladder"), archive.read(V2 / "sparse.ladder")[1]
+    np.testing.assert_allclose(samples.sparse_estimates(agent), EXPECTED[V2]["sparse.ladder"], 1e-9)
+    assert (agent.counts[0, 0], agent.explain(np.eye(40)[0]).phase) == (30, 1)
+    for key in ("trail.columns", "basis.shares", "box.search", "box.inverse", "outliers"):
+        np.testing.assert_array_equal(agent._export()[1][key], saved[key])
+
+
 @pytest.mark.parametrize("name", ["drinks.bandit", "bandit.pickle"])
 def test_a_bandit_gives_the_same_probabilities_and_learns_on(name):
     bandit = unpickled(name, V2) if name.endswith("pickle") else mlmdp.load(V2 / name)
