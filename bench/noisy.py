@@ -52,10 +52,7 @@ class Model:
         self.states = np.arange(len(self.start))
         self.matrix = sparse.csr_array(self.moves.reshape(-1, len(self.start)))
         self.cumulative = self.moves.cumsum(axis=2)
-
-    @functools.cached_property
-    def returns(self) -> dict[str, float]:
-        return {"uniform": self.backed_up(np.mean), "optimal": self.backed_up(np.max)}
+        self.returns = {"uniform": self.backed_up(np.mean), "optimal": self.backed_up(np.max)}
 
     def backed_up(self, over_actions: Callable[..., Any]) -> float:
         values = np.zeros(len(self.start))

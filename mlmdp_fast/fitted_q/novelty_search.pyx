@@ -21,7 +21,7 @@ cdef double NOVELTY_DISCOUNT = 0.95
 cdef double COMMON_SHARE = 0.1, NOISE_MARGIN = 4, SPAN_MARGIN = 0.15
 # A goal pays GOALS times the mean novelty, and the search ends when it has been reached so often.
 cdef double GOALS = 5
-# Without that, it lasts LEAST_EPISODES, or PATIENCE times as long as it has found new, cheap states.
+# Without that, it lasts LEAST_EPISODES, or PATIENCE times as long as it finds new, cheap states.
 cdef double LEAST_EPISODES = 30, PATIENCE = 3
 cdef double REPEAT_PROBABILITY = 0.1, LONGEST_REPEAT = 30
 # In a longer episode, the schedule of action repeats starts over after REPEAT_PERIOD steps.
