@@ -93,7 +93,7 @@ def test_the_ladder_on_a_chain():
 @pytest.mark.parametrize("cls", AGENTS)
 def test_the_standard_cases(cls, cli):
     done = cli("verify", "--agent", cls._spec.name, "--episodes", 40)
-    assert (done.status, done.out.count(": ok")) == (0, 8 + 4 * cls._spec.adapts)
+    assert (done.status, done.out.count(": ok")) == (0, 8 + 6 * cls._spec.adapts)
 
 
 @pytest.mark.slow

@@ -77,7 +77,10 @@ def test_features_from_spaces_learn(space, show, kind, stationary):
     ("env", "message"),
     [
         (gym.make("CliffWalking-v1"), "no time limit"),
-        (gym.wrappers.TimeLimit(Guess(spaces.Box(0, 255, (8, 8, 3), np.uint8), None), 5), "images"),
+        (
+            gym.wrappers.TimeLimit(Guess(spaces.Box(0, 255, (32, 32, 3), np.uint8), None), 5),
+            "1,024",
+        ),
         (gym.wrappers.TimeLimit(Guess(spaces.Text(5), None), 5), "Text"),
     ],
 )
