@@ -1,5 +1,7 @@
 """The planted faults and the ablations quote the source, and must follow it when it changes."""
 
+import itertools
+
 import pytest
 from helpers import ROOT
 from planted_faults import read_faults
@@ -17,3 +19,15 @@ def test_each_fault_has_one_place_in_the_source(path):
     ]
     assert faults
     assert lost == []
+
+
+def test_no_two_faults_overlap():
+    """They are all planted in one copy."""
+    places = sorted(
+        (file, (ROOT / file).read_text("utf-8").index(before + right + after) + len(before), right)
+        for path in LISTS
+        if path.parent.name == "faults"
+        for file, _, before, right, after, _ in read_faults(path)
+    )
+    for (file, start, right), (other, next_start, _) in itertools.pairwise(places):
+        assert file != other or start + len(right) <= next_start, (file, right)
