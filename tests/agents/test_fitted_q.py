@@ -54,7 +54,7 @@ def small(horizon=8, **settings):
         (Walk(lambda x: float(x < 0.4), 0.5), 8, {}),
         (Walk(lambda x: -5 if abs(x) > 0.5 else -1, 0.5), 8, {}),
         (Walk(lambda x: -9 if abs(x) > 0.6 else -abs(x - 0.5), 0.6), 12, {}),
-        (Walk(lambda x: 9 if x > 0.6 else -abs(x - 0.5), 0.6), 12, {}),
+        (Walk(lambda x: x > 0.6, 0.6), 12, {}),
         (Walk(lambda x: 0), 2, {"horizon": 270, "replan_growth": 0.5}),
         (Walk(), 5, {"horizon": 70, "levels": 1}),
         (Walk(), 16, {"horizon": 5, "half_life": 1.2, "levels": 1}),

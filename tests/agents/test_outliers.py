@@ -256,3 +256,27 @@ def test_the_command_prints_the_warning_once(cli, monkeypatch):
     done = cli("run", spec.id, "--agent", "ladder", "--episodes", 12, "--seed", 0)
     assert done.status == 0
     assert done.err.count("mlmdp: warning: the reward -9999 at step") == 1
+
+
+def test_the_typical_size_moves_a_quarter_of_the_way_to_each_value():
+    agent = mlmdp.FittedQIteration(mlmdp.features.PerAction(1, 2), 2)
+    agent.learn_batch([[0.0]] * 3, 0, [1.0, 1.0, 5.0], None, 1)
+    with pytest.warns(UserWarning, match="recent ones have a size of 2\\."):
+        agent.learn([0.0], 0, 1e6, None, 1)
+
+
+@pytest.mark.filterwarnings("ignore:.* is an outlier")
+@pytest.mark.parametrize(("column", "reward"), [(2e6, 3.0), (2.0, 3e6)])
+def test_a_late_correction_leaves_the_sums_that_the_second_value_would_have(column, reward):
+    def sums(column, reward):
+        agent = mlmdp.LadderUCB(mlmdp.features.PerAction(3, 2), 3, stationary=True)
+        agent.learn([1.0, 0.0, 1.0], 1, 0.0, [1.0, 0.0, 2.0], 0)
+        agent.learn([1.0, column, 1.0], 0, reward, [1.0, 0.0, 2.0], 0)
+        agent.learn([1.0, 2.0, 3.0], 0, 3.0, [2.0, 0.0, 1.0], 0)
+        saved = agent._export()[1]
+        return [saved[key] for key in sorted(saved) if key.endswith(("gram", "edge_totals"))]
+
+    corrected, clean = sums(column, reward), sums(2.0, 3.0)
+    assert len(clean) >= 2
+    for one, other in zip(corrected, clean, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-6)
