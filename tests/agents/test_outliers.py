@@ -250,7 +250,7 @@ def test_cartpole_is_learned_despite_a_sentinel_in_a_vector_run():
 
 @pytest.mark.filterwarnings("default:.* is an outlier")
 def test_the_command_prints_the_warning_once(cli, monkeypatch):
-    spec = gym.envs.registration.EnvSpec("Bad-v0", OneBadReward, max_episode_steps=100)
+    spec = gym.envs.registration.EnvSpec("Bad-v0", lambda: OneBadReward(), max_episode_steps=100)
     monkeypatch.setitem(gym.registry, spec.id, spec)
 
     done = cli("run", spec.id, "--agent", "ladder", "--episodes", 12, "--seed", 0)
