@@ -146,7 +146,7 @@ cdef class FittedQLearner(BufferPasses):
         cdef RewardSummary rewards = self.bound_values()
         cdef bint seeks_novelty = not self.frozen and self.search.goes_on(
             rewards.worst, rewards.best, self.ends_early, self.episodes)
-        # Where an end pays more or less than any other step, it must not look near from everywhere.
+        # Peng's traces limit overestimation where a terminal reward is the best or the worst.
         self.gap_factor, self.peng_decay = GAP_FACTOR, PENG_DECAY if (
             seeks_novelty or rewards.ends_cost_most or rewards.ends_pay_most) else 0
         if seeks_novelty:

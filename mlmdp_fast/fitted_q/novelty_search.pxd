@@ -9,7 +9,7 @@ from mlmdp_fast.fitted_q.replay_buffer cimport ReplayBuffer
 cdef class NoveltySearch:
     cdef ReplayBuffer buffer
     cdef int32_t[::1] repeats
-    cdef double discount, baseline, least_cheap, last_episode
+    cdef double discount, baseline, reward_floor, last_episode
 
     cdef bint is_goal(self, Py_ssize_t i) noexcept nogil
     cdef bint is_common(self, double reward) noexcept nogil

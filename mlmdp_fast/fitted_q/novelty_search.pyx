@@ -32,7 +32,7 @@ cdef Py_ssize_t REPEAT_PERIOD = 256
 cdef class NoveltySearch:
     """Whether to seek novelty, the rewards of doing so, and this episode's action repeats.
 
-    `baseline` is the most that a step earns without reaching a goal, and `least_cheap` the least
+    `baseline` is the most that a step earns without reaching a goal, and `reward_floor` the least
     that one usually earns where episodes begin. `repeats` has for each step the action that must be
     taken, or NO_ACTION.
     """
@@ -70,7 +70,7 @@ cdef class NoveltySearch:
             return False
         # The least margin keeps the mean's rounding error from making a goal.
         margin = clip(NOISE_MARGIN * changes / max(n_changes, 1), 1e-9 * span, SPAN_MARGIN * span)
-        self.least_cheap, self.baseline = total / n_starts - margin, total / n_starts + margin
+        self.reward_floor, self.baseline = total / n_starts - margin, total / n_starts + margin
         if self.is_common(best):
             self.baseline = best
         elif self.is_common(best_start):
@@ -84,7 +84,7 @@ cdef class NoveltySearch:
         cdef double goals = 0, recent = max(LEAST_EPISODES, episodes / 4)
         # Equal rewards say nothing, unless ending an episode gains or loses some of them.
         if worst == best:
-            self.baseline = self.least_cheap = best
+            self.baseline = self.reward_floor = best
             return not (ends_early and best != 0)
         if not self.set_baseline(best, best - worst) or (ends_early and self.baseline > 0):
             return False
@@ -103,10 +103,10 @@ cdef class NoveltySearch:
     cdef void record(self, double squared_norm, double reward, double episodes) noexcept nogil:
         """A state is new if the last refit knew less about it than one sample would tell.
 
-        Only cheap ones prolong the search, since a task that is out of control has no end of dear
-        ones.
+        It prolongs the search only if it pays `reward_floor`, since an unstable system reaches
+        new, costly states for ever.
         """
-        if squared_norm > 1 and reward >= self.least_cheap:
+        if squared_norm > 1 and reward >= self.reward_floor:
             self.last_episode = max(self.last_episode, PATIENCE * episodes)
 
     cdef double make_rewards(self, double *novelty, double *highest) noexcept nogil:
@@ -149,7 +149,7 @@ cdef class NoveltySearch:
     def export(self, saved):
         # The first key is part of the file format, and so differs from our name.
         saved["box.dashes"] = np.array(self.repeats)
-        saved["box.search"] = np.array([self.last_episode, self.least_cheap])
+        saved["box.search"] = np.array([self.last_episode, self.reward_floor])
 
     def restore(self, saved):
         """Older files lack one array or both."""
@@ -157,4 +157,4 @@ cdef class NoveltySearch:
             np.asarray(self.repeats)[:] = checked_array(
                 saved, "box.dashes", (REPEAT_PERIOD,), self.buffer.n_actions, NO_ACTION)
         if "box.search" in saved:
-            self.last_episode, self.least_cheap = checked_array(saved, "box.search", (2,))
+            self.last_episode, self.reward_floor = checked_array(saved, "box.search", (2,))

@@ -17,7 +17,7 @@ _LEAST_EPISODES, _LEAST_STEPS = 20, 200  # of the run, and of its last fifth
 _NEARLY_ALWAYS, _MOSTLY = 0.9, 0.7
 
 
-def _favourite(shares: NDArray[np.float64]) -> int | None:
+def _dominant_point(shares: NDArray[np.float64]) -> int | None:
     """The point of one coordinate's grid that the policy sits on, if there is one."""
     top, last = int(shares.argmax()), len(shares) - 1
     is_one_sided = top in (0, last) and shares[last - top] <= 1 - _NEARLY_ALWAYS
@@ -38,7 +38,7 @@ def coarse_grid(agent: Any, recent: Sequence[int], result: Result) -> str | None
         if len(points) == 1 or (grid.dtype.kind != "f" and (np.diff(points) == 1).all()):
             continue  # nothing lies between the points
         shares = np.bincount(place[played], minlength=len(points)) / len(played)
-        if (top := _favourite(shares)) is not None:
+        if (top := _dominant_point(shares)) is not None:
             name = "the action" if len(coordinates) == 1 else f"action[{i}]"
             low, high = points[max(top - 1, 0)], points[min(top + 1, len(points) - 1)]
             if 0 < top < len(points) - 1:  # so the range is always one step of the grid

@@ -140,7 +140,7 @@ class FittedQIteration(Reference):
         self._ends_early |= not following and step < self.horizon - 1
         if self._seeks_novelty and self._shared_inverse is not None:
             row = self._adaptive(x[:1])[0]
-            if row @ self._shared_inverse @ row > 1 and reward >= self._least_cheap:
+            if row @ self._shared_inverse @ row > 1 and reward >= self._reward_floor:
                 self._last_episode = max(self._last_episode, 3 * self._episodes)
 
     def _has_outlier(
@@ -222,12 +222,12 @@ class FittedQIteration(Reference):
             mean_reward = np.average(self._rewards, weights=self._sample_weights)
             self._terminal_value = effective_horizon * mean_reward
         self._goals = np.zeros(len(self._points), bool)
-        self._least_cheap = most
+        self._reward_floor = most
         if least == most:
             return not self._frozen and not (self._ends_early and most != 0)
         if not (self._acted & (self._steps == 0)).any():
             return False
-        self._least_cheap, level = starting_rewards(
+        self._reward_floor, level = starting_rewards(
             self._rewards, self._acted, self._steps, self._next
         )
         is_early_end = (self._next < 0) & (self._steps < self.horizon - 1)
