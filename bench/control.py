@@ -15,6 +15,7 @@ from typing import Any
 import gymnasium as gym
 import joblib
 import numpy as np
+import wide
 from families import barriers, continuous, holding, outliers
 from report import (
     in_parallel,
@@ -253,6 +254,10 @@ def spoiled_cart_pole() -> gym.Env:
     return outliers.Corrupted(mlmdp.envs.make("CartPole-v1"), "reward", -outliers.FACTOR, 10, 3)
 
 
+def space_invaders() -> gym.Env:
+    return gym.wrappers.TimeLimit(*wide.make("MinAtar/SpaceInvaders-v1"))
+
+
 ABLATION_TASKS = {
     "Pendulum": (functools.partial(mlmdp.envs.make, "Pendulum-v1"), 100),
     "Pendulum, long": (functools.partial(mlmdp.envs.make, "Pendulum-v1"), 600),
@@ -261,8 +266,10 @@ ABLATION_TASKS = {
     "LunarLander": (functools.partial(mlmdp.envs.make, "LunarLander-v3", 500), 300),
     "Bridge": (barriers.Bridge.make, 150),
     "Dock": (holding.Dock.make, 100),
+    "SpaceInvaders": (space_invaders, 1000),
 }
-SLOW = ("Pendulum, long", "LunarLander")  # only the parts that name them are tried on these
+# Only the parts that name these tasks are tried on them.
+SLOW = ("Pendulum, long", "LunarLander", "SpaceInvaders")
 
 
 def ablation() -> str:

@@ -11,6 +11,7 @@ cdef class FeatureReplacement:
     cdef AdaptiveFeatures features
     cdef ReplayBuffer buffer
     cdef Threads threads
+    cdef Py_ssize_t most_points
     cdef const double *weights
     cdef const double *errors
     cdef double[:, ::1] candidates, rows

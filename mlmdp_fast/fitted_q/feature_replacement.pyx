@@ -12,7 +12,8 @@ from mlmdp_fast.fitted_q.replay_buffer cimport NO_ACTION
 
 from mlmdp_fast.common.arrays import total_bytes, zeros
 
-cdef Py_ssize_t SCORING_POINTS = 8192  # the most points on which candidates are scored
+# Candidates are scored on at most so many points, or so many for each coordinate if that is more.
+cdef Py_ssize_t SCORING_POINTS = 8192, POINTS_PER_COORDINATE = 64
 cdef Py_ssize_t SHARES = 8  # of those points, which are summed apart on any number of threads
 
 
@@ -40,6 +41,7 @@ cdef class FeatureReplacement:
     def __cinit__(self, AdaptiveFeatures features not None, ReplayBuffer buffer not None,
                   Threads threads not None):
         self.features, self.buffer, self.threads = features, buffer, threads
+        self.most_points = max(SCORING_POINTS, POINTS_PER_COORDINATE * features.width)
         n = 2 * features.n_per_kind
         self.candidates, self.scores = zeros(features.width + 1, n), zeros(n)
         self.rows, self.sums = zeros(SHARES, n), zeros(SHARES, buffer.n_actions + 1, n)
@@ -94,7 +96,7 @@ cdef class FeatureReplacement:
                 self.candidates[i, j] *= -1
 
     cdef void sum_share(self, Py_ssize_t share, Py_ssize_t worker) noexcept nogil:
-        cdef Py_ssize_t r, j, count, skip = 1 + self.buffer.n // SCORING_POINTS, i = share * skip
+        cdef Py_ssize_t r, j, count, skip = 1 + self.buffer.n // self.most_points, i = share * skip
         cdef Py_ssize_t per_kind = self.features.n_per_kind, n = 2 * per_kind
         cdef Py_ssize_t points[BLOCK]
         cdef Point z[BLOCK]
@@ -123,7 +125,7 @@ cdef class FeatureReplacement:
         cdef double total, squares
         self.threads.run(share_task, <void *>self, SHARES,
                          (self.buffer.points.mean_size(self.buffer.n) + 8)
-                         * self.features.p * min(self.buffer.n, SCORING_POINTS))
+                         * self.features.p * min(self.buffer.n, self.most_points))
         for share in range(1, SHARES):
             self.features.k.axpy(1.0, &self.sums[share, 0, 0],
                                  self.sums.shape[1] * self.sums.shape[2], &self.sums[0, 0, 0])

@@ -14,14 +14,15 @@ cdef class FittedQLearner(BufferPasses):
     cdef NoveltySearch search
     cdef Py_ssize_t capacity, max_points, reported_levels
     cdef double[::1] row, estimates, error_model
-    cdef double alpha, reward_discount
-    cdef bint cold_start
+    cdef double alpha, noise_factor, given_discount
+    cdef bint cold_start, weighs_errors, starts_sparse, recombines
     cdef Stage stage
     cdef Py_ssize_t remaining
 
     cdef double decay(self, Py_ssize_t i) noexcept nogil
     cdef void forget(self) noexcept nogil
     cdef void evict(self) noexcept nogil
+    cdef double default_discount(self, bint terminates) noexcept nogil
     cdef bint weigh_and_bound(self) noexcept nogil
     cdef void fit_error_model(self) noexcept nogil
     cdef void downweight_badly_fitted(self) noexcept nogil

@@ -26,7 +26,10 @@ from mlmdp_fast.fitted_q.point_store import count_saved_points
 from mlmdp_fast.fitted_q.replay_buffer import point_bytes
 
 cdef double DISCOUNT = 0.99
-cdef double GAP_FACTOR = 0.5, PENG_DECAY = 0.7
+# Where no episode terminates, the agent looks a third of one ahead, or LEAST_LOOKAHEAD steps.
+cdef double LEAST_LOOKAHEAD = 20
+WIDE = 128  # an observation with more coordinates is wide
+cdef double GAP_FACTOR = 0.5, WIDE_GAP_FACTOR = 0.65, PENG_DECAY = 0.7
 cdef double OWN_RIDGE = 3  # the penalty of an action's own regression, over that of the shared one
 cdef Py_ssize_t SWEEPS = 20, COLD_SWEEPS = 60
 # By the time that the buffer has LATE_FROM points, many refits have carried the rewards back.
@@ -38,29 +41,38 @@ cdef double LEAST_DIVISOR_CAP = 4, MOST_DIVISOR_CAP = 10, POINTS_PER_CAP = 4096
 # It is a multiple of this, so that rounding errors seldom decide how the features are rounded.
 cdef double DIVISOR_STEP = 0.125
 cdef double MOST_RELATIVE_ERROR = 6  # in mean absolute errors
+# Or else the weights rise from 1 - recency for the oldest point to 1 + recency for the newest.
+cdef double MOST_RECENCY = 0.9, FULL_RECENCY_AT = 32768  # points
 
 # The exploration noise is a multiple of the residuals' size, and is drawn anew every few steps.
-cdef double NOISE = 1.2
+cdef double NOISE = 1.2, WIDE_NOISE = 2.4
 cdef Py_ssize_t NOISE_PERIOD = 4
 
 
 cdef class FittedQLearner(BufferPasses):
     """The state of a refit, and of the exploration.
 
-    A negative `alpha` means that the user has not fixed the noise.
+    A negative `alpha` or `given_discount` means that the user has not fixed it.
 
     The current `stage` of a refit has `remaining` points or sweeps to do. A `cold_start` discards
     the old values.
 
     `error_model` holds the weights that predict |error| / mean |error| - 1 from the features.
+    Only a learner that `weighs_errors` uses it, and any other weighs points by their age. One that
+    `starts_sparse` draws its first features as it does the candidates, and one that `recombines`
+    mixes features to make some of those.
     """
 
     def __cinit__(self, *, n_per_kind, n_actions, levels, ridge, alpha, discount=None, **others):
         if not (levels >= 1 and ridge > 0):
             raise ValueError("levels and ridge must be positive")
         self.reported_levels, self.alpha = levels, -1 if alpha is None else alpha
-        self.reward_discount = (
-            min(DISCOUNT, 1 - 0.25 / self.horizon) if discount is None else discount)
+        self.given_discount = -1 if discount is None else discount
+        is_wide = self.p > WIDE
+        self.gap_factor = WIDE_GAP_FACTOR if is_wide else GAP_FACTOR
+        self.noise_factor = WIDE_NOISE if is_wide else NOISE
+        self.weighs_errors = self.recombines = not is_wide
+        self.starts_sparse = True
         self.capacity = min(2 * n_per_kind * 4**levels, 2**30)
         self.max_points = self.buffer.points.most_points = self.capacity + self.capacity // 4
         self.replacement = FeatureReplacement(self.features, self.buffer, self.threads)
@@ -135,19 +147,31 @@ cdef class FittedQLearner(BufferPasses):
                 self.buffer.action[i] = NO_ACTION
         self.buffer.compact()
 
+    cdef double default_discount(self, bint terminates) noexcept nogil:
+        """An episode that is only cut off has no data for what a longer lookahead would value."""
+        cdef double lookahead = 4.0 * self.horizon
+        if not terminates:
+            lookahead = min(lookahead, max(self.horizon / 3.0, LEAST_LOOKAHEAD))
+        return min(DISCOUNT, 1 - 1 / lookahead)
+
     cdef bint weigh_and_bound(self) noexcept nogil:
         """Set the sample weights and the form of the targets. Return whether to seek novelty."""
-        cdef Py_ssize_t i
-        self.discount = self.reward_discount
-        for i in range(self.buffer.n):
+        cdef Py_ssize_t i, n = self.buffer.n
+        cdef bint terminates = self.ends_early
+        cdef double recency = (
+            0 if self.weighs_errors else MOST_RECENCY * min(n / FULL_RECENCY_AT, 1.0)**2)
+        for i in range(n):
             self.sample_weight[i] = self.error[i] = 0
             if self.buffer.action[i] != NO_ACTION:
-                self.sample_weight[i] = self.decay(i)
+                self.sample_weight[i] = self.decay(i) * (1 + recency * (2.0 * i / n - 1))
+                terminates |= self.buffer.following[i] < 0
+        self.discount = (
+            self.given_discount if self.given_discount >= 0 else self.default_discount(terminates))
         cdef RewardSummary rewards = self.bound_values()
         cdef bint seeks_novelty = not self.frozen and self.search.goes_on(
             rewards.worst, rewards.best, self.ends_early, self.episodes)
         # Peng's traces limit overestimation where a terminal reward is the best or the worst.
-        self.gap_factor, self.peng_decay = GAP_FACTOR, PENG_DECAY if (
+        self.peng_decay = PENG_DECAY if (
             seeks_novelty or rewards.ends_cost_most or rewards.ends_pay_most) else 0
         if seeks_novelty:
             self.discount, self.reward_scale = self.search.discount, 1
@@ -190,15 +214,16 @@ cdef class FittedQLearner(BufferPasses):
                 self.score_novelty(0, self.buffer.n)
                 self.search.make_rewards(self.novelty, &self.high)
             self.sweep()
-            self.downweight_badly_fitted()
+            if self.weighs_errors:
+                self.downweight_badly_fitted()
         self.round_weights()
         if not self.features.takes_standardised:
             self.features.standardise(self.buffer, self.sample_weight)
         if not self.stored_at_plan:
-            self.features.draw(self.features.directions, not self.follows_log, self.random)
+            self.features.draw(self.features.directions, self.starts_sparse, self.random)
         if replaces:
             self.replacement.replace_weakest(self.sample_weight, self.error, self.value,
-                                             not self.follows_log, self.random)
+                                             self.recombines, self.random)
         self.regression.clear()
         if self.cold_start:
             self.encode_rows(True)
@@ -266,7 +291,8 @@ cdef class FittedQLearner(BufferPasses):
             self.remaining -= 1
             self.stage = SWEEPING if self.remaining else ENDING
         else:
-            self.fit_error_model()
+            if self.weighs_errors:
+                self.fit_error_model()
             for i in range(2 * self.features.n_per_kind):
                 self.features.utility[i] = self.regression.utility(i)
             self.regression.perturb(0, self.random)
@@ -278,7 +304,7 @@ cdef class FittedQLearner(BufferPasses):
             return 0
         if self.alpha >= 0 and not self.seeks_novelty:
             return self.alpha
-        return NOISE * self.sigma
+        return self.noise_factor * self.sigma
 
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
         cdef Py_ssize_t slot
@@ -345,9 +371,9 @@ cdef class FittedQLearner(BufferPasses):
         self.buffer.add(here, slot, reward, following, step, last, self.episodes)
         self.stored += 1
         self.ends_early |= not (following.n or last)
-        if self.seeks_novelty:
+        if self.seeks_novelty and self.search.is_cheap(reward):
             self.features.encode(&here.rows[0, 0], &self.row[0])
-            self.search.record(self.regression.squared_norm(self.blocks, &self.row[0]), reward,
+            self.search.record(self.regression.squared_norm(self.blocks, &self.row[0]),
                                self.episodes)
         return True
 

@@ -16,7 +16,8 @@ cdef class NoveltySearch:
     cdef bint set_baseline(self, double best, double span) noexcept nogil
     cdef bint goes_on(self, double worst, double best, bint ends_early,
                       double episodes) noexcept nogil
-    cdef void record(self, double squared_norm, double reward, double episodes) noexcept nogil
+    cdef bint is_cheap(self, double reward) noexcept nogil
+    cdef void record(self, double squared_norm, double episodes) noexcept nogil
     cdef double make_rewards(self, double *novelty, double *highest) noexcept nogil
     cdef void draw_repeats(self, Py_ssize_t horizon, bitgen_t *random) noexcept nogil
     cdef Py_ssize_t repeated_action(self, Py_ssize_t step) noexcept nogil

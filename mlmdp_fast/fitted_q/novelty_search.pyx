@@ -19,9 +19,9 @@ cdef double NOVELTY_DISCOUNT = 0.95
 # A reward is common if over COMMON_SHARE of the steps pay it. The first steps' rewards have a
 # margin, the smaller of a multiple of their change in one step and a share of all rewards' span.
 cdef double COMMON_SHARE = 0.1, NOISE_MARGIN = 4, SPAN_MARGIN = 0.15
-# A goal pays GOALS times the mean novelty, and the search ends when it has been reached so often.
-cdef double GOALS = 5
-# Without that, it lasts LEAST_EPISODES, or PATIENCE times as long as it finds new, cheap states.
+cdef double GOAL_BONUS = 5  # in mean novelties
+cdef double GOAL_VISITS = 5  # which end the search
+# Without them, it lasts LEAST_EPISODES, or PATIENCE times as long as it finds new, cheap states.
 cdef double LEAST_EPISODES = 30, PATIENCE = 3
 cdef double REPEAT_PROBABILITY = 0.1, LONGEST_REPEAT = 30
 # In a longer episode, the schedule of action repeats starts over after REPEAT_PERIOD steps.
@@ -98,15 +98,15 @@ cdef class NoveltySearch:
             if self.is_goal(i) and episodes - self.buffer.episode[i] < recent:
                 goals += 1 if self.buffer.following[i] < 0 else 1 - self.discount
         # Where nothing costs more than the baseline, no cost can hide a goal that has been seen.
-        return goals < GOALS - 1e-9 and (goals == 0 or worst < self.baseline)
+        return goals < GOAL_VISITS - 1e-9 and (goals == 0 or worst < self.baseline)
 
-    cdef void record(self, double squared_norm, double reward, double episodes) noexcept nogil:
-        """A state is new if the last refit knew less about it than one sample would tell.
+    cdef bint is_cheap(self, double reward) noexcept nogil:
+        """Only cheap states prolong the search, since an unstable system has no end of others."""
+        return reward >= self.reward_floor
 
-        It prolongs the search only if it pays `reward_floor`, since an unstable system reaches
-        new, costly states for ever.
-        """
-        if squared_norm > 1 and reward >= self.reward_floor:
+    cdef void record(self, double squared_norm, double episodes) noexcept nogil:
+        """Prolong the search if the last refit knew less about a state than one sample tells."""
+        if squared_norm > 1:
             self.last_episode = max(self.last_episode, PATIENCE * episodes)
 
     cdef double make_rewards(self, double *novelty, double *highest) noexcept nogil:
@@ -121,7 +121,7 @@ cdef class NoveltySearch:
         mean /= self.buffer.n
         for i in range(self.buffer.n):  # a point's next one comes later, and is not yet replaced
             following = self.buffer.following[i] if self.buffer.action[i] != NO_ACTION else -1
-            bonus = GOALS * mean if self.is_goal(i) else 0
+            bonus = GOAL_BONUS * mean if self.is_goal(i) else 0
             most = max(most, novelty[i], bonus + (novelty[following] if following >= 0 else 0))
             novelty[i] = (bonus + novelty[following] if following >= 0
                           else bonus / (1 - self.discount))

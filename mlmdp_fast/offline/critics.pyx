@@ -58,6 +58,9 @@ cdef class Critic(FittedQLearner):
 
     cdef Py_ssize_t sweeps
 
+    def __cinit__(self, **others):
+        self.weighs_errors, self.starts_sparse, self.recombines = True, False, False
+
     cdef int grow(self, Py_ssize_t limit) except -1:
         self.capacity = limit
         return FittedQLearner.grow(self, limit)

@@ -60,6 +60,19 @@ def test_the_discount_sets_the_values_and_is_saved(discount, value, tmp_path):
     assert agent.frozen().act([0]) == (NOW if value == 1 else WAIT)
 
 
+@pytest.mark.parametrize("module", [mlmdp, mlmdp.reference])
+@pytest.mark.parametrize(
+    ("horizon", "terminates", "lookahead"),
+    [(3, False, 12), (30, False, 20), (90, False, 30), (600, False, 100), (30, True, 100)],
+)
+def test_how_far_it_looks_ahead_by_default(module, horizon, terminates, lookahead):
+    """Every step pays 1, and the only end is at the horizon, so a state is worth the lookahead."""
+    agent = module.FittedQIteration(PerAction(1, 1), horizon, seed=0)
+    for step in range(horizon):
+        agent.learn([0], 0, 1.0, None if terminates and step == horizon - 1 else [0], step)
+    assert agent.frozen().explain([0]).value == pytest.approx(lookahead)
+
+
 @pytest.mark.parametrize(("discount", "best"), [(0.2, NOW), (0.999, WAIT)])
 def test_a_start_from_a_log_heeds_the_discount(discount, best):
     agent = mlmdp.make_agent("ladder", patience(), 0, discount=discount, log=logged_episodes())

@@ -87,6 +87,18 @@ def test_sparse_and_dense_points_together_follow_the_reference(random):
         np.testing.assert_allclose(agent.weights(), reference.weights(), atol=1e-7)
 
 
+@pytest.mark.parametrize(("width", "n"), [(128, 300), (129, 300), (200, 5000)])
+def test_the_rules_for_wide_observations_follow_the_reference(random, width, n):
+    agent = small(width, levels=5)
+    reference = mlmdp.reference.FittedQIteration(agent.features, 5, seed=3, levels=5)
+    for _ in range(2):
+        batch = mixed_log(random, n, width)
+        for one in (agent, reference):
+            one.learn_batch(*batch)
+        np.testing.assert_allclose(agent.weights(), reference.weights(), atol=1e-7)
+    assert agent.alpha == pytest.approx(reference.alpha)
+
+
 def test_it_learns_from_a_grid():
     def score(seed):
         agent = mlmdp.make_agent("ladder", Grid(), seed, horizon=5)

@@ -13,7 +13,7 @@ from mlmdp._agents.spec import AgentSpec
 from mlmdp._support import checks
 from mlmdp.features._boxes import as_adaptive
 from mlmdp.features._kinds import Features, _base
-from mlmdp_fast.fitted_q.learner import FittedQLearner
+from mlmdp_fast.fitted_q.learner import WIDE, FittedQLearner
 from mlmdp_fast.inputs.encoder import Encoder
 
 
@@ -42,7 +42,8 @@ class FittedQIteration(LadderUCB):
     stationary : bool
         Must be True, since one value function serves all steps.
     replan_growth : float, optional
-        Refit when the transitions have grown by this fraction; 0.12 by default.
+        Refit when the transitions have grown by this fraction. The default is 0.12, or 0.09 for
+        observations of over 128 numbers.
     half_life : float, optional
         The number of episodes in which a transition loses half of its weight. By default nothing
         is forgotten.
@@ -56,7 +57,9 @@ class FittedQIteration(LadderUCB):
         `save` does not keep it.
     discount : float, optional
         The weight of the next step's value, from 0 to 0.999999. The agent looks about
-        1 / (1 - discount) steps ahead. By default 0.99, or 1 - 1 / (4 horizon) if that is less.
+        1 / (1 - discount) steps ahead. By default it looks at most 100 steps ahead, and at most four
+        times the horizon. While no episode has terminated, it looks no further than a third of the
+        horizon, or 20 steps if that is more.
     linear : bool, optional
         Cannot be True. With False, which `make_agent` passes for your own features, `features`
         stays as you gave it, and `weights` and `gram` cover only its columns.
@@ -124,7 +127,8 @@ class FittedQIteration(LadderUCB):
         if ridge is None:  # many coordinates offer many ways to fit the noise
             ridge = 0.01 * min(max(box._width / 16, 1) ** 2, 200)
         levels = 4 if levels is None else levels
-        replan_growth = 0.12 if replan_growth is None else replan_growth
+        if replan_growth is None:  # wide observations gain from replacing features more often
+            replan_growth = 0.09 if box._width > WIDE else 0.12
         settings = checked_settings(
             horizon, alpha, ridge, levels, stationary, replan_growth, half_life, seed, ties
         )

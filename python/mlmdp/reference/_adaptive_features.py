@@ -134,7 +134,7 @@ class AdaptiveFeatures:
         at = totals.searchsorted(random.random(n) * totals[-1], "right").clip(0, len(points) - 1)
         candidates[:n, 0] = -(self._standardised(points[at]) * candidates[:n, 1:]).sum(axis=1)
         candidates[:n] *= np.where(candidates[:n, :1] > 0, -1, 1)
-        sampled = slice(None, None, 1 + len(points) // 8192)
+        sampled = slice(None, None, 1 + len(points) // max(8192, 64 * self.width))
         x = self._nonlinear(points[sampled], candidates)
         error_products = (weights_by_action * errors[:, None])[sampled].T @ x
         per_action, shared = (error_products**2).sum(axis=0), error_products.sum(axis=0) ** 2

@@ -75,7 +75,7 @@ class FittedQIteration(Reference):
             )
         is_own = linear is not None and isinstance(_base(features), PerAction)
         box: Any = _base(features := as_adaptive(features, is_own))
-        growth = 0.12 if replan_growth is None else replan_growth
+        growth = (0.09 if box._width > 128 else 0.12) if replan_growth is None else replan_growth
         ridge = ridge or float(np.clip(0.01 * (box._width / 16) ** 2, 0.01, 2))
         self._start(features, horizon, levels or 4, ridge, seed, ties, None, stationary, growth)
         self._adaptive = AdaptiveFeatures(box._width, box._n_per_kind, box._n_linear)
@@ -93,12 +93,16 @@ class FittedQIteration(Reference):
         self._seeks_novelty = self._ends_early = self._is_planned = False
 
     @property
+    def _is_wide(self) -> bool:
+        return self._adaptive.width > 128
+
+    @property
     def alpha(self) -> float:  # type: ignore[override]
         if self._frozen:
             return 0.0
         if self._fixed_alpha is not None and not self._seeks_novelty:
             return self._fixed_alpha
-        return 1.2 * float(self._sigma)
+        return (2.4 if self._is_wide else 1.2) * float(self._sigma)
 
     def _state(
         self, names: Names, name: str, obs: Any, mask: ArrayLike | None
@@ -198,13 +202,18 @@ class FittedQIteration(Reference):
         self._chosen = np.array([[p.action == a for a in range(self._n_actions)] for p in points])
         self._acted: Mask = np.asarray(self._chosen.any(axis=1))
         self._sample_weights: Array = self._acted * np.array([self._decay(p) for p in points])
+        if self._is_wide:
+            recency = 0.9 * min(len(points) / 32_768, 1) ** 2
+            self._sample_weights *= 1 + recency * np.linspace(-1, 1, len(points), endpoint=False)
 
     def _bound_values(self) -> bool:
         """Set the range of the values, and return whether to seek novelty."""
         rewards = self._rewards[self._acted]
         least, most = rewards.min(), rewards.max()
-        given = self._given_discount
-        self._discount = min(0.99, 1 - 1 / (4 * self.horizon)) if given is None else given
+        lookahead, given = min(100.0, 4 * self.horizon), self._given_discount
+        if not self._ends_early and (self._next[self._acted] >= 0).all():
+            lookahead = min(lookahead, max(self.horizon / 3, 20))
+        self._discount = 1 - 1 / lookahead if given is None else given
         self._reward_scale = most - least or abs(most)
         effective_horizon = 1 / (1 - self._discount)
         ongoing = np.r_[
@@ -249,7 +258,7 @@ class FittedQIteration(Reference):
         top, own = best(estimates, self._allowed), (estimates * self._chosen).sum(axis=1)
         low, high = self._value_range
         values, targets = (self._offset + top).clip(low, high), np.zeros(len(rows))
-        gaps = np.minimum(top - own, high - low) / 2
+        gaps = np.minimum(top - own, high - low) * (0.65 if self._is_wide else 0.5)
         for step in np.unique(self._steps[self._acted])[::-1]:
             now = np.flatnonzero(self._acted & (self._steps == step))
             after = np.where(self._next[now] >= 0, values[self._next[now]], self._terminal_value)
@@ -279,7 +288,7 @@ class FittedQIteration(Reference):
         replaces = not cold_start and len(old) >= self._p
         rewards = self._novelty_rewards()[0] if replaces and self._seeks_novelty else self._rewards
         errors = self._sweep(old, rewards)[1] if replaces else None
-        if replaces:
+        if replaces and not self._is_wide:
             factors = 1 / divisors(old @ self._error_model)
             mean_factor = np.average(factors, weights=self._sample_weights)
             self._sample_weights = self._sample_weights * factors / mean_factor
@@ -289,8 +298,9 @@ class FittedQIteration(Reference):
         if not self._stored_at_plan:
             self._adaptive.directions = self._adaptive.draw(self._random, sparse=True)
         if errors is not None:
+            recombines = not self._is_wide
             self._adaptive.replace_weakest(
-                self._random, self._x, self._weights_by_action, errors, self._utility, True
+                self._random, self._x, self._weights_by_action, errors, self._utility, recombines
             )
         return old @ self._weights.T * (not cold_start)
 
