@@ -26,7 +26,7 @@ from mlmdp_fast.fitted_q.point_store import count_saved_points
 from mlmdp_fast.fitted_q.replay_buffer import point_bytes
 
 cdef double DISCOUNT = 0.99
-# Where no episode terminates, the agent looks a third of one ahead, or LEAST_LOOKAHEAD steps.
+# Where no episode terminates, the agent looks half of one ahead, or at least LEAST_LOOKAHEAD steps.
 cdef double LEAST_LOOKAHEAD = 20
 WIDE = 128  # an observation with more coordinates is wide
 cdef double GAP_FACTOR = 0.5, WIDE_GAP_FACTOR = 0.65, PENG_DECAY = 0.7
@@ -151,7 +151,7 @@ cdef class FittedQLearner(BufferPasses):
         """An episode that is only cut off has no data for what a longer lookahead would value."""
         cdef double lookahead = 4.0 * self.horizon
         if not terminates:
-            lookahead = min(lookahead, max(self.horizon / 3.0, LEAST_LOOKAHEAD))
+            lookahead = min(lookahead, max(self.horizon / 2.0, LEAST_LOOKAHEAD))
         return min(DISCOUNT, 1 - 1 / lookahead)
 
     cdef bint weigh_and_bound(self) noexcept nogil:

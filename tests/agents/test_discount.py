@@ -63,7 +63,7 @@ def test_the_discount_sets_the_values_and_is_saved(discount, value, tmp_path):
 @pytest.mark.parametrize("module", [mlmdp, mlmdp.reference])
 @pytest.mark.parametrize(
     ("horizon", "terminates", "lookahead"),
-    [(3, False, 12), (30, False, 20), (90, False, 30), (600, False, 100), (30, True, 100)],
+    [(3, False, 12), (30, False, 20), (90, False, 45), (600, False, 100), (30, True, 100)],
 )
 def test_how_far_it_looks_ahead_by_default(module, horizon, terminates, lookahead):
     """Every step pays 1, and the only end is at the horizon, so a state is worth the lookahead."""

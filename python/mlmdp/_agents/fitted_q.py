@@ -57,9 +57,9 @@ class FittedQIteration(LadderUCB):
         `save` does not keep it.
     discount : float, optional
         The weight of the next step's value, from 0 to 0.999999. The agent looks about
-        1 / (1 - discount) steps ahead. By default it looks at most 100 steps ahead, and at most four
-        times the horizon. While no episode has terminated, it looks no further than a third of the
-        horizon, or 20 steps if that is more.
+        1 / (1 - discount) steps ahead. By default that is 100, or four times the horizon if that
+        is less. While no episode has terminated, it is at most half of the horizon, or 20 if that
+        is more.
     linear : bool, optional
         Cannot be True. With False, which `make_agent` passes for your own features, `features`
         stays as you gave it, and `weights` and `gram` cover only its columns.
