@@ -15,7 +15,6 @@ from typing import Any
 import gymnasium as gym
 import joblib
 import numpy as np
-import wide
 from families import barriers, continuous, holding, outliers
 from report import (
     in_parallel,
@@ -243,19 +242,17 @@ def holding_tasks() -> str:
     return table(header, rows)
 
 
-def pendulum_seeds() -> str:
-    make = functools.partial(mlmdp.envs.make, "Pendulum-v1")
-    finals = in_parallel(final_return, [(make, 100, seed) for seed in range(20_000, 20_040)])
-    row = [len(finals), median_and_extent(finals), f"{(finals < -300).sum()}"]
-    return table(["Seeds", "Final return", "Seeds under -300"], [row])
+def more_seeds() -> str:
+    rows = []
+    for name in ("Pendulum-v1", "MountainCar-v0"):
+        make = functools.partial(mlmdp.envs.make, name)
+        finals = in_parallel(final_return, [(make, 100, seed) for seed in range(20_000, 20_040)])
+        rows.append([name, len(finals), median_and_extent(finals)])
+    return table(["Task", "Seeds", "Final return"], rows)
 
 
 def spoiled_cart_pole() -> gym.Env:
     return outliers.Corrupted(mlmdp.envs.make("CartPole-v1"), "reward", -outliers.FACTOR, 10, 3)
-
-
-def space_invaders() -> gym.Env:
-    return gym.wrappers.TimeLimit(*wide.make("MinAtar/SpaceInvaders-v1"))
 
 
 ABLATION_TASKS = {
@@ -264,12 +261,12 @@ ABLATION_TASKS = {
     "MountainCar": (functools.partial(mlmdp.envs.make, "MountainCar-v0"), 100),
     "CartPole with an outlier": (spoiled_cart_pole, 100),
     "LunarLander": (functools.partial(mlmdp.envs.make, "LunarLander-v3", 500), 300),
+    "LunarLander, long": (functools.partial(mlmdp.envs.make, "LunarLander-v3", 500), 1000),
     "Bridge": (barriers.Bridge.make, 150),
     "Dock": (holding.Dock.make, 100),
-    "SpaceInvaders": (space_invaders, 1000),
 }
 # Only the parts that name these tasks are tried on them.
-SLOW = ("Pendulum, long", "LunarLander", "SpaceInvaders")
+SLOW = ("Pendulum, long", "LunarLander", "LunarLander, long")
 
 
 def ablation() -> str:
@@ -316,6 +313,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["-"]:  # how `ablation` runs this script in the copy
         print(np.median([final_return(*ABLATION_TASKS[sys.argv[2]], seed) for seed in SEEDS]))
     else:
-        sections = [gymnasium_tasks, pendulum_seeds, against_dqn, long_runs]
+        sections = [gymnasium_tasks, more_seeds, against_dqn, long_runs]
         sections += [barrier_tasks, holding_tasks, other_tasks, ablation]
         report.run_sections("docs/benchmarks/control.md", sections, sys.argv[1:])

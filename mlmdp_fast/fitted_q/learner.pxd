@@ -14,8 +14,8 @@ cdef class FittedQLearner(BufferPasses):
     cdef NoveltySearch search
     cdef Py_ssize_t capacity, max_points, reported_levels
     cdef double[::1] row, estimates, error_model
-    cdef double alpha, noise_factor, given_discount
-    cdef bint cold_start, weighs_errors, starts_sparse, recombines
+    cdef double alpha, given_discount
+    cdef bint cold_start, is_wide, weighs_errors, starts_sparse, recombines
     cdef Stage stage
     cdef Py_ssize_t remaining
 

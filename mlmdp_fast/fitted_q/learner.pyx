@@ -41,7 +41,7 @@ cdef double LEAST_DIVISOR_CAP = 4, MOST_DIVISOR_CAP = 10, POINTS_PER_CAP = 4096
 # It is a multiple of this, so that rounding errors seldom decide how the features are rounded.
 cdef double DIVISOR_STEP = 0.125
 cdef double MOST_RELATIVE_ERROR = 6  # in mean absolute errors
-# Or else the weights rise from 1 - recency for the oldest point to 1 + recency for the newest.
+# The weights rise from 1 - recency for the oldest point to 1 + recency for the newest.
 cdef double MOST_RECENCY = 0.9, FULL_RECENCY_AT = 32768  # points
 
 # The exploration noise is a multiple of the residuals' size, and is drawn anew every few steps.
@@ -58,9 +58,8 @@ cdef class FittedQLearner(BufferPasses):
     the old values.
 
     `error_model` holds the weights that predict |error| / mean |error| - 1 from the features.
-    Only a learner that `weighs_errors` uses it, and any other weighs points by their age. One that
-    `starts_sparse` draws its first features as it does the candidates, and one that `recombines`
-    mixes features to make some of those.
+    Only a learner that `weighs_errors` uses it. One that `starts_sparse` draws its first features
+    as it does the candidates, and one that `recombines` mixes features to make some of those.
     """
 
     def __cinit__(self, *, n_per_kind, n_actions, levels, ridge, alpha, discount=None, **others):
@@ -68,10 +67,9 @@ cdef class FittedQLearner(BufferPasses):
             raise ValueError("levels and ridge must be positive")
         self.reported_levels, self.alpha = levels, -1 if alpha is None else alpha
         self.given_discount = -1 if discount is None else discount
-        is_wide = self.p > WIDE
-        self.gap_factor = WIDE_GAP_FACTOR if is_wide else GAP_FACTOR
-        self.noise_factor = WIDE_NOISE if is_wide else NOISE
-        self.weighs_errors = self.recombines = not is_wide
+        self.is_wide = self.p > WIDE
+        self.gap_factor = WIDE_GAP_FACTOR if self.is_wide else GAP_FACTOR
+        self.weighs_errors = self.recombines = not self.is_wide
         self.starts_sparse = True
         self.capacity = min(2 * n_per_kind * 4**levels, 2**30)
         self.max_points = self.buffer.points.most_points = self.capacity + self.capacity // 4
@@ -158,8 +156,9 @@ cdef class FittedQLearner(BufferPasses):
         """Set the sample weights and the form of the targets. Return whether to seek novelty."""
         cdef Py_ssize_t i, n = self.buffer.n
         cdef bint terminates = self.ends_early
-        cdef double recency = (
-            0 if self.weighs_errors else MOST_RECENCY * min(n / FULL_RECENCY_AT, 1.0)**2)
+        cdef double recency = 0
+        if self.is_wide or self.stored > self.capacity:
+            recency = MOST_RECENCY * min(n / FULL_RECENCY_AT, 1.0)**2
         for i in range(n):
             self.sample_weight[i] = self.error[i] = 0
             if self.buffer.action[i] != NO_ACTION:
@@ -304,7 +303,7 @@ cdef class FittedQLearner(BufferPasses):
             return 0
         if self.alpha >= 0 and not self.seeks_novelty:
             return self.alpha
-        return self.noise_factor * self.sigma
+        return (WIDE_NOISE if self.is_wide else NOISE) * self.sigma
 
     cdef Py_ssize_t choose(self, States here, Py_ssize_t step) noexcept nogil:
         cdef Py_ssize_t slot

@@ -87,8 +87,9 @@ def test_sparse_and_dense_points_together_follow_the_reference(random):
         np.testing.assert_allclose(agent.weights(), reference.weights(), atol=1e-7)
 
 
-@pytest.mark.parametrize(("width", "n"), [(128, 300), (129, 300), (200, 5000)])
-def test_the_rules_for_wide_observations_follow_the_reference(random, width, n):
+@pytest.mark.parametrize(("width", "n"), [(128, 300), (129, 300), (200, 5000), (9, 9000)])
+def test_the_rules_that_depend_on_width_and_size_follow_the_reference(random, width, n):
+    """The last case overfills the buffer."""
     agent = small(width, levels=5)
     reference = mlmdp.reference.FittedQIteration(agent.features, 5, seed=3, levels=5)
     for _ in range(2):

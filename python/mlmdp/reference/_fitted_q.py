@@ -202,7 +202,7 @@ class FittedQIteration(Reference):
         self._chosen = np.array([[p.action == a for a in range(self._n_actions)] for p in points])
         self._acted: Mask = np.asarray(self._chosen.any(axis=1))
         self._sample_weights: Array = self._acted * np.array([self._decay(p) for p in points])
-        if self._is_wide:
+        if self._is_wide or self.stored > self._capacity:
             recency = 0.9 * min(len(points) / 32_768, 1) ** 2
             self._sample_weights *= 1 + recency * np.linspace(-1, 1, len(points), endpoint=False)
 
