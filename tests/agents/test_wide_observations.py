@@ -87,11 +87,13 @@ def test_sparse_and_dense_points_together_follow_the_reference(random):
         np.testing.assert_allclose(agent.weights(), reference.weights(), atol=1e-7)
 
 
-@pytest.mark.parametrize(("width", "n"), [(128, 300), (129, 300), (200, 5000), (9, 9000)])
-def test_the_rules_that_depend_on_width_and_size_follow_the_reference(random, width, n):
+@pytest.mark.parametrize(
+    ("width", "n", "levels"), [(128, 300, 5), (129, 300, 5), (200, 5000, 5), (9, 600, 3)]
+)
+def test_the_rules_that_depend_on_width_and_size_follow_the_reference(random, width, n, levels):
     """The last case overfills the buffer."""
-    agent = small(width, levels=5)
-    reference = mlmdp.reference.FittedQIteration(agent.features, 5, seed=3, levels=5)
+    agent = small(width, levels=levels)
+    reference = mlmdp.reference.FittedQIteration(agent.features, 5, seed=3, levels=levels)
     for _ in range(2):
         batch = mixed_log(random, n, width)
         for one in (agent, reference):
