@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from mlmdp_fast.common.learner import Learner
 from mlmdp_fast.fitted_q.greedy_policy import GreedyPolicy
 
+WIDE: int
+
 class FittedQLearner(Learner):
     most_threads: int
     def __init__(
