@@ -275,11 +275,15 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate = command(
         "evaluate", "estimate what a policy learned from a log would earn", "table_commands"
     )
-    _add_log(evaluate).add_argument(
-        "--action-features", metavar="FILE", help="a table with a row for each action"
-    )
+    log = _add_log(evaluate)
+    log.add_argument("--action-features", metavar="FILE", help="a table with a row for each action")
+    log.add_argument("--cluster", metavar="COL", help="what dependent rows share, such as an id")
+    log.add_argument("--weight", metavar="COL", help="how many decisions each row stands for")
     _add_episode_columns(evaluate)
     evaluate.add_argument("--model", metavar="FILE", help="a saved model or Bandit to evaluate")
+    evaluate.add_argument(
+        "--policy", metavar="COL", help="a policy to evaluate, as its actions or probabilities"
+    )
     evaluate.add_argument("--save", metavar="FILE", help="save the learned policy, for predict")
     evaluate.add_argument("--plot", metavar="FILE", help="plot the estimates (png, svg or pdf)")
     evaluate.add_argument("--seed", type=_count, default=0, metavar="S", help="default: 0")

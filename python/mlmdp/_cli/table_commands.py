@@ -65,8 +65,9 @@ def _log_arguments(args: Namespace) -> LogArguments:
 
 
 def evaluate(args: Namespace, output: TextIO) -> None:
-    if args.model and args.save:
-        raise ValueError("with --model no policy is learned: leave out --save, or --model")
+    if args.save and (args.model or args.policy is not None):
+        flag = "--model" if args.model else "--policy"
+        raise ValueError(f"with {flag} no policy is learned: leave out --save, or {flag}")
     check_outputs(
         [args.file, args.model, args.action_features], [(args.save, MODEL), (args.plot, PICTURE)]
     )
@@ -77,6 +78,7 @@ def evaluate(args: Namespace, output: TextIO) -> None:
     report = evaluate_table(
         _log_arguments(args), EpisodeKeys(args.episode, args.step, args.done), args.seed,
         args.model, args.half_life, args.action_features,
+        policy=args.policy, cluster=args.cluster, weight=args.weight,
     )  # fmt: skip
     print_notes(args, report.notes, report.columns)
     if args.save:

@@ -169,7 +169,7 @@ def _evaluate_decisions(log: Log, seed: int | None, action_features: Any) -> Eva
     return Evaluation(
         value=float(estimates.values[TARGET]),
         interval=intervals[TARGET],
-        agent=log.model or cross_fit.policy,
+        agent=cross_fit.policy if given_policy is None else log.model,
         baselines=dict(zip(names[1:], values[1:], strict=True)),
         intervals=dict(zip(names[1:], intervals[1:], strict=True)),
         verdict=verdict + report.warning_reminder(log.notes),
@@ -216,12 +216,22 @@ def evaluate_table(
     model: Any,
     half_life: float | None,
     action_features: Any,
+    *,
+    policy: Any = None,
+    cluster: Any = None,
+    weight: Any = None,
 ) -> Evaluation:
     """The work of `evaluate`, without raising the warnings, which the command prints instead."""
+    if model is not None and policy is not None:
+        raise ValueError("model and policy each give the policy to evaluate: leave one of them out")
     if keys.episode is None:
         if keys.step is not None or keys.done is not None:
             raise ValueError("step and done are for episodes: name their column with --episode")
-        return _evaluate_decisions(Log(*arguments, half_life, model), seed, action_features)
+        log = Log(*arguments, half_life, model, policy=policy, cluster=cluster, weight=weight)
+        return _evaluate_decisions(log, seed, action_features)
+    for name, value in (("policy", policy), ("cluster", cluster), ("weight", weight)):
+        if value is not None:
+            raise ValueError(f"{name} is for single decisions: leave it out, or the episode")
     if half_life is not None or action_features is not None:
         raise ValueError(
             "a half-life and features of the actions are for independent rows: leave them out, or "
@@ -238,6 +248,9 @@ def evaluate(
     seed: int | None = 0,
     *,
     model: Any = None,
+    policy: Any = None,
+    cluster: Any = None,
+    weight: Any = None,
     available: Any = None,
     action_features: Any = None,
     half_life: float | None = None,
@@ -273,13 +286,25 @@ def evaluate(
         The probability that the logging policy gave to the logged action. By default it is
         estimated from the other columns.
     seed : int
-        Assigns the rows to folds, and draws the reward model's Fourier features.
-    model : Agent, Bandit, policy or path, optional
-        A model to evaluate as it is, in place of a learned policy. With `episode` it may also be a
-        function of a row, as a dictionary, and its step.
+        Assigns the rows to folds.
+    model : Agent, Bandit, policy, path, function or scikit-learn estimator, optional
+        A model to evaluate as it is, in place of a learned policy. A function takes a row as a
+        dictionary, and returns an action or a mapping from action to probability. An estimator
+        must have been fitted. With `episode`, a function takes the row and its step.
+    policy : str, int or array_like, optional
+        A policy to evaluate, as a column or a value for each row: its action, its probability of
+        the logged action, or a mapping from action to probability.
+    cluster : str, int or array_like, optional
+        What dependent rows share, such as a customer's id. The intervals then take the clusters to
+        be independent, and not the rows. It is not a feature.
+    weight : str, int or array_like, optional
+        The number of decisions that each row stands for. The reward may be that of each of them,
+        their mean or their total, and a note says which it was taken to be. The estimates are per
+        decision. Weights that are not whole numbers are sample weights.
     available : str or int, optional
         A column of the actions that were available in each row, as lists or as text such as
-        "tea|cola". By default it is the column that had this role when the `model` was trained.
+        "tea|cola", or of offers, which are mappings from an action to its features in that row.
+        By default it is the column that had this role when the `model` was trained.
     action_features : path or data frame, optional
         A table with a row for each action. It names the action in a column with the same name as
         the log's, or else in its first column.
@@ -320,6 +345,7 @@ def evaluate(
     evaluation = evaluate_table(
         (log, action, reward, propensity, options, available, blank_reward, blank_action),
         EpisodeKeys(episode, step, done), seed, model, half_life, action_features,
+        policy=policy, cluster=cluster, weight=weight,
     )  # fmt: skip
     raise_warnings(evaluation.notes)
     return evaluation

@@ -6,13 +6,15 @@
 from __future__ import annotations
 
 import math
+import os
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._agents import offline_policy
-from mlmdp._agents.bandit import Bandit
+from mlmdp._agents.base import Agent
+from mlmdp._agents.learned_policy import Policy
 from mlmdp._support import checks
 from mlmdp._support.notes import row_number
 from mlmdp.tables import _saved_model
@@ -25,6 +27,7 @@ from mlmdp.tables._offpolicy import leakage, log_checks
 from mlmdp.tables._offpolicy.episode_columns import EpisodeColumns, EpisodeKeys
 from mlmdp.tables._offpolicy.episode_detection import looks_like_episodes
 from mlmdp.tables._offpolicy.logging_policy import LoggingPolicy
+from mlmdp.tables._offpolicy.policy_column import policy_columns
 
 _YES_OR_NO = {"yes": 1.0, "no": 0.0}
 
@@ -34,6 +37,8 @@ class Log:
 
     Attributes
     ----------
+    data, policy
+        Those arguments, as they were given.
     table : RawTable
         The log as it was read, with all its rows.
     dataset : Dataset
@@ -45,8 +50,10 @@ class Log:
         The column that lists the available actions.
     available : AvailableActions
     logging_policy : LoggingPolicy
-    model : Agent, Bandit, Policy or None
+    model : Agent, Bandit, Policy, function, scikit-learn estimator or None
         The model to evaluate.
+    policy_columns : dict
+        The whole columns that `policy` names, by role.
     role_columns : dict
         The whole columns of the action, the reward and any propensity, by role.
     episode_columns : EpisodeColumns or None
@@ -66,15 +73,20 @@ class Log:
         half_life: float | None = None,
         model: Any = None,
         episodes: EpisodeKeys | None = None,
+        *,
+        policy: Any = None,
+        cluster: Any = None,
+        weight: Any = None,
     ) -> None:
-        self.model = model = None if model is None else _saved_model.open_model(model)
+        if isinstance(model, (str, bytes, os.PathLike)):
+            model = _saved_model.open_model(model)
+        self.data, self.model, self.policy = data, model, policy
         if isinstance(model, offline_policy.Policy):
             raise ValueError(
                 "the model was learned from episodes, and gives up rewards now for later ones, so "
                 "single rows cannot value it: give --episode COL"
             )
-        has_recipe = model is not None and not isinstance(model, Bandit)
-        model_recipe = _saved_model.recipe_of(model) if has_recipe else None
+        model_recipe = _saved_model.recipe_of(model) if isinstance(model, (Agent, Policy)) else None
         self.half_life = None if half_life is None else checks.half_life(half_life)
 
         self.table = table = options.read(data, [action, reward, *(episodes or ())])
@@ -85,6 +97,11 @@ class Log:
         with _saved_model.checking_recipe():
             listed = _saved_model.available_column(table, model_recipe, available)
         optional = {"available actions": listed} if listed else {}
+        self.policy_columns = policy_columns(table, policy)
+        optional |= self.policy_columns
+        for role, key in (("cluster", cluster), ("weight", weight)):
+            if key is not None:
+                optional[role] = table.column_for(key, role)
         self.role_columns, self.episode_columns = {"action": target} | required, None
         if episodes is not None:
             taken = {id(column) for column in (self.role_columns | optional).values()}
@@ -119,7 +136,7 @@ class Log:
         if episodes is not None:
             self.notes += self.available.notes + suspects
             return
-        self.logging_policy = policy = LoggingPolicy.fit(
+        self.logging_policy = LoggingPolicy.fit(
             dataset.encoder,
             self.actions,
             len(self.labels),
@@ -130,7 +147,7 @@ class Log:
         self.notes += self.available.notes + suspects + log_checks.check_log(self)
         self.notes += looks_like_episodes(self)
         dataset.recipe |= {
-            "bans": policy.support_rules(policy.rarely_tried),
+            "bans": self.logging_policy.support_rules(self.logging_policy.rarely_tried),
             "log": leakage.signature(dataset.encoder, self.actions, self.rewards),
         }
 
