@@ -5,10 +5,12 @@ from mlmdp_fast.bandit.hybrid_ridge cimport HybridRidge
 from mlmdp_fast.bandit.interactions cimport Interactions
 
 
-# The kinds of weight. The first three are each action's own, and the rest are shared.
+# The kinds of weight. INTERCEPTS and those named OWN are each action's own, and the rest are shared.
+# The DETECTED columns are pairs and tails, which are opened only on evidence.
 cdef enum Family:
     INTERCEPTS, OWN_LINEAR, OWN_POLYNOMIAL
     CONTEXT_LINEAR, CONTEXT_POLYNOMIAL, ACTION_LINEAR, CROSS_TERMS
+    OWN_DETECTED, CONTEXT_DETECTED
     N_FAMILIES
 
 

@@ -8,7 +8,7 @@ towards a fixed default. `Trainer` asks for one step of the rule at a time.
 
 cimport cython
 
-from mlmdp_fast.bandit.feature_index cimport FREE, POLYNOMIAL
+from mlmdp_fast.bandit.feature_index cimport FREE, PAIR, POLYNOMIAL, TAIL
 from mlmdp_fast.bandit.interactions cimport UNUSED
 from mlmdp_fast.common.kernels cimport entry
 
@@ -18,6 +18,7 @@ from mlmdp_fast.common.arrays import checked_array
 
 # The default variance of what all of a family's weights together add to a reward.
 cdef double INTERCEPT_VARIANCE = 0.5, LINEAR_VARIANCE = 1, POLYNOMIAL_VARIANCE = 0.03
+cdef double DETECTED_VARIANCE = 0.25  # that of each weight on a pair or a tail
 # The strength of the shrinkage, as a number of well-determined weights. A family is shrunk more
 # while updates are few, so that a few unlucky rewards cannot put an end to exploration.
 cdef double KEY_STRENGTH = 3, FAMILY_STRENGTH = 0.2, EARLY_STRENGTH = 30
@@ -76,6 +77,8 @@ cdef class EmpiricalBayes:
         """The family of an action's own weight on column j of the context."""
         if not j:
             return INTERCEPTS
+        if self.context_columns.kinds[j] in (PAIR, TAIL):
+            return OWN_DETECTED
         return OWN_POLYNOMIAL if self.context_columns.kinds[j] == POLYNOMIAL else OWN_LINEAR
 
     cdef Family shared_family(self, Py_ssize_t i) noexcept:
@@ -83,6 +86,8 @@ cdef class EmpiricalBayes:
         cdef Py_ssize_t j = self.products.left[i]
         if self.products.right[i]:
             return CROSS_TERMS if j else ACTION_LINEAR
+        if self.context_columns.kinds[j] in (PAIR, TAIL):
+            return CONTEXT_DETECTED
         return CONTEXT_POLYNOMIAL if self.context_columns.kinds[j] == POLYNOMIAL else CONTEXT_LINEAR
 
     cdef double default_variance(self, Family family) except -1:
@@ -90,6 +95,8 @@ cdef class EmpiricalBayes:
         cdef double variance = LINEAR_VARIANCE
         if family == INTERCEPTS:
             return INTERCEPT_VARIANCE
+        if family in (OWN_DETECTED, CONTEXT_DETECTED):
+            return DETECTED_VARIANCE
         if family in (OWN_POLYNOMIAL, CONTEXT_POLYNOMIAL):
             variance = POLYNOMIAL_VARIANCE
         if family != ACTION_LINEAR:
@@ -100,7 +107,8 @@ cdef class EmpiricalBayes:
 
     cdef double penalty(self, Family family) except -1:
         """The penalty that a new column of this family starts with."""
-        return as_penalty(self.ratios[<int>family] * self.default_variance(family))
+        cdef double ratio = 1 if family >= OWN_DETECTED else self.ratios[<int>family]
+        return as_penalty(ratio * self.default_variance(family))
 
     cdef int update_penalties(self, HybridRidge hybrid, double noise) except -1:
         """Take one step of the evidence rule. The regression must then be solved from scratch."""
@@ -157,7 +165,7 @@ cdef class EmpiricalBayes:
         return 0
 
     def export(self, saved):
-        saved["evidence"] = np.array(self.ratios)
+        saved["evidence"] = np.array(self.ratios[:OWN_DETECTED])
 
     def restore(self, saved):
-        np.asarray(self.ratios)[:] = checked_array(saved, "evidence", (N_FAMILIES,))
+        np.asarray(self.ratios)[:OWN_DETECTED] = checked_array(saved, "evidence", (OWN_DETECTED,))

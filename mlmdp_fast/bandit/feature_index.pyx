@@ -5,10 +5,13 @@ It decides which keys and categories get a column, and which lose theirs when co
 """
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, isfinite, isnan
 from libc.string cimport memcpy
 
-from mlmdp_fast.bandit.robust_scaler cimport RESERVOIR_SIZE, ScaleEstimate, standardise
+from mlmdp_fast.bandit.embedding cimport LEADING_COMPONENTS, Embedding
+from mlmdp_fast.bandit.field cimport DEGREE, write_number
+from mlmdp_fast.bandit.parsing cimport is_embedding, is_number, length_of
+from mlmdp_fast.bandit.robust_scaler cimport RESERVOIR_SIZE, ScaleEstimate, clipped
 from mlmdp_fast.common.kernels cimport stride_of
 
 import numpy as np
@@ -33,45 +36,16 @@ cdef enum:
     # if that is fewer), and its polynomial columns after POLYNOMIAL_AFTER.
     SCALE_AFTER = 8
     POLYNOMIAL_AFTER = 16
+    # A number is rescaled by a batch that has this many times as many values as it has had.
+    BATCH_MAJORITY = 4
+    # The first embedding may take a quarter of the columns, and each later one half as many.
+    MAX_EMBEDDINGS = 4
+    # A number gets a tail's column when one in TAIL_DIVISOR of its recent values, and at least
+    # MIN_TAIL_VALUES, lie beyond its reservoir's range.
+    TAIL_DIVISOR = 8
+    MIN_TAIL_VALUES = 16
     CACHE_SIZE = 64
     BYTES_PER_NAME = 200  # a rough size of a key or a category in a dictionary
-
-
-@cython.final
-cdef class Field:
-    """The columns of one key. The index 0 stands for a column that the key does not have.
-
-    Each of its `categories` has a one-hot column. Its numbers have a `linear` column, `polynomial`
-    columns, and an `indicator` column that tells a present number from a missing one.
-
-    An indicator must be 0 for all updates before it was opened. So for an `initial` key, whose
-    number was present in the first update, it is 1 when the number is missing, and is opened only
-    when that first happens. For any other key it is 1 when the number is present.
-
-    `has_repeated` is true once the key has had a second number, or one of its known categories
-    again.
-    """
-
-    def __cinit__(self, str key not None, bint of_actions):
-        self.key, self.categories, self.scaler = key, {}, RobustScaler(of_actions)
-
-
-cdef list columns_of(Field field):
-    cdef list polynomial = field.polynomial
-    columns = [field.indicator, field.linear, *polynomial, *field.categories.values()]
-    return [column for column in columns if column]
-
-
-cdef inline void write_polynomial(Field field, double scaled, double *x) noexcept:
-    """Write the Legendre polynomials of degrees 1 to 3 in a standardised number.
-
-    The number is first squashed into (-1, 1), which makes it roughly uniform, like a rank. Each
-    polynomial has variance 1 under the uniform distribution.
-    """
-    cdef double rank = scaled / sqrt(1 + scaled * scaled)
-    x[field.polynomial[0]] = sqrt(3.0) * rank
-    x[field.polynomial[1]] = sqrt(5.0) / 2 * (3 * rank * rank - 1)
-    x[field.polynomial[2]] = sqrt(7.0) / 2 * rank * (5 * rank * rank - 3)
 
 
 @cython.final
@@ -106,26 +80,38 @@ cdef class FeatureIndex:
     cdef int encode(self, dict values, double *x) except -1:
         """Write `stride` numbers to x. A key or a category without a column counts as missing."""
         cdef Field field
-        cdef double scaled
         cdef Py_ssize_t position = 0
         memcpy(x, &self.all_missing[0], self.stride * sizeof(double))
         for key, value in values.items():
             position += 1
-            if (field := self.find_field(key, position)) is None:
-                continue
-            if type(value) is str:
-                x[<Py_ssize_t>field.categories.get(value, 0)] = 1
-            elif type(value) is tuple:
-                for category in <tuple>value:
-                    x[<Py_ssize_t>field.categories.get(category, 0)] = 1
-            else:
-                if field.indicator:
-                    x[field.indicator] = not field.initial
-                if field.linear:
-                    x[field.linear] = scaled = standardise(field.scaler, value)
-                    if field.polynomial[0]:
-                        write_polynomial(field, scaled, x)
+            if (field := self.find_field(key, position)) is not None:
+                field.write(value, x)
+        self.write_pairs(x)
         return 0
+
+    cdef list fields_of(self, ValueBatch batch):
+        return [self.fields.get(key) for key in batch.number_keys + batch.other_keys]
+
+    cdef int encode_row(self, ValueBatch batch, list fields, Py_ssize_t row, double *x) except -1:
+        """Do as `encode` does, for one row of a batch. `fields` is from `fields_of`."""
+        cdef Py_ssize_t j, n_numbers = batch.numbers.shape[1]
+        memcpy(x, &self.all_missing[0], self.stride * sizeof(double))
+        for j in range(len(fields)):
+            if (field := fields[j]) is None:
+                continue
+            if j >= n_numbers:
+                if (value := (<list>batch.others[j - n_numbers])[row]) is not None:
+                    (<Field>field).write(value, x)
+            elif not isnan(batch.numbers[row, j]):
+                write_number(<Field>field, batch.numbers[row, j], x)
+        self.write_pairs(x)
+        return 0
+
+    cdef void write_pairs(self, double *x) noexcept:
+        cdef Pair pair
+        for pair in self.pairs[:self.n_pairs]:
+            x[pair.column] = clipped(
+                (x[pair.first] - pair.first_centre) * (x[pair.second] - pair.second_centre))
 
     cdef int observe(self, dict values, int64_t n_updates) except -1:
         """Count one update's values, and open the columns that they qualify for.
@@ -135,29 +121,114 @@ cdef class FeatureIndex:
         """
         cdef Field field
         cdef list lacking = []
+        cdef Py_ssize_t position = 0
         for key, value in values.items():
-            field = <Field>self.fields.get(key)
+            position += 1
+            if type(value) is bytes and not is_embedding(value):
+                continue
+            field = self.find_field(key, position)
             if field is None or self.count_value(field, value, n_updates):
                 lacking.append(key)
         lacking.sort()
         for key in lacking:
             self.add_columns_for(key, values[key], n_updates)
         for field in self.initial_fields:
-            if not field.indicator and type(values.get(field.key, "")) in (str, tuple):
-                field.indicator = self.open_column(field, LINEAR)
-                self.all_missing[field.indicator] = 1
+            if not field.indicator and not is_number(values.get(field.key, "")):
+                self.mark_missing(field)
         return 0
 
+    cdef int observe_batch(self, ValueBatch batch, object rows, int64_t n_updates) except -1:
+        """Count the values in these rows of a batch, and open all the columns that are due.
+
+        Numbers come first, then embeddings and polynomials, and categories by their frequency.
+        """
+        cdef const Py_ssize_t[::1] row_of = rows
+        cdef Py_ssize_t i, present
+        cdef Field field
+        cdef list categories = [], cells
+        cdef dict counts, n_numbers = {}
+        cdef set vectors
+        number_columns = dict(zip(batch.number_keys, np.asarray(batch.numbers).T))
+        other_columns = dict(zip(batch.other_keys, batch.others))
+        for key in sorted(batch.number_keys + batch.other_keys):
+            counts, vectors, present = {}, set(), 0
+            if key in number_columns:
+                numbers = number_columns[key][rows]
+                present = len(numbers := numbers[numbers == numbers])
+            else:
+                cells, numbers = other_columns[key], []
+                for i in range(row_of.shape[0]):
+                    if (value := cells[row_of[i]]) is None:
+                        continue
+                    if type(value) is str:
+                        counts[value] = counts.get(value, 0) + 1
+                    elif type(value) is tuple:
+                        for category in <tuple>value:
+                            counts[category] = counts.get(category, 0) + 1
+                    elif type(value) is not bytes:
+                        numbers.append(value)
+                    elif is_embedding(value):
+                        vectors.add(value)
+                    else:
+                        continue
+                    present += 1
+            if not present or (field := self.fields.get(key)) is None and (field := self.admit_key(
+                    key, len(numbers) and not n_updates, present, not n_updates)) is None:
+                continue
+            field.usage += present
+            field.has_repeated |= len(vectors) > 1 or max(counts.values(), default=0) > 1
+            if len(numbers):
+                n_numbers[key] = len(numbers)
+                self.observe_numbers(field, np.array(numbers, float), n_updates)
+            if vectors:
+                self.admit_embedding(field, min([length_of(vector) for vector in vectors]))
+                if field.embedding is not None:
+                    field.embedding.observe_batch(vectors)
+            categories += [(-count, key, category) for category, count in counts.items()]
+        for field in self.initial_fields:
+            if not field.indicator and n_numbers.get(field.key, 0) < row_of.shape[0]:
+                self.mark_missing(field)
+        self.update_scales(False)
+        for count, key, category in sorted(categories):
+            field = self.fields[key]
+            if category in field.categories:
+                field.has_repeated = True
+            else:
+                self.admit_category(field, category, -count)
+            self.usage[<Py_ssize_t>field.categories.get(category, 0)] -= count
+        return 0
+
+    cdef int observe_numbers(self, Field field, object numbers, int64_t n_updates) except -1:
+        """Give a key a batch's numbers: sorted, unless a half-life makes their order matter."""
+        cdef const double[::1] values = numbers
+        cdef Py_ssize_t i, n = values.shape[0]
+        cdef bint is_outdated = field.linear and n > BATCH_MAJORITY * field.scaler.count
+        cdef ScaleEstimate estimate
+        if self.half_life == INFINITY:
+            numbers.sort()
+        for i in range(n):
+            field.scaler.observe(values[i], n_updates + i, self.half_life)
+        field.has_repeated |= field.scaler.count > 1
+        if is_outdated and (estimate := field.scaler.fit()).scale:
+            field.scaler.adopt(estimate, False)
+            self.erase_number(field)
+        return self.admit_number(field, n_updates + n - 1)
+
     cdef bint count_value(self, Field field, object value, int64_t n_updates) except -1:
-        """Add a value to its key's usage and scaler. Return True if it lacks a column."""
+        """Add a value to its key's usage and its sample. Return True if it lacks a column."""
         cdef Py_ssize_t column
         cdef bint lacking = False
         field.usage += 1
-        if type(value) is not str and type(value) is not tuple:
+        if is_number(value):
             field.scaler.observe(value, n_updates, self.half_life)
             field.has_repeated |= field.scaler.count > 1
             return (not (field.indicator or field.initial)
                     or field.scaler.has_varied and not field.linear)
+        if type(value) is bytes:
+            if field.embedding is None:
+                return True
+            field.has_repeated = True
+            return field.embedding.observe(value)
         for category in (value,) if type(value) is str else <tuple>value:
             column = field.categories.get(category, 0)
             self.usage[column] += 1
@@ -168,65 +239,106 @@ cdef class FeatureIndex:
     cdef int add_columns_for(self, str key, object value, int64_t n_updates) except -1:
         """Open the columns that a value lacks, if it has been seen enough and there is room."""
         cdef Field field = self.fields.get(key)
-        cdef bint is_number = type(value) not in (str, tuple)
-        cdef Py_ssize_t known, at_once
-        cdef ScaleEstimate estimate
         if field is None:
-            if n_updates and not self.admits_key(key):
+            field = self.admit_key(key, is_number(value) and not n_updates, 1, not n_updates)
+            if field is None:
                 return 0
-            if len(self.fields) >= 2 * self.capacity:
-                self.out_of_room = True
-                return 0
-            field = self.fields[key] = Field(key, self.of_actions)
             self.count_value(field, value, n_updates)
-            if is_number and not n_updates:
-                field.initial = True
-                self.initial_fields.append(field)
-        if not is_number:
-            for category in (value,) if type(value) is str else <tuple>value:
-                if category in field.categories:
-                    continue
-                known = len(field.categories)
-                at_once = FEW_CATEGORIES if field.has_repeated else MAX_UNREPEATED_CATEGORIES
-                if known < at_once or self.seen_often_enough(
-                        (key, category), SIGHTINGS if known < FEW_CATEGORIES else MANY_SIGHTINGS):
-                    if known >= FEW_CATEGORIES and (
-                            self.n_used >= self.capacity - self.capacity // RESERVE_DIVISOR):
-                        self.out_of_room = True
-                    elif column := self.open_column(field, LINEAR):
-                        field.categories[category] = column
-            return 0
+        if is_number(value):
+            return self.admit_number(field, n_updates)
+        if type(value) is bytes:
+            self.admit_embedding(field, length_of(value))
+            return 0 if field.embedding is None else field.embedding.observe(value)
+        for category in (value,) if type(value) is str else <tuple>value:
+            if category not in field.categories:
+                self.admit_category(field, category, 1)
+        return 0
+
+    cdef Field admit_key(self, str key, bint is_initial, Py_ssize_t sightings, bint at_once):
+        """Return a new key's field. If it must wait, count its sightings and return None."""
+        cdef Field field
+        cdef Py_ssize_t unrepeated = 0
+        for field in () if at_once else self.fields.values():
+            unrepeated += not field.has_repeated
+        if not (unrepeated < MAX_UNREPEATED_KEYS
+                or self.seen_often_enough(key, sightings, SIGHTINGS)):
+            return None
+        if len(self.fields) >= 2 * self.capacity:
+            self.refuse(key)
+            return None
+        field = self.fields[key] = Field(key, self.of_actions)
+        if is_initial:
+            field.initial = True
+            self.initial_fields.append(field)
+        return field
+
+    cdef int admit_category(self, Field field, str category, Py_ssize_t sightings) except -1:
+        cdef Py_ssize_t known = len(field.categories)
+        cdef Py_ssize_t at_once = (
+            FEW_CATEGORIES if field.has_repeated else MAX_UNREPEATED_CATEGORIES)
+        if known < at_once or self.seen_often_enough(
+                (field.key, category), sightings,
+                SIGHTINGS if known < FEW_CATEGORIES else MANY_SIGHTINGS):
+            if known >= FEW_CATEGORIES and not self.has_spare_room():
+                self.out_of_room = True
+            elif column := self.open_column(field, LINEAR):
+                field.categories[category] = column
+        return 0
+
+    cdef int admit_number(self, Field field, int64_t n_updates) except -1:
+        cdef ScaleEstimate estimate
         if not (field.indicator or field.initial):
             field.indicator = self.open_column(field, LINEAR)
         if field.scaler.has_varied and not field.linear and (
                 field.scaler.count >= min(<int64_t>SCALE_AFTER, n_updates // 2)):
-            self.out_of_room |= self.n_used == self.capacity
-            if self.n_used < self.capacity and (estimate := field.scaler.fit()).scale:
+            if self.n_used == self.capacity:
+                self.refuse(field.key)
+            elif (estimate := field.scaler.fit()).scale:
                 field.scaler.adopt(estimate, False)
                 field.linear = self.open_column(field, LINEAR)
         return 0
 
-    cdef bint admits_key(self, str key) except -1:
-        """Whether a new key gets a field now. If it must wait, this counts as a sighting."""
-        cdef Field field
-        cdef Py_ssize_t unrepeated = 0
-        for field in self.fields.values():
-            unrepeated += not field.has_repeated
-        return unrepeated < MAX_UNREPEATED_KEYS or self.seen_often_enough(key, SIGHTINGS)
+    cdef int admit_embedding(self, Field field, Py_ssize_t length) except -1:
+        """Give a key an embedding, with the largest number of components that no other has."""
+        cdef Field other
+        if field.embedding is not None:
+            return 0
+        sizes = {self.capacity // 4 >> i for i in range(MAX_EMBEDDINGS)}
+        for other in self.fields.values():
+            if other.embedding is not None:
+                sizes.discard(other.embedding.max_components)
+        if not sizes:
+            return self.refuse(field.key)
+        field.embedding = Embedding(length, max(sizes))
+        return 0
 
-    cdef bint seen_often_enough(self, object name, int sightings) except -1:
-        """Count a sighting of a candidate, and return whether it has had enough."""
+    cdef int mark_missing(self, Field field) except -1:
+        """Open the indicator of an initial key, whose number is missing for the first time."""
+        field.indicator = self.open_column(field, LINEAR)
+        self.all_missing[field.indicator] = 1
+        return 0
+
+    cdef bint seen_often_enough(self, object name, Py_ssize_t sightings, int needed) except -1:
+        """Count a candidate's sightings, and return whether it has had enough."""
         if len(self.candidates) >= MAX_CANDIDATES:
             self.candidates.clear()
-        count = self.candidates[name] = self.candidates.get(name, 0) + 1
-        return count >= sightings
+        count = self.candidates[name] = self.candidates.get(name, 0) + sightings
+        return count >= needed
+
+    cdef int refuse(self, str key) except -1:
+        self.out_of_room = True
+        self.dropped = key if self.dropped is None else self.dropped
+        return 0
+
+    cdef bint has_spare_room(self) noexcept:
+        """Whether a column that no key depends on may be opened."""
+        return self.n_used < self.capacity - self.capacity // RESERVE_DIVISOR
 
     cdef Py_ssize_t open_column(self, Field field, Kind kind) except -1:
         """Assign the first free column and return it, or return 0 if there is none."""
         cdef Py_ssize_t column = 1
         if self.n_used == self.capacity:
-            self.out_of_room = True
-            return 0
+            return self.refuse(field.key)
         while self.kinds[column] != FREE:
             column += 1
         self.assign(column, field, kind)
@@ -247,29 +359,77 @@ cdef class FeatureIndex:
         self.kinds[column], self.owners[column], self.all_missing[column] = FREE, None, 0
         self.n_used -= 1
         self.closed.append(column)
+        return self.close_pairs(column)
+
+    cdef bint has_pair(self, Py_ssize_t first, Py_ssize_t second) noexcept:
+        cdef Pair pair
+        for pair in self.pairs[:self.n_pairs]:
+            if pair.first == first and pair.second == second:
+                return True
+        return False
+
+    cdef bint open_pair(self, Py_ssize_t first, Py_ssize_t second, double first_centre,
+                        double second_centre) except -1:
+        """Open a column for the product of two others, if there is room."""
+        if self.n_pairs == MAX_PAIRS or not self.has_spare_room():
+            return False
+        self.pairs[self.n_pairs] = Pair(
+            self.open_column(None, PAIR), first, second, first_centre, second_centre)
+        self.n_pairs += 1
+        return True
+
+    cdef int close_pairs(self, Py_ssize_t column) except -1:
+        """Close the products of a column that has gone, or has changed its meaning."""
+        cdef Py_ssize_t i, kept = 0
+        cdef list stale = []
+        for i in range(self.n_pairs):
+            if column in (self.pairs[i].first, self.pairs[i].second):
+                stale.append(self.pairs[i].column)
+            else:
+                self.pairs[kept], kept = self.pairs[i], kept + 1
+        self.n_pairs = kept
+        for product in stale:
+            self.close_column(product)
+        return 0
+
+    cdef int open_tails(self) except -1:
+        """Give a column to each side on which a number has left its range.
+
+        What was fitted inside the range may be wrong outside it. No action has data on the new
+        column, so all are explored there again, and the column takes up what the rest get wrong.
+        """
+        cdef Field field
+        cdef Py_ssize_t side
+        for field in self.fields.values():
+            if not field.linear or field.scaler.sampled < RESERVOIR_SIZE:
+                continue
+            for side in range(2):
+                if not field.tails[side] and self.has_spare_room() and (
+                        field.scaler.beyond[side] >= MIN_TAIL_VALUES
+                        and TAIL_DIVISOR * field.scaler.beyond[side] >= field.scaler.watched):
+                    field.tails[side] = self.open_column(field, TAIL)
+                    field.tail_starts[side] = field.scaler.highest if side else field.scaler.lowest
+            field.scaler.watch_range()
         return 0
 
     cdef int update_scales(self, bint relearning) except -1:
-        """Rescale the numeric keys that need it, and open their polynomial columns when due.
+        """Refit the scales and the embeddings that need it, and open polynomial columns when due.
 
-        A rescaled key's columns are closed and reopened, which erases what was learned about them.
-        If the trainer is `relearning` from the start, nothing can be lost, so every key is
-        rescaled.
+        If the trainer is `relearning` from the start, nothing can be lost, so all are refitted.
         """
         cdef Field field
         cdef ScaleEstimate estimate
         cdef Py_ssize_t i
         for field in self.fields.values():
+            if field.embedding is not None and field.embedding.needs_fit(relearning):
+                self.fit_embedding(field)
             if not field.linear:
                 continue
             estimate = field.scaler.fit()
             if estimate.scale and relearning or field.scaler.needs_rescaling(estimate):
                 field.scaler.adopt(estimate, relearning)
                 if not relearning:
-                    stale = [field.linear] + [
-                        column for column in field.polynomial[:DEGREE] if column]
-                    self.closed += stale
-                    self.opened += stale
+                    self.erase_number(field)
             # Polynomial columns are optional, so they must leave half of the columns free.
             if (not (self.of_actions or field.polynomial[0])
                     and field.scaler.count >= POLYNOMIAL_AFTER
@@ -278,13 +438,38 @@ cdef class FeatureIndex:
                     field.polynomial[i] = self.open_column(field, POLYNOMIAL)
         return 0
 
+    cdef int erase_number(self, Field field) except -1:
+        """Close and reopen a rescaled key's columns, which erases what was learned about them."""
+        cdef Py_ssize_t side
+        stale = [field.linear] + [column for column in field.polynomial[:DEGREE] if column]
+        self.closed += stale
+        self.opened += [column for column in stale if column not in self.opened]
+        for side in range(2):
+            if field.tails[side]:
+                self.close_column(field.tails[side])
+                field.tails[side] = 0
+        return self.close_pairs(field.linear)
+
+    cdef int fit_embedding(self, Field field) except -1:
+        """Find the components again, and give them new columns."""
+        cdef Py_ssize_t i
+        while field.components:
+            self.close_column(field.components.pop())
+        field.embedding.fit()
+        for i in range(field.embedding.rank):
+            if i and not self.has_spare_room() or not (column := self.open_column(
+                    field, LEADING_COMPONENT if i < LEADING_COMPONENTS else LATER_COMPONENT)):
+                break
+            field.components.append(column)
+        return 0
+
     cdef int evict_unused(self) except -1:
         """Halve the usage counts. If columns have run out, first drop idle keys and categories."""
         cdef Field field
         cdef Py_ssize_t column
         for field in list(self.fields.values()):
             if self.out_of_room and field.usage < 1:
-                for column in columns_of(field):
+                for column in field.columns():
                     self.close_column(column)
                 del self.fields[field.key]
                 self.field_cache = [None] * CACHE_SIZE
@@ -302,10 +487,31 @@ cdef class FeatureIndex:
 
     cdef object group(self, Py_ssize_t column):
         """Return a value that is equal for columns that share a prior variance."""
-        return self.owners[column], self.kinds[column]
+        return column if self.kinds[column] == PAIR else self.owners[column], self.kinds[column]
+
+    cdef str why_ignored(self, str key, object value):
+        """Return why a value has no column, or None if it has one."""
+        cdef Field field = self.fields.get(key)
+        cdef bint is_full = self.n_used == self.capacity or len(self.fields) >= 2 * self.capacity
+        if field is None:
+            return "there is no room for it" if is_full else "it is new, or was seen too seldom"
+        if is_number(value) or type(value) is bytes:
+            if field.linear if is_number(value) else field.components:
+                return None
+            if is_full or type(value) is bytes and field.embedding is None:
+                return "there is no room for it"
+            return "it has not varied enough yet"
+        if any([one in field.categories for one in ((value,) if type(value) is str else value)]):
+            return None
+        if is_full or len(field.categories) >= FEW_CATEGORIES and not self.has_spare_room():
+            return "there is no room for this value"
+        return "this value is new, or was seen too seldom"
 
     def nbytes(self):
+        cdef Field field
         return (total_bytes(self.kinds, self.all_missing, self.usage)
+                + sum([field.embedding.nbytes() for field in self.fields.values()
+                       if field.embedding is not None])
                 + 8 * RESERVOIR_SIZE * len(self.fields)
                 + BYTES_PER_NAME * (len(self.fields) + self.n_used + len(self.candidates)))
 
@@ -316,33 +522,36 @@ cdef class FeatureIndex:
         return {
             "crowded": self.out_of_room, "stride": self.stride,
             "waiting": list(self.candidates.items()),
-            "fields": [
-                [field.key, list(field.categories.items()), field.scaler.export(), field.initial,
-                 field.has_repeated, field.usage, field.indicator, field.linear, field.polynomial]
-                for field in self.fields.values()],
+            "fields": [field.export(saved, f"{name}.embedding{i}")
+                       for i, field in enumerate(self.fields.values())],
+            "pairs": [self.pairs[i] for i in range(self.n_pairs)], "dropped": self.dropped,
         }
 
     def restore(self, saved, name, metadata):
         cdef Field field
+        cdef Pair pair
         restore_arrays(saved, name, {".use": self.usage})
         self.out_of_room, self.stride = metadata["crowded"], metadata["stride"]
         if self.stride not in range(8, self.capacity + 1, 8):
             raise ValueError("the columns are out of range")
-        self.candidates = {name if isinstance(name, str) else tuple(name): int(count)
-                           for name, count in metadata["waiting"]}
-        for key, categories, scaler, *rest in metadata["fields"]:
-            field = self.fields[key] = Field(key, self.of_actions)
-            (field.initial, field.has_repeated, field.usage, field.indicator, field.linear,
-             polynomial) = rest
-            field.polynomial = polynomial
-            field.categories = {str(category): int(column) for category, column in categories}
-            field.scaler.restore(scaler)
-            if (field.linear and not field.scaler.scale or 0 in field.categories.values()
-                    or any(field.polynomial) != all(field.polynomial)):
-                raise ValueError("a key's columns do not fit together")
-            for column in columns_of(field):
-                self.assign(
-                    column, field, POLYNOMIAL if column in list(field.polynomial) else LINEAR)
+        self.dropped = metadata.get("dropped")
+        self.candidates = {one if isinstance(one, str) else tuple(one): int(count)
+                           for one, count in metadata["waiting"]}
+        for i, entry in enumerate(metadata["fields"]):
+            field = self.fields[entry[0]] = Field(entry[0], self.of_actions)
+            field.restore(saved, f"{name}.embedding{i}", entry)
+            kinds = (dict.fromkeys(field.polynomial, POLYNOMIAL) | dict.fromkeys(field.tails, TAIL)
+                     | dict.fromkeys(field.components, LATER_COMPONENT)
+                     | dict.fromkeys(field.components[:LEADING_COMPONENTS], LEADING_COMPONENT))
+            for column in field.columns():
+                self.assign(column, field, kinds.get(column, LINEAR))
             if field.initial:
                 self.initial_fields.append(field)
                 self.all_missing[field.indicator] = 1
+        for pair in metadata.get("pairs", ()):
+            if not (self.n_pairs < MAX_PAIRS and isfinite(pair.first_centre + pair.second_centre)
+                    and 0 < pair.second < pair.first < self.capacity
+                    and self.kinds[pair.first] == self.kinds[pair.second] == LINEAR):
+                raise ValueError("a product of columns is out of range")
+            self.assign(pair.column, None, PAIR)
+            self.pairs[self.n_pairs], self.n_pairs = pair, self.n_pairs + 1

@@ -18,8 +18,12 @@ cdef class HybridRidge:
     cdef double[:, :, ::1] cross
 
     cdef int reserve(self, Py_ssize_t p, Py_ssize_t d, Py_ssize_t n_actions) except -1
-    cdef void add(self, Py_ssize_t action_id, const double *x, const double *u,
-                  double reward) noexcept nogil
+    cdef double residualise(self, Py_ssize_t action_id, const double *x,
+                            const double *u) noexcept nogil
+    cdef double add(self, Py_ssize_t action_id, const double *x, const double *u,
+                    double reward) noexcept nogil
+    cdef void add_sums(self, Py_ssize_t action_id, const double *gram, const Py_ssize_t *places,
+                       Py_ssize_t last) noexcept nogil
     cdef void add_own(self, Py_ssize_t block, const double *x, const double *u,
                       double reward) noexcept nogil
     cdef void back_substitute(self, Py_ssize_t block) noexcept nogil

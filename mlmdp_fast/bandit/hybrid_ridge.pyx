@@ -20,7 +20,9 @@ from mlmdp_fast.common.ridge cimport RESIDUAL, scale
 
 import numpy as np
 
-from mlmdp_fast.common.arrays import checked_array, export_rows, restore_rows, total_bytes, zeros
+from mlmdp_fast.common.arrays import (
+    checked_array, export_rows, padded, restore_rows, total_bytes, zeros,
+)
 
 cdef enum:
     BATCH_ROWS = 16  # this many rows are added to a Gram matrix at a time
@@ -29,20 +31,6 @@ cdef enum:
 # Adding the shared weights' uncertainty to that of a block's weights costs p d^2 multiplications,
 # and matters less when there are many actions. Blocks beyond this budget add it to intercepts only.
 cdef double MAX_WORK = 1e9
-
-
-cdef object padded(view, tuple shape):
-    """Return the array, padded with zeros to the shape.
-
-    This works for packed matrices too, since the layout of a smaller one is a prefix of a larger
-    one's.
-    """
-    old = np.asarray(view)
-    if old.shape == shape:
-        return old
-    new = zeros(*shape, dtype=old.dtype)
-    new[tuple([slice(length) for length in old.shape])] = old
-    return new
 
 
 cdef Ridge widened(Ridge old, Py_ssize_t blocks, Py_ssize_t p):
@@ -75,6 +63,10 @@ cdef void clear_cell(Ridge ridge, Py_ssize_t cell) noexcept nogil:
     ridge.solution[cell, :] = 0
     ridge.reward_sum[cell, :] = 0
     ridge.reward_recent[cell, :] = 0
+
+
+cdef inline double symmetric(const double *matrix, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    return matrix[entry(max(i, j), min(i, j))]
 
 
 cdef inline bint has_data(HybridRidge hybrid, Py_ssize_t block, Py_ssize_t j) noexcept nogil:
@@ -130,41 +122,84 @@ cdef class HybridRidge:
         self.p, self.d = p, d
         return 0
 
-    cdef void add(self, Py_ssize_t action_id, const double *x, const double *u,
-                  double reward) noexcept nogil:
+    cdef double residualise(self, Py_ssize_t action_id, const double *x,
+                            const double *u) noexcept nogil:
+        """Put in `scratch_d` the part of u that a known action's own regression cannot explain.
+
+        Return the variance of that regression's prediction.
+        """
+        cdef Py_ssize_t j, block = self.action_table.block_of[action_id]
+        cdef double *gain = &self.scratch_p[0]
+        cdef double *residual_u = &self.scratch_d[0]
+        memcpy(residual_u, u, self.d * sizeof(double))
+        if block < 0:
+            gain[0] = intercept_variance(self, action_id) * x[0]
+            self.k.axpy(-gain[0], &self.feature_sums[action_id, 0], self.d, residual_u)
+            return x[0] * gain[0]
+        self.k.multiply(self.own.matrix(block), x, self.p, gain)
+        for j in range(self.p):
+            self.k.axpy(-gain[j], &self.cross[block, j, 0], self.d, residual_u)
+        return self.k.dot(x, gain, self.p)
+
+    cdef double add(self, Py_ssize_t action_id, const double *x, const double *u,
+                    double reward) noexcept nogil:
         """Add one update, by a rank-one change to the action's and to the shared regression.
+
+        x, u and the reward come multiplied by the square root of the sample's weight, which is
+        therefore u[0]. So does the result: the reward less what was predicted before the update.
 
         The shared regression gets the residuals of u and of the reward under the action's own
         regression, both divided by the predictive standard deviation of that regression.
         """
         cdef Py_ssize_t j, block = self.action_table.block_of[action_id], d = self.d
-        cdef double *gain = &self.scratch_p[0]
         cdef double *residual_u = &self.scratch_d[0]
-        cdef double norm, residual, root
-        memcpy(residual_u, u, d * sizeof(double))
+        cdef double residual, error, root = 1 / sqrt(1 + max(self.residualise(action_id, x, u), 0.0))
         if block >= 0:
-            self.k.multiply(self.own.matrix(block), x, self.p, gain)
-            norm = self.k.dot(x, gain, self.p)
             residual = reward - self.k.dot(x, &self.own.solution[block, 0], self.p)
-            for j in range(self.p):
-                self.k.axpy(-gain[j], &self.cross[block, j, 0], d, residual_u)
             self.add_own(block, x, u, reward)
         else:
-            norm = intercept_variance(self, action_id)
-            residual = reward - norm * self.reward_sums[action_id]
-            self.k.axpy(-norm, &self.feature_sums[action_id, 0], d, residual_u)
-        root = 1 / sqrt(1 + max(norm, 0.0))
+            residual = reward - self.scratch_p[0] * self.reward_sums[action_id]
+        error = residual - self.k.dot(residual_u, &self.shared.solution[0, 0], d)
         for j in range(d):
             residual_u[j] *= root
         self.shared.add(0, 0, 0, residual_u, root * residual)
         self.k.rank_k(u, 1, d, &self.gram[0])
         self.k.axpy(reward, u, d, &self.moments[0])
-        self.k.axpy(1.0, u, d, &self.feature_sums[action_id, 0])
-        self.reward_sums[action_id] += reward
+        self.k.axpy(u[0], u, d, &self.feature_sums[action_id, 0])
+        self.reward_sums[action_id] += u[0] * reward
         self.reward_squares += reward * reward
-        self.total_weight += 1
+        self.total_weight += u[0] * u[0]
         if block >= 0:
             self.back_substitute(block)
+        return error
+
+    cdef void add_sums(self, Py_ssize_t action_id, const double *gram, const Py_ssize_t *places,
+                       Py_ssize_t last) noexcept nogil:
+        """Add many samples of one action. The regression must then be solved from scratch.
+
+        `gram` is the packed Gram matrix of rows that begin with x, hold u[i] at `places[i]` unless
+        that is -1, and hold the reward at `last`.
+        """
+        cdef Py_ssize_t i, j, block = self.action_table.block_of[action_id]
+        for i in range(self.d):
+            if places[i] < 0:
+                continue
+            self.moments[i] += gram[entry(last, places[i])]
+            self.feature_sums[action_id, i] += gram[entry(places[i], 0)]
+            for j in range(i // 8 * 8 + 8):
+                if places[j] >= 0:
+                    self.gram[entry(i, j)] += symmetric(gram, places[i], places[j])
+            for j in range(self.p if block >= 0 else 0):
+                self.cross[block, j, i] += symmetric(gram, places[i], j)
+        self.reward_sums[action_id] += gram[entry(last, 0)]
+        self.reward_squares += gram[entry(last, last)]
+        self.total_weight += gram[0]
+        if block >= 0:
+            self.k.axpy(1.0, gram, self.own.size, &self.own.gram[block, 0])
+            for j in range(self.p):
+                self.own.reward_sum[block, j] += gram[entry(last, j)]
+            # Ridge buffers its last (count % batch size) rows, and those must stay as they are.
+            self.own.count[block] += self.own.recent.shape[1]
 
     cdef void add_own(self, Py_ssize_t block, const double *x, const double *u,
                       double reward) noexcept nogil:
@@ -205,7 +240,7 @@ cdef class HybridRidge:
             return inverse[entry(j, j)]
         memset(row, 0, self.d * sizeof(double))
         for i in range(self.p):
-            self.k.axpy(inverse[entry(max(i, j), min(i, j))], &self.cross[block, i, 0], self.d, row)
+            self.k.axpy(symmetric(inverse, i, j), &self.cross[block, i, 0], self.d, row)
         return inverse[entry(j, j)] + self.shared.norm(0, row)
 
     cdef void drop_action(self, Py_ssize_t action_id) noexcept nogil:

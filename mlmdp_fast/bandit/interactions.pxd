@@ -17,7 +17,7 @@ cdef class Interactions:
     cdef Py_ssize_t n_cross_terms
     cdef int32_t[::1] left, right, of_context, of_action
 
-    cdef Py_ssize_t find_free(self, Py_ssize_t j, Py_ssize_t k) noexcept
+    cdef Py_ssize_t find_free(self) noexcept
     cdef void assign(self, Py_ssize_t product, Py_ssize_t j, Py_ssize_t k) noexcept
     cdef list release(self, Py_ssize_t column, bint of_action)
     cdef void expand(self, const double *x, const double *z, Py_ssize_t n,

@@ -28,11 +28,8 @@ cdef class Interactions:
         self.of_action = np.full(MAX_ACTION_COLUMNS, -1, np.int32)
         self.assign(0, 0, 0)
 
-    cdef Py_ssize_t find_free(self, Py_ssize_t j, Py_ssize_t k) noexcept:
-        """Return a free index for the product x[j] * z[k], or 0 if there is no room for it."""
+    cdef Py_ssize_t find_free(self) noexcept:
         cdef Py_ssize_t product
-        if j and k and self.n_cross_terms >= MAX_CROSS_TERMS:
-            return 0
         for product in range(MAX_PRODUCTS):
             if self.left[product] == UNUSED:
                 return product

@@ -2,18 +2,20 @@
 
 The results can be saved, and can be used under a lock because they run no user code. A context, or
 an action's features, becomes "values": a flat dictionary from a text key to a finite number, a
-category (text), or tags (a sorted tuple of texts). Missing values are left out. A label becomes a
-"identifier": a short text or a number.
+category (text), tags (a sorted tuple of texts), or a vector (the bytes of doubles, with NaN for a
+missing one). Missing values are left out. A label becomes an "identifier": a short text or a number.
 """
 
 cimport cython
+from cpython.bytes cimport PyBytes_FromStringAndSize
 from cpython.long cimport PyLong_AsLongLongAndOverflow
-from libc.math cimport fabs, isfinite, isnan
+from libc.math cimport NAN, fabs, isfinite, isnan
 from libc.string cimport memcpy
 
 from mlmdp_fast.common.kernels cimport LARGEST
 
 import ast
+import binascii
 import dataclasses
 import datetime
 import enum
@@ -29,7 +31,8 @@ import numpy as np
 cdef enum:
     MAX_TEXT_LENGTH = 100  # characters; a longer text is replaced by its hash
     MAX_DEPTH = 8
-    MAX_VALUES = 4096
+    MIN_VECTOR = 4  # a shorter list of numbers is read only by position
+    NUMBERS_PER_VALUE = 8  # so many numbers of an embedding count as one of MAX_VALUES
     MAX_OFFERED = 100_000
 
 
@@ -40,7 +43,7 @@ cdef str shorten(object text):
     return hashlib.blake2b(exact.encode("utf-8", "surrogatepass"), digest_size=16).hexdigest()
 
 
-cdef inline bint is_plain(object value) except -1:
+cdef bint is_plain(object value) except -1:
     """Whether the value is a number or a text that needs no conversion."""
     cdef int overflow
     if type(value) is float:
@@ -108,6 +111,47 @@ cdef object as_number(object value):
         return float("nan")
 
 
+cdef str key_of(object name):
+    return shorten(str(name)) if (text := as_text(name)) is None else text
+
+
+cdef bytes as_vector(object listed):
+    """Return a list of real numbers as a vector, if its length is that of one. Otherwise None."""
+    cdef Py_ssize_t j = 0, n = len(listed), known = 0
+    cdef const double[::1] array
+    if not MIN_VECTOR <= n <= MAX_VALUES:
+        return None
+    cdef bytes vector = PyBytes_FromStringAndSize(NULL, n * sizeof(double))
+    cdef double *entries = <double *>entries_of(vector)
+    if type(listed) is np.ndarray and listed.ndim == 1 and listed.dtype.kind in "biuf" and (
+            listed.itemsize <= 8):
+        array = np.array(listed, float)
+        memcpy(entries, &array[0], n * sizeof(double))
+        j = n
+    else:
+        for item in listed:
+            if j == n:
+                return None
+            if type(item) is float:
+                entries[j] = <double>item
+            elif isinstance(item, (int, float, np.number, np.bool_)) and not isinstance(
+                    item, (enum.Enum, np.timedelta64, np.complexfloating)):
+                entries[j] = as_number(item)
+            elif is_missing(item):
+                entries[j] = NAN
+            else:
+                return None
+            j += 1
+    if j < n:
+        return None
+    for j in range(n):
+        if fabs(entries[j]) > LARGEST:
+            return None  # it is then read by position, which names the entry in an error
+        known += not isnan(entries[j])
+        entries[j] = NAN if isnan(entries[j]) else entries[j] + 0.0  # one NaN, and one zero
+    return vector if known else None
+
+
 cdef object named_parts(object value, str name):
     """Return the (name, value) pairs of a mapping, named tuple, dataclass or row, or else None."""
     # Named tuples and dataclasses come first, as they may have a field called "items" or "keys".
@@ -134,10 +178,11 @@ cdef class Flattener:
 
     cdef dict values
     cdef str name
+    cdef frozenset by_position
     cdef Py_ssize_t n_values, max_values
 
-    cdef int count(self) except -1:
-        self.n_values += 1
+    cdef int count(self, Py_ssize_t n) except -1:
+        self.n_values += n
         if self.n_values > self.max_values:
             raise ValueError(
                 f"{self.name} has over {self.max_values:,} values: give those that matter most")
@@ -179,8 +224,13 @@ cdef class Flattener:
             raise TypeError(
                 f"{self.where(path)} is a {type(value).__name__}: give a number, text, a date, "
                 "None, or a list or mapping of those")
+        if listed and self.by_position is not None and path not in self.by_position and (
+                not isinstance(value, Set) and (vector := as_vector(value)) is not None):
+            self.values[shorten(path)] = vector
+            if is_embedding(vector):
+                return self.count(length_of(vector) // NUMBERS_PER_VALUE)
         for key, part in enumerate(value) if listed else parts:
-            self.count()
+            self.count(1)
             if listed and isinstance(value, Set):
                 if not is_missing(part) and part == part:
                     tags.add(shorten(str(identifier_of(part))))
@@ -195,15 +245,41 @@ cdef class Flattener:
         return 0
 
 
-cpdef dict flatten(object given, str name, Py_ssize_t max_values=MAX_VALUES):
-    """Return the values of a context or of an action's features. Errors call the input `name`."""
+cpdef dict flatten(object given, str name, frozenset by_position=None,
+                   Py_ssize_t max_values=MAX_VALUES):
+    """Return the values of a context or of an action's features. Errors call the input `name`.
+
+    A list of numbers gives a vector, and unless it is an embedding also a key for each position.
+    The lists that `by_position` names give only the latter, and by default all do.
+    """
     cdef dict values = plain_copy(given)
     if values is not None:
         return values
     cdef Flattener flattener = Flattener.__new__(Flattener)
     flattener.values, flattener.name, flattener.max_values = {}, name, max_values
+    flattener.by_position = by_position
     flattener.visit("", given, 0)
     return flattener.values
+
+
+cdef str vector_as_text(bytes vector):
+    little_endian = np.frombuffer(vector).astype("<f8")
+    return binascii.b2a_base64(little_endian, newline=False).decode()
+
+
+cdef bytes restore_vector(str text):
+    if (vector := as_vector(np.frombuffer(binascii.a2b_base64(text), "<f8"))) is None:
+        raise ValueError("a saved vector is out of range")
+    return vector
+
+
+cdef dict export_values(dict values):
+    """Return the values in a form that JSON can hold."""
+    for value in values.values() if values else ():
+        if type(value) is bytes:
+            return {key: {"vector": vector_as_text(one)} if type(one) is bytes else one
+                    for key, one in values.items()}
+    return values
 
 
 cdef dict restore_values(object saved):
@@ -211,7 +287,11 @@ cdef dict restore_values(object saved):
 
     The limit is doubled because, once flattened, a key with tags counts besides its tags.
     """
-    return flatten(saved, "a saved context", 2 * MAX_VALUES)
+    vectors = {str(key): restore_vector(value["vector"]) for key, value in saved.items()
+               if type(value) is dict}
+    others = {key: value for key, value in saved.items() if key not in vectors}
+    values = flatten(others, "a saved context", None, 2 * MAX_VALUES) | vectors
+    return {key: values[key] for key in saved if key in values}
 
 
 cpdef object identifier_of(object label):
@@ -266,17 +346,39 @@ cdef uint64_t hash_text(str text) noexcept:
     return mix_bits(bits)
 
 
+cdef uint64_t hash_number(double number) noexcept:
+    cdef uint64_t bits = 0
+    memcpy(&bits, &number, sizeof(double))
+    return bits
+
+
+cdef uint64_t hash_vector(bytes vector) noexcept:
+    cdef uint64_t total = 0
+    cdef Py_ssize_t j
+    for j in range(length_of(vector)):
+        if not isnan(entries_of(vector)[j]):
+            total += mix_bits(hash_number(entries_of(vector)[j]) + <uint64_t>j)
+    return total
+
+
+cdef uint64_t hash_entry(str key, uint64_t bits) noexcept:
+    return mix_bits(hash_text(key) + bits)
+
+
+cdef uint64_t hash_value(str key, object value) except? 0:
+    """One key's part of a fingerprint. A short vector has none, since its positions have theirs."""
+    if type(value) is bytes:
+        return hash_entry(key, hash_vector(value)) if is_embedding(value) else 0
+    if is_number(value):
+        return hash_entry(key, hash_number(value))
+    return hash_entry(key, hash_text(value if type(value) is str else "\0".join(value)))
+
+
 cdef int64_t fingerprint(dict values) except -1:
     """Hash the values, with the same result in every process and for any order of the keys."""
-    cdef uint64_t total = 0, bits = 0
-    cdef double number
+    cdef uint64_t total = 0
     for key, value in values.items():
-        if type(value) is str or type(value) is tuple:
-            bits = hash_text(value if type(value) is str else "\0".join(value))
-        else:
-            number = value
-            memcpy(&bits, &number, sizeof(double))
-        total += mix_bits(hash_text(key) + bits)
+        total += hash_value(key, value)
     return total >> 1
 
 
@@ -284,10 +386,11 @@ cdef int64_t fingerprint(dict values) except -1:
 cdef class Offer:
     """A parsed offer: each action's label as given, its identifier, and its features or None.
 
-    A label that is given twice counts once. If `no_tags` is true, no action's features hold tags.
+    A label that is given twice counts once. If `no_tags` is true, no action's features hold tags
+    or vectors.
     """
 
-    def __cinit__(self, given):
+    def __cinit__(self, given, frozenset by_position):
         cdef Py_ssize_t slot
         cdef bint distinct
         if type(given) is not list and type(given) is not dict:
@@ -305,7 +408,7 @@ cdef class Offer:
             distinct &= self.identifiers[slot] is self.labels[slot]
             if (features := self.features[slot]) is not None:
                 if (values := plain_copy(features)) is None:
-                    values = flatten(features, f"offer[{self.labels[slot]!r:.60}]")
+                    values = flatten(features, f"offer[{self.labels[slot]!r:.60}]", by_position)
                     self.no_tags = False
                 self.features[slot] = values
         if not distinct and len(set(self.identifiers)) < len(self.identifiers):
@@ -318,6 +421,10 @@ cdef class Offer:
         self.identifiers = list(first)
         self.labels = [self.labels[slot] for slot in first.values()]
         self.features = [self.features[slot] for slot in first.values()]
+        return 0
+
+    cdef int remove(self, Py_ssize_t slot) except -1:
+        del self.labels[slot], self.identifiers[slot], self.features[slot]
         return 0
 
 

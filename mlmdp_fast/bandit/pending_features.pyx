@@ -5,7 +5,7 @@
 
 cimport cython
 
-from mlmdp_fast.bandit.parsing cimport restore_values
+from mlmdp_fast.bandit.parsing cimport export_values, restore_values
 
 cdef enum:
     GENERATION_SIZE = 1 << 16  # counted as by `size_of`
@@ -13,7 +13,7 @@ cdef enum:
 
 
 cdef Py_ssize_t size_of(dict values, bint has_tags) except -1:
-    """Count 1 for an entry, 1 for each of its values, and 1 for each tag if it `has_tags`."""
+    """Count 1 for an entry, 1 for each of its values, and if it `has_tags` its tags and vectors too."""
     if values is None:
         return 0
     cdef Py_ssize_t size = 1 + len(values)
@@ -21,6 +21,8 @@ cdef Py_ssize_t size_of(dict values, bint has_tags) except -1:
         for value in values.values():
             if type(value) is tuple:
                 size += len(<tuple>value)
+            elif type(value) is bytes:
+                size += len(<bytes>value) // BYTES_PER_VALUE
     return size
 
 
@@ -28,8 +30,8 @@ cdef Py_ssize_t size_of(dict values, bint has_tags) except -1:
 cdef class PendingFeatures:
     """Two generations of entries. When `recent` is full it replaces `old`, which is dropped.
 
-    `has_tags` is false until some entry has had tags. Until then, sizes can be found without
-    reading the values.
+    `has_tags` is false until some entry has had tags or vectors. Until then, sizes can be found
+    without reading the values.
     """
 
     def __cinit__(self):
@@ -45,7 +47,7 @@ cdef class PendingFeatures:
         return 0
 
     cdef int put(self, object key, dict values, bint no_tags) except -1:
-        """Store an entry. `no_tags` promises that the values hold no tags.
+        """Store an entry. `no_tags` promises that the values hold no tags or vectors.
 
         A generation never exceeds twice GENERATION_SIZE, so the end of a huge offer is not stored.
         """
@@ -74,7 +76,8 @@ cdef class PendingFeatures:
         return BYTES_PER_VALUE * (self.size + self.old_size)
 
     def export(self):
-        return [list(self.old.items()), list(self.recent.items())]
+        return [[(key, export_values(values)) for key, values in generation.items()]
+                for generation in (self.old, self.recent)]
 
     def restore(self, saved):
         for generation in saved:

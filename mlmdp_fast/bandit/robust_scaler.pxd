@@ -20,12 +20,20 @@ cdef class RobustScaler:
     cdef int64_t count  # the values observed
     cdef int64_t sampled  # those of them that were candidates for the reservoir
     cdef bint has_varied, distinct_only
+    cdef double lowest, highest  # the reservoir's extremes at the last `watch_range`
+    cdef int64_t watched  # the values since then; -1 before the first such call
+    cdef int64_t beyond[2]  # those of them below `lowest`, and above `highest`
 
     cdef void observe(self, double value, int64_t n_updates, double half_life) noexcept
+    cdef void watch_range(self) noexcept
     cdef ScaleEstimate fit(self) noexcept
     cdef void adopt(self, ScaleEstimate estimate, bint relearning) noexcept
     cdef bint needs_rescaling(self, ScaleEstimate estimate) noexcept
 
 
+cdef inline double clipped(double value) noexcept:
+    return max(min(value, <double>CLIP), <double>-CLIP)
+
+
 cdef inline double standardise(RobustScaler scaler, double value) noexcept:
-    return max(min((value - scaler.centre) / scaler.scale, <double>CLIP), <double>-CLIP)
+    return clipped((value - scaler.centre) / scaler.scale)

@@ -64,7 +64,7 @@ cdef class RobustScaler:
     """
 
     def __cinit__(self, bint distinct_only):
-        self.distinct_only = distinct_only
+        self.distinct_only, self.watched = distinct_only, -1
 
     cdef void observe(self, double value, int64_t n_updates, double half_life) noexcept:
         """Offer a value to the reservoir. With a half-life, recent values are favoured.
@@ -74,6 +74,10 @@ cdef class RobustScaler:
         cdef uint64_t position = self.sampled
         cdef Py_ssize_t i
         self.count += 1
+        if self.watched >= 0:
+            self.watched += 1
+            self.beyond[0] += value < self.lowest
+            self.beyond[1] += value > self.highest
         for i in range(min(self.sampled, <int64_t>RESERVOIR_SIZE) if self.distinct_only else 0):
             if self.reservoir[i] == value:
                 return
@@ -86,6 +90,15 @@ cdef class RobustScaler:
             self.has_varied, position = True, position if 0 < position < RESERVOIR_SIZE else 1
         if position < RESERVOIR_SIZE:
             self.reservoir[position] = value
+
+    cdef void watch_range(self) noexcept:
+        """Start to count the values that lie beyond the reservoir's present extremes."""
+        cdef Py_ssize_t i
+        self.lowest = self.highest = self.reservoir[0]
+        for i in range(min(self.sampled, <int64_t>RESERVOIR_SIZE)):
+            self.lowest = min(self.lowest, self.reservoir[i])
+            self.highest = max(self.highest, self.reservoir[i])
+        self.watched = self.beyond[0] = self.beyond[1] = 0
 
     cdef ScaleEstimate fit(self) noexcept:
         """Return the estimate from the reservoir."""
@@ -119,11 +132,16 @@ cdef class RobustScaler:
             or MAX_SHRINKAGE * estimate.scale < self.scale)
 
     def export(self):
-        return [self.count, self.sampled, self.has_varied, self.centre, self.scale, self.reservoir]
+        return [self.count, self.sampled, self.has_varied, self.centre, self.scale, self.reservoir,
+                self.lowest, self.highest, self.watched, self.beyond]
 
     def restore(self, saved):
-        self.count, self.sampled, self.has_varied, self.centre, self.scale, reservoir = saved
-        self.reservoir = reservoir
+        self.count, self.sampled, self.has_varied, self.centre, self.scale, reservoir = saved[:6]
+        # Files before release 0.7.0 end with the reservoir.
+        self.lowest, self.highest, self.watched, beyond = saved[6:] or (0, 0, -1, [0, 0])
+        self.reservoir, self.beyond = reservoir, beyond
         if not (0 <= self.sampled <= self.count < 2**62 and self.scale >= 0
-                and all([isfinite(value) for value in [self.centre, self.scale, *reservoir]])):
+                and max(self.watched, *beyond) <= self.count
+                and all([isfinite(value) for value in [
+                    self.centre, self.scale, self.lowest, self.highest, *reservoir]])):
             raise ValueError("a number's scale is out of range")

@@ -1,7 +1,7 @@
 """Estimates the reward of each offered action, and turns the estimates into probabilities.
 
 It reads the regression that `Trainer` maintains, and learns nothing. `BanditCore` calls `estimate`,
-then `compute_probabilities`, then `draw`.
+then `compute_covariance` and `compute_probabilities`, then `draw`.
 """
 
 cimport cython
@@ -9,6 +9,7 @@ from libc.math cimport isfinite, sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
+from mlmdp_fast.bandit.embedding cimport vectors_in, with_similarities
 from mlmdp_fast.bandit.hybrid_ridge cimport HybridRidge, intercept_variance
 from mlmdp_fast.bandit.interactions cimport MAX_ACTION_COLUMNS, MAX_PRODUCTS, UNUSED
 from mlmdp_fast.common.kernels cimport active, entry, matrix_size, prefetch
@@ -61,8 +62,8 @@ cdef class Scorer:
         retry       its claim on RETRY_SHARE, between 0 and 1
     """
 
-    def __cinit__(self, Trainer trainer not None):
-        self.k, self.trainer = active(), trainer
+    def __cinit__(self, Trainer trainer not None, double explore):
+        self.k, self.trainer, self.explore = active(), trainer, explore
         self.x, self.shrunk_x = zeros(UNUSED + 1), zeros(UNUSED + 1)
         self.z_weights, self.mean_z = zeros(2, MAX_ACTION_COLUMNS)
         self.estimates = zeros(1)
@@ -77,11 +78,14 @@ cdef class Scorer:
         return 0
 
     cdef int estimate(self, dict context, Offer offer) except -1:
-        """Fill in every slot. An action offered without features gets its mean features."""
+        self.trainer.context_columns.encode(context, &self.x[0])
+        return self.estimate_offer(offer, vectors_in(context))
+
+    cdef int estimate_offer(self, Offer offer, list context_vectors) except -1:
+        """Fill in every slot, for the context that is in x."""
         cdef Py_ssize_t i, slot, action_id, next_id
         cdef dict ids = self.trainer.action_table.ids
         self.reserve(len(offer.identifiers))
-        self.trainer.context_columns.encode(context, &self.x[0])
         self.prepare_context()
         next_id = ids.get(offer.identifiers[0], -1)
         for slot in range(self.n):
@@ -89,13 +93,20 @@ cdef class Scorer:
             if slot + 1 < self.n and (next_id := ids.get(offer.identifiers[slot + 1], -1)) >= 0:
                 for i in range(0, self.trainer.hybrid.d, 8):
                     prefetch(&self.trainer.hybrid.feature_sums[next_id, i])
-            self.trainer.mean_features(action_id, &self.mean_z[0])
-            if (features := offer.features[slot]) is None:
-                memcpy(&self.rows[slot * self.q], &self.mean_z[0], self.q * sizeof(double))
-            else:
-                self.trainer.action_columns.encode(features, &self.rows[slot * self.q])
+            features = offer.features[slot]
+            if context_vectors is not None:
+                features = with_similarities(features, context_vectors)
+            self.encode_action(features, action_id, &self.rows[slot * self.q])
             self.estimate_action(slot, action_id)
         return 0
+
+    cdef int encode_action(self, dict features, Py_ssize_t action_id, double *z) except -1:
+        """Write z and `mean_z`. An action that is offered without features gets its mean ones."""
+        self.trainer.mean_features(action_id, &self.mean_z[0])
+        if features is None:
+            memcpy(z, &self.mean_z[0], self.q * sizeof(double))
+            return 0
+        return self.trainer.action_columns.encode(features, z)
 
     cdef void prepare_context(self) noexcept:
         """Compute `z_weights`, and `prior_variance`, which is `variances` for a new action."""
@@ -113,22 +124,50 @@ cdef class Scorer:
     cdef void estimate_action(self, Py_ssize_t slot, Py_ssize_t action_id) noexcept:
         """Fill in one slot, given z in `rows` and `mean_z`. A new action has the id -1."""
         cdef HybridRidge hybrid = self.trainer.hybrid
-        cdef double *z = &self.rows[slot * self.q]
-        cdef double estimate = self.k.dot(&self.z_weights[0], z, self.q)
-        cdef double variance = self.prior_variance
+        cdef double estimate = self.k.dot(&self.z_weights[0], &self.rows[slot * self.q], self.q)
+        cdef double variance = 0
+        if action_id >= 0 and hybrid.action_table.block_of[action_id] >= 0:
+            estimate += self.own_estimate(hybrid.action_table.block_of[action_id], &variance)
+        elif action_id >= 0:
+            estimate += hybrid.intercept(action_id)
+        self.estimates[slot] = estimate
+        self.set_variance(slot, action_id, variance, &self.mean_z[0])
+
+    cdef void set_variance(self, Py_ssize_t slot, Py_ssize_t action_id, double block_variance,
+                           const double *mean_z) noexcept:
+        """Fill in the rest of a slot. `block_variance` matters only if the action has a block."""
+        cdef HybridRidge hybrid = self.trainer.hybrid
+        cdef double weight, variance = self.prior_variance
         self.novelty[slot], self.retry[slot] = 1, 0
         if action_id >= 0:
             if hybrid.action_table.block_of[action_id] >= 0:
-                estimate += self.own_estimate(hybrid.action_table.block_of[action_id], &variance)
+                variance = block_variance
             else:
-                estimate += hybrid.intercept(action_id)
                 variance *= hybrid.own.diagonal[0] * intercept_variance(hybrid, action_id)
-            self.k.axpy(variance / self.prior_variance - 1, &self.mean_z[0], self.q, z)
-            self.novelty[slot] = 1 / (1 + hybrid.feature_sums[action_id, 0])**2
+            self.k.axpy(
+                variance / self.prior_variance - 1, mean_z, self.q, &self.rows[slot * self.q])
+            weight = hybrid.feature_sums[action_id, 0]
+            self.novelty[slot] = 1 / ((1 + weight) * (1 + weight))
             if self.trainer.needs_retry(action_id):
-                self.retry[slot] = RETRY_HALVING / (
-                    RETRY_HALVING + hybrid.feature_sums[action_id, 0])
-        self.estimates[slot], self.variances[slot] = estimate, variance
+                self.retry[slot] = RETRY_HALVING / (RETRY_HALVING + weight)
+        self.variances[slot] = variance
+
+    cdef double posterior_variance(self, dict features, Py_ssize_t action_id) except -1:
+        """The variance of an action's expected reward. `estimate` must come first.
+
+        Own weights that the action does not have count with their prior variance.
+        """
+        cdef Trainer trainer = self.trainer
+        cdef HybridRidge hybrid = trainer.hybrid
+        cdef double variance
+        self.encode_action(features, action_id, &trainer.z[0])
+        trainer.products.expand(&self.x[0], &trainer.z[0], hybrid.d, &trainer.u[0])
+        if action_id < 0:
+            return self.prior_variance + hybrid.shared.norm(0, &trainer.u[0])
+        variance = hybrid.residualise(action_id, &self.x[0], &trainer.u[0])
+        if hybrid.action_table.block_of[action_id] < 0:
+            variance += self.prior_variance - 1 / hybrid.own.diagonal[0]
+        return max(variance, 0.0) + hybrid.shared.norm(0, &hybrid.scratch_d[0])
 
     cdef double own_estimate(self, Py_ssize_t block, double *variance) noexcept:
         """Return x . (a block's own weights), and write its variance.
@@ -195,11 +234,11 @@ cdef class Scorer:
                     self.half_covariance[i * q + j] + self.half_covariance[j * q + i])
 
     cdef void compute_probabilities(self) noexcept:
-        """Compute each slot's probability. `estimate` must come first."""
+        """Compute each slot's probability. `estimate` and `compute_covariance` must come first."""
         cdef double *probabilities = &self.probabilities[0]
         cdef Py_ssize_t slot, best = 0, q = self.q
         cdef double total = 0, novelty = 0, retry = 0, noise = self.trainer.noise()
-        cdef double novelty_scale, retry_scale, rest
+        cdef double novelty_scale, retry_scale, rest, uniform_share, floor
         # An action's own weights are worth exploring only to the extent that actions come again.
         cdef double repeat_rate = (self.trainer.on_known + 1) / (
             self.trainer.on_known + self.trainer.on_new + 1)
@@ -214,7 +253,6 @@ cdef class Scorer:
         memcpy(&self.mean_z[0], &self.rows[best * q], q * sizeof(double))
         for slot in range(self.n):
             self.k.axpy(-1.0, &self.mean_z[0], q, &self.rows[slot * q])
-        self.compute_covariance()
         self.k.norms(&self.covariance[0], &self.rows[0], self.n, q, probabilities, 1)
         for slot in range(self.n):
             probabilities[slot] = 1 if slot == best or not noise > 0 else odds(
@@ -227,10 +265,11 @@ cdef class Scorer:
         novelty_scale = NOVELTY_SHARE * repeat_rate / max(novelty, 1.0)
         retry_scale = RETRY_SHARE * repeat_rate / max(retry, 1.0)
         rest = (1 - UNIFORM_SHARE - novelty_scale * novelty - retry_scale * retry) / total
+        uniform_share, floor = UNIFORM_SHARE / self.n, self.explore / self.n
         for slot in range(self.n):
-            probabilities[slot] = 1 if self.n == 1 else (
+            probabilities[slot] = 1 if self.n == 1 else floor + (1 - self.explore) * (
                 rest * probabilities[slot] + novelty_scale * self.novelty[slot]
-                + retry_scale * self.retry[slot] + UNIFORM_SHARE / self.n)
+                + retry_scale * self.retry[slot] + uniform_share)
 
     cdef Py_ssize_t draw(self) noexcept:
         """Draw a slot according to `probabilities`."""

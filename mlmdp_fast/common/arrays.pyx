@@ -107,6 +107,20 @@ def grown(view, length, axis=0):
     return new
 
 
+def padded(view, tuple shape):
+    """Return the array, padded with zeros to the shape.
+
+    This works for packed matrices too, since the layout of a smaller one is a prefix of a larger
+    one's.
+    """
+    old = np.asarray(view)
+    if old.shape == shape:
+        return old
+    new = zeros(*shape, dtype=old.dtype)
+    new[tuple([slice(length) for length in old.shape])] = old
+    return new
+
+
 def total_bytes(*views):
     return sum([view.nbytes for view in views])
 

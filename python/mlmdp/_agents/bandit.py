@@ -6,18 +6,26 @@ This module holds its public methods and its saving and loading. The work is don
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from mlmdp._agents import bandit_feedback as feedback
 from mlmdp._support import archive, checks
 from mlmdp._support.files import FilePath
+from mlmdp_fast.bandit.batch_parsing import ValueBatch, read_batch, read_columns
 from mlmdp_fast.bandit.core import BanditCore
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 NAME = "bandit"
-SETTINGS = ("half_life", "seed")
+SETTINGS = ("half_life", "seed", "explore")
+_NORMAL_QUANTILE = 1.959964  # for an interval of 95%
 
 # For each key: its known categories, and whether it takes numbers.
 Keys = dict[str, tuple[list[str], bool]]
@@ -46,16 +54,17 @@ class DataSummary(NamedTuple):
     contexts: Keys  # the keys of the contexts
     features: Keys  # the keys of the actions' features
     samples: dict[str, list[float]]  # a sample of the numbers under each key of the contexts
+    feature_samples: dict[str, list[float]]  # likewise, of the features' distinct numbers
 
 
 class Bandit:
     """A contextual bandit that takes named values and a changing set of actions, with no tuning.
 
     A context is a mapping or a data frame's row. Its values may be numbers in any unit, text,
-    booleans, lists of tags, or missing. An offer is the set of actions to choose from: a list of
-    labels, or a mapping from each label to the action's features, which take the same kinds of
-    value. Memory is bounded, and threads may share one bandit. docs/guide/bandit.md lists the
-    accepted inputs and the limits.
+    booleans, lists of tags, embeddings, or missing. An offer is the set of actions to choose from:
+    a list of labels, or a mapping from each label to the action's features, which take the same
+    kinds of value. Memory is bounded, and threads may share one bandit. docs/guide/bandit.md lists
+    the accepted inputs and the limits.
 
     Parameters
     ----------
@@ -66,6 +75,9 @@ class Bandit:
         The same seed and the same calls give the same choices, in any process and in any copy.
         Without a seed, every copy draws independently, whether it was loaded, unpickled or forked.
         A service with several workers needs that, or its probabilities are false.
+    explore : float
+        The share of choices that are made uniformly at random, on top of the bandit's own
+        exploration. About 0.05 lets its log show what other policies would have earned.
 
     Examples
     --------
@@ -77,13 +89,17 @@ class Bandit:
     ['tea', 'cola']
     """
 
-    def __init__(self, half_life: float | None = None, seed: int | None = None) -> None:
-        self._start(half_life, seed)
+    def __init__(
+        self, half_life: float | None = None, seed: int | None = None, *, explore: float = 0.0
+    ) -> None:
+        self._start(half_life, seed, explore)
 
-    def _start(self, half_life: float | None, seed: int | None) -> None:
+    def _start(self, half_life: float | None, seed: int | None, explore: float = 0.0) -> None:
         half_life = None if half_life is None else checks.half_life(half_life)
-        self._settings = {"half_life": half_life, "seed": checks.seed(seed)}
-        self._core = BanditCore(checks.stream(seed, "agent"), half_life, seed is not None)
+        self._settings: dict[str, Any] = {"half_life": half_life, "seed": checks.seed(seed)}
+        if explore := checks.real("explore", explore, 0, 1):
+            self._settings["explore"] = explore
+        self._core = BanditCore(checks.stream(seed, "agent"), half_life, seed is not None, explore)
 
     def choose(self, context: Any, offer: Iterable[Hashable]) -> Choice:
         """Draw one of the offered actions at random, favouring those that may be the best.
@@ -104,7 +120,36 @@ class Bandit:
         """
         return tuple.__new__(Choice, self._core.choose(context, offer))
 
-    def learn(self, context: Any, action: Hashable, reward: float, features: Any = None) -> None:
+    def choose_many(self, context: Any, offer: Iterable[Hashable], k: int) -> list[Choice]:
+        """Draw k different actions, as for the places of a slate.
+
+        Each is drawn as `choose` would draw it from the actions that are left, so its probability
+        is conditional on those before it. Call `learn` for each action whose reward you see.
+        """
+        found = self._core.choose_many(context, offer, checks.whole("k", k, 0))
+        return [Choice(*choice) for choice in found]
+
+    def choose_batch(self, contexts: Any, offer: Iterable[Hashable]) -> list[Choice]:
+        """Return what `choose` would for each of many contexts, several times faster.
+
+        Parameters
+        ----------
+        contexts : data frame, mapping of columns, or list of contexts
+        offer : list or mapping
+            One offer for all of them.
+        """
+        found = self._core.choose_batch(read_batch(contexts, self._core.by_position), offer)
+        return list(map(tuple.__new__, itertools.repeat(Choice), zip(*found, strict=True)))
+
+    def learn(
+        self,
+        context: Any,
+        action: Hashable,
+        reward: float,
+        features: Any = None,
+        *,
+        weight: float = 1.0,
+    ) -> None:
         """Learn from the reward of one action.
 
         Rewards may come at any time and in any order, and the action need not have been chosen by
@@ -120,6 +165,8 @@ class Bandit:
             The reward, in any unit. Higher is better.
         features : mapping, optional
             The action's features. By default, those that it was offered with.
+        weight : float
+            How many such observations this one counts as. With 0, nothing is learned.
         """
         if type(action) is Choice:  # as a tuple, it would be taken for a new label
             raise TypeError("action is a whole Choice: give choice.action")
@@ -128,12 +175,55 @@ class Bandit:
                 f"features is the number {features}: learn needs no probability, and an action's "
                 "features are a mapping, like {'price': 2}"
             )
-        if self._core.learn(context, action, reward, features):
-            warnings.warn(
-                "an action was chosen twice for the same context, with different features, before "
-                "its reward came, so its latest features were used: give learn the features",
-                stacklevel=2,
-            )
+        if type(weight) is not float or weight != 1:
+            weight = feedback.read_weight(weight)
+        if warning := self._core.learn(context, action, reward, features, weight):
+            warnings.warn(warning, stacklevel=2)
+
+    def learn_batch(
+        self,
+        contexts: Any,
+        actions: Any,
+        rewards: Any,
+        propensities: Any = None,
+        *,
+        features: Any = None,
+        weights: Any = None,
+    ) -> None:
+        """Learn from many rewards at once, such as those of another system's log.
+
+        This is several times faster than `learn` for thousands of rows, and the order of the rows
+        does not matter. With a half-life it does: they are taken to be in order of time.
+
+        Parameters
+        ----------
+        contexts : data frame, mapping of columns, or list of contexts
+            Only what was known before each decision. Leave out the action and the reward.
+        actions, rewards : sequence
+            One for each row.
+        propensities : sequence, optional
+            The probability with which each action was chosen. Give them if the choices depended on
+            something that the contexts lack. The rows are then weighted to undo that.
+        features : mapping, data frame or sequence, optional
+            The features of each label, or those of each row's action. By default, as for `learn`.
+        weights : sequence, optional
+            How many observations each row counts as.
+        """
+        batch = read_batch(contexts, self._core.by_position)
+        n = batch.n_rows
+        labels, codes = feedback.read_actions(actions, n, Choice)
+        rewards = feedback.read_numbers("rewards", rewards, n, -1e100, 1e100)
+        given = feedback.read_features(features, labels, codes)
+        if weights is None:
+            weights = np.ones(n)
+        else:
+            weights = feedback.read_numbers("weights", weights, n, 0, feedback.HEAVIEST)
+        if propensities is not None:
+            propensities = feedback.read_numbers("propensities", propensities, n, 1e-100, 1)
+            weights = feedback.importance_weights(propensities, codes, weights)
+        weights = np.where(weights >= feedback.LIGHTEST, weights, 0)
+        if warning := self._fit(batch, np.arange(n), labels, codes, rewards, weights, given):
+            warnings.warn(warning, stacklevel=2)
 
     def probabilities(self, context: Any, offer: Iterable[Hashable]) -> dict[Any, float]:
         """Return the probability that `choose` would now give to each label.
@@ -152,6 +242,34 @@ class Bandit:
         labels, estimates = self._core.score(context, offer, False)
         return [labels[i] for i in np.argsort(-estimates, kind="stable")[:k].tolist()]
 
+    def explain(self, context: Any, offer: Iterable[Hashable]) -> pd.DataFrame:
+        """Return what the bandit makes of an offer in a context. No random number is drawn.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each label, in the offer's order. `estimate` is its expected reward, and `low`
+            and `high` are the model's 95% interval for that, which is infinite until two rewards
+            have differed. `probability` is what `choose` would give it.
+
+            `attrs["effects"]` has the keys in use, by falling effect: the most that leaving the key
+            out would change the gap between two of the estimates. `attrs["ignored"]` has the other
+            keys, each with the reason.
+        """
+        import pandas as pd  # slow to import
+
+        labels, estimates, errors, probabilities, effects, ignored = self._core.explain(
+            context, offer
+        )
+        margins = _NORMAL_QUANTILE * errors
+        columns = {"estimate": estimates, "low": estimates - margins, "high": estimates + margins}
+        is_mixed = len(set(map(type, labels))) > 1  # as are 1 and None, which must stay as they are
+        index = pd.Index(labels, object if is_mixed else None, name="action", tupleize_cols=False)
+        frame = pd.DataFrame(columns | {"probability": probabilities}, index)
+        frame.attrs["effects"] = dict(sorted(effects.items(), key=lambda item: -item[1]))
+        frame.attrs["ignored"] = ignored
+        return frame
+
     @property
     def memory(self) -> int:
         """The bytes reserved. The part for names and remembered features is an estimate."""
@@ -168,21 +286,31 @@ class Bandit:
         header = {"agent": NAME, "settings": self._settings, "features": {}, "words": metadata}
         return header, arrays
 
+    def _read(self, columns: Mapping[str, Any], n_rows: int) -> ValueBatch:
+        """Parse columns of contexts once, for any number of calls of `_fit` and `_score`."""
+        return read_columns(columns.items(), n_rows, self._core.by_position)
+
+    def _fit(
+        self,
+        batch: ValueBatch,
+        rows: NDArray[np.intp],
+        labels: list[Any],
+        actions: NDArray[np.intp],
+        rewards: NDArray[np.float64],
+        weights: NDArray[np.float64],
+        features: list[Any] | None,
+    ) -> str | None:
+        """Learn from some rows of a batch, and return any warning. `actions` index `labels`."""
+        return self._core.learn_batch(batch, rows, labels, actions, rewards, weights, features)
+
+    def _score(
+        self, batch: ValueBatch, rows: NDArray[np.intp], offer: Any, as_probabilities: bool
+    ) -> NDArray[np.float64]:
+        """Estimates or probabilities, as (rows, actions). The offer is not remembered."""
+        return self._core.score_batch(batch, rows, offer, as_probabilities)
+
     def _data_summary(self) -> DataSummary:
-        header, arrays = self._export()
-        metadata = header["words"]
-        # The layout of a field is in FeatureIndex.export, and of its scaler in RobustScaler.export.
-        contexts, features = (
-            {
-                key: ([name for name, _ in categories], bool(indicator or linear or not categories))
-                for key, categories, *_, indicator, linear, _ in metadata[part]["fields"]
-            }
-            for part in ("contexts", "actions")
-        )
-        fields = metadata["contexts"]["fields"]
-        samples = {key: values[:sampled] for key, _, (_, sampled, *_, values), *_ in fields}
-        action_weights = arrays["hybrid.sums"][:, 0].tolist()
-        return DataSummary(metadata["roster"], action_weights, contexts, features, samples)
+        return DataSummary(*self._core._locked(self._core.summary))
 
     def _import(self, header: dict[str, Any], arrays: archive.Arrays) -> None:
         self._start(**header["settings"])

@@ -30,7 +30,7 @@ def as_mapping(value: Any) -> Any:
 
 
 def values_of(value: Any, name: str) -> Values:
-    return flatten(as_mapping(value), name, sys.maxsize)
+    return flatten(as_mapping(value), name, max_values=sys.maxsize)
 
 
 def is_one_hot(action: Any) -> bool:
