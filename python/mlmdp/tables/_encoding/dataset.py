@@ -107,6 +107,8 @@ class Dataset:
         Like `required`, but these may have blanks.
     blank_label : optional
         A label for the rows that have none, which are then kept.
+    skipped : array of bool, optional
+        Rows of the table to leave out without a note.
 
     Attributes
     ----------
@@ -139,14 +141,13 @@ class Dataset:
         options: ReadOptions,
         optional: dict[str, Column] | None = None,
         blank_label: Any = None,
+        skipped: Mask | None = None,
     ) -> None:
         roles = {id(target): "the actions"}
         roles |= {id(c): f"the {role}" for role, c in (required | (optional or {})).items()}
         if len(roles) <= len(required) + len(optional or ()):
-            raise ValueError(
-                "action, reward, propensity and available actions must be different columns"
-                + ", and so must episode, step and done" * ("episode" in (optional or ()))
-            )
+            named = ["action", *required, *(optional or ())]
+            raise ValueError(f"{', '.join(named[:-1])} and {named[-1]} must be different columns")
         self.notes = list(table.notes)
         # A column is a context if its description is still empty after `_choose_columns`.
         self.descriptions = {column.name: roles.get(id(column), "") for column in table.columns}
@@ -157,7 +158,7 @@ class Dataset:
             errors = np.array(list(map(is_error, target.values)))  # which say nothing of the action
             fill_blanks(target, unlabelled & ~errors, blank_label, self.notes)
             unlabelled &= errors
-        self._choose_rows(target, unlabelled, required)
+        self._choose_rows(target, unlabelled, required, skipped)
         used = (c for c in table.columns if id(c) in roles or not self.descriptions[c.name])
         table.check_calculated(map(self.usable_rows, used))
         if self.usable[-1] and any(map(_ends_in_a_total, table.columns)):
@@ -204,10 +205,13 @@ class Dataset:
             self.descriptions |= {name: self.descriptions[name] or "dropped" for name in dropped}
         return kinds | _declared_types(table, {} if options.types is None else options.types)
 
-    def _choose_rows(self, target: Column, unlabelled: Mask, required: dict[str, Column]) -> None:
+    def _choose_rows(
+        self, target: Column, unlabelled: Mask, required: dict[str, Column], skipped: Mask | None
+    ) -> None:
         lacking = {"action": unlabelled[target.codes]}
         lacking |= {role: column.missing()[column.codes] for role, column in required.items()}
-        self.lacking = lacking
+        kept = np.ones(len(target.codes), bool) if skipped is None else ~skipped
+        self.lacking = lacking = {role: rows & kept for role, rows in lacking.items()}
         remedies = {
             "action": "if a blank means a control arm, name it with --blank-action NAME",
             "reward": "if a blank means that nothing was earned, give --blank-reward 0",
@@ -224,12 +228,16 @@ class Dataset:
             if rows.all():
                 raise ValueError(f"column {column.name} is empty: name another")
             self.notes += [note] * bool(rows.any())
-        self.usable = ~np.logical_or.reduce(list(lacking.values()))
+        self.usable = kept & ~np.logical_or.reduce(list(lacking.values()))
         if causes and len(np.unique(target.codes[self.usable])) < 2:
             raise ValueError(
                 f"fewer than two actions remain in column {target.name}, as "
                 f"{' and '.join(causes)}: give rows of at least two"
             )
+
+    def kind_of(self, name: str) -> str | None:
+        """What the user asked of a column: one of TYPES, REQUESTED, or None."""
+        return self._kinds.get(name)
 
     def usable_rows(self, column: Column) -> Column:
         """A column of the table, without the rows that were left out."""

@@ -27,6 +27,7 @@ MAX_ACTIONS = 1_000
 _UNIT = re.compile("[%$€£¥]")
 _YES_OR_NO = {"yes", "no", "y", "n", "true", "false"}
 _FORMULA_GUARD = re.compile(r"^'(?=[-+=@])")  # the apostrophe that `csv_output` adds
+_ENUM_MEMBER = re.compile(r"[^\W\d]\w*\.([^\W\d]\w*)")
 _EXACTLY = decimal.Context(prec=400, traps=[])
 
 
@@ -79,6 +80,23 @@ class LabelLookup:
             if found >= 0 and isinstance(label, str) and isinstance(self._labels[found], str):
                 self.by_value[label] = self._labels[found]
         return found
+
+
+def enum_name(cell: Any) -> str | None:
+    """The name of the Enum member, if the cell is one as `str` writes it, such as Size.small."""
+    return found[1] if (found := _ENUM_MEMBER.fullmatch(str(cell))) else None
+
+
+def match_actions(labels: Sequence[Any], logged: Sequence[Any], control: Any) -> NDArray[np.intp]:
+    """For each of a model's labels, its index among the `logged` labels, or -1."""
+    names = [enum_name(label) or label for label in logged]
+    find, find_name = LabelLookup(logged, labels), LabelLookup(names, labels)
+    labels = [control if label is None and control is not None else label for label in labels]
+    indices = np.array([find(str(label) if label is None else label) for label in labels], np.intp)
+    for i, label in enumerate(labels):
+        if indices[i] < 0 and (index := find_name(label)) not in indices:
+            indices[i] = index
+    return indices
 
 
 def _check_count(name: str, count: int) -> None:

@@ -82,6 +82,16 @@ def _as_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame(data, dtype=object if isinstance(data, (list, tuple)) else None)
 
 
+def as_pandas(data: Any) -> pd.DataFrame | None:
+    """A table in memory that has names, as a frame of its own values. Otherwise None."""
+    if isinstance(data := _as_rows(data), dict):
+        return _as_frame(data).infer_objects()
+    for method in ("to_dicts", "to_pylist"):  # of Polars and of Arrow
+        if hasattr(type(data), method):
+            return pd.DataFrame(getattr(data, method)())
+    return data if isinstance(data, pd.DataFrame) else None
+
+
 def _cells_of_series(series: pd.Series, rows: slice) -> Any:
     if series.dtype in (np.dtype(np.float64), np.dtype(np.int64)):
         return series.to_numpy()[rows]

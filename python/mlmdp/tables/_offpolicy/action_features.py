@@ -89,6 +89,10 @@ class ActionFeatures:
     """
 
     def __init__(self, data: Any, log: Log) -> None:
+        if data is None:
+            self.listed, self.columns, self.decimals = np.arange(0), list[Column](), {}
+            self.matrix = np.ones((len(log.labels), 1))
+            return
         table, key, actions = _join_best_sheet(data, log)
         table.check_calculated(table.columns)
         self.listed, notes = actions[actions >= 0], table.notes
@@ -102,7 +106,7 @@ class ActionFeatures:
         used = [next(c for c in self.columns if c.name == one["name"]) for one in encodings]
         encoder = RowEncoder(encodings, used, self.decimals, len(self.listed))
         encoded = encoder.encode(np.arange(len(self.listed)))
-        self.matrix: NDArray[np.float64] = np.tile(encoded.mean(axis=0), (len(log.labels), 1))
+        self.matrix = np.tile(encoded.mean(axis=0), (len(log.labels), 1))
         self.matrix[self.listed] = encoded
         log.notes += [f"the actions' features: {note}" for note in notes]
         log.dataset.descriptions |= {

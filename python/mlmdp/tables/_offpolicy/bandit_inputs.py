@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._support.table_recipe import split_names
-from mlmdp.tables._encoding.labels import LabelLookup
 from mlmdp.tables._io import times
 from mlmdp.tables._io.cells import Column, category_name
 from mlmdp.tables._io.missing_values import is_missing
@@ -23,18 +22,6 @@ from mlmdp.tables._io.number_formats import to_number
 
 _ENUM_MEMBER = re.compile(r"[^\W\d]\w*\.([^\W\d]\w*)")  # as str() writes one
 _SAMPLE_ROWS = 2000
-
-
-def match_actions(labels: Sequence[Any], logged: Sequence[Any], control: Any) -> NDArray[np.intp]:
-    """For each of a bandit's labels, its index among the `logged` labels, or -1."""
-    names = [found[1] if (found := _ENUM_MEMBER.fullmatch(str(x))) else x for x in logged]
-    find, find_name = LabelLookup(logged, labels), LabelLookup(names, labels)
-    labels = [control if label is None and control is not None else label for label in labels]
-    indices = np.array([find(str(label) if label is None else label) for label in labels], np.intp)
-    for i, label in enumerate(labels):
-        if indices[i] < 0 and (index := find_name(label)) not in indices:
-            indices[i] = index
-    return indices
 
 
 class KnownInput:

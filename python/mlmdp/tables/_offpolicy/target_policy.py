@@ -16,33 +16,25 @@ from numpy.typing import NDArray
 from mlmdp._agents.bandit import Bandit
 from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables import _saved_model
-from mlmdp.tables._encoding.labels import LabelLookup
+from mlmdp.tables._encoding.labels import LabelLookup, match_actions
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._offpolicy import leakage
 from mlmdp.tables._offpolicy.action_features import ActionFeatures
-from mlmdp.tables._offpolicy.bandit_inputs import KnownInput, match_actions, rows_as_dicts
+from mlmdp.tables._offpolicy.bandit_inputs import KnownInput, rows_as_dicts
 from mlmdp.tables._offpolicy.log import Log
+from mlmdp.tables._offpolicy.policy_column import policy_in_columns
+from mlmdp.tables._offpolicy.policy_function import policy_of_callable
+from mlmdp.tables._offpolicy.policy_outputs import TargetPolicy, check_labels
 from mlmdp_fast.bandit.parsing import label_of
 from mlmdp_fast.bandit.robust_scaler import CLIPPED_AT, centre_and_scale
 
-# From row indices to the probability of each of the log's actions, as (rows, actions). A row sums
-# to less than 1 if the model chooses an action that the log lacks.
-TargetPolicy = Callable[[NDArray[np.intp]], NDArray[np.float64]]
 _LEAKAGE_WARNING = (
     f"{WARNING}the model was trained on rows of this log, so the estimate is too optimistic: give "
     "rows that it has not learned from, or leave --model out"
 )
 
 
-def _check_labels(known: list[Any], actions: NDArray[np.intp], log: Log) -> None:
-    if not (actions >= 0).any():
-        raise ValueError(
-            f"the model's actions ({listing(list(map(str, known))) or 'none yet'}) are none of the "
-            f"log's ({listing(list(map(str, log.labels)))}): give a log of the same actions"
-        )
-
-
-def _table_model_policy(agent: Any, log: Log) -> TargetPolicy:
+def _table_model_policy(agent: Any, log: Log) -> Callable:
     recipe, dataset = _saved_model.recipe_of(agent), log.dataset
     with _saved_model.checking_recipe():
         columns = list(map(dataset.usable_rows, _saved_model.match_columns(log.table, recipe)))
@@ -52,7 +44,7 @@ def _table_model_policy(agent: Any, log: Log) -> TargetPolicy:
             agent, columns, decimals, log.available_column, dataset.usable
         )
     actions = np.array(list(map(LabelLookup(log.labels, predictor.labels), predictor.labels)))
-    _check_labels(predictor.labels, actions, log)
+    check_labels(predictor.labels, actions, log)
     log.notes += [note for note in predictor.notes if note not in log.notes]
     if leakage.model_saw_rows(recipe.get("log", {}), predictor.encoder, log.actions, log.rewards):
         log.notes.append(_LEAKAGE_WARNING)
@@ -103,12 +95,12 @@ def _action_dicts(
     return dict(zip(features.listed.tolist(), dicts, strict=True)) if columns else {}
 
 
-def _bandit_policy(bandit: Bandit, log: Log, features: ActionFeatures | None) -> TargetPolicy:
+def _bandit_policy(bandit: Bandit, log: Log, features: ActionFeatures | None) -> Callable:
     bandit = copy.copy(bandit)  # scoring an offer updates what a bandit remembers of its actions
     identifiers, update_counts, *known_inputs, samples = bandit._data_summary()
     labels = list(map(label_of, identifiers))
     actions = match_actions(labels, log.labels, log.dataset.recipe["control"])
-    _check_labels(labels, actions, log)
+    check_labels(labels, actions, log)
     # Each of the log's actions under the bandit's own name for it, if it has one.
     names = dict(enumerate(log.labels)) | dict(zip(actions.tolist(), identifiers, strict=True))
     context_inputs, action_inputs = (
@@ -156,8 +148,16 @@ def _bandit_policy(bandit: Bandit, log: Log, features: ActionFeatures | None) ->
     return policy
 
 
+def policy_of(log: Log, features: ActionFeatures | None) -> TargetPolicy | None:
+    """The policy that the user gave, if any. Its mismatches with the log go to `log.notes`."""
+    if log.policy_columns:
+        return policy_in_columns(log)
+    return None if log.model is None else policy_of_model(log, features)
+
+
 def policy_of_model(log: Log, features: ActionFeatures | None) -> TargetPolicy:
-    """The target policy of `log.model`. Mismatches between model and log go to `log.notes`."""
     if isinstance(log.model, Bandit):
-        return _bandit_policy(log.model, log, features)
-    return _table_model_policy(log.model, log)
+        return TargetPolicy(_bandit_policy(log.model, log, features))
+    if isinstance(log.model, _saved_model.Model):
+        return TargetPolicy(_table_model_policy(log.model, log))
+    return policy_of_callable(log)
