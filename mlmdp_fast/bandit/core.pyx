@@ -426,6 +426,13 @@ cdef class BanditCore(Lockable):
         identifiers = list(self.trainer.action_table.identifiers)
         return identifiers, weights, contexts, features, samples, feature_samples
 
+    def last_features(self):
+        """Return each identifier's latest features, in a form that an offer takes again."""
+        return {
+            identifier: {key: np.frombuffer(value) if type(value) is bytes else value
+                         for key, value in values.items()}
+            for identifier, values in (self.last_offered.old | self.last_offered.recent).items()}
+
     def nbytes(self):
         return self.trainer.nbytes() + self.last_offered.nbytes() + self.awaiting_feedback.nbytes()
 
