@@ -26,8 +26,8 @@ from mlmdp_fast.fitted_q.point_store import count_saved_points
 from mlmdp_fast.fitted_q.replay_buffer import point_bytes
 
 cdef double DISCOUNT = 0.99
-# Where no episode terminates, the agent looks half of one ahead, or at least LEAST_LOOKAHEAD steps.
-cdef double LEAST_LOOKAHEAD = 20
+# Where no episode terminates, the effective horizon is half an episode, or at least this.
+cdef double LEAST_EFFECTIVE_HORIZON = 20
 WIDE = 128  # an observation with more coordinates is wide
 cdef double GAP_FACTOR = 0.5, WIDE_GAP_FACTOR = 0.65, PENG_DECAY = 0.7
 cdef double OWN_RIDGE = 3  # the penalty of an action's own regression, over that of the shared one
@@ -146,11 +146,11 @@ cdef class FittedQLearner(BufferPasses):
         self.buffer.compact()
 
     cdef double default_discount(self, bint terminates) noexcept nogil:
-        """An episode that is only cut off has no data for what a longer lookahead would value."""
-        cdef double lookahead = 4.0 * self.horizon
+        """A truncated episode has no data for what a longer effective horizon would value."""
+        cdef double steps = 4.0 * self.horizon
         if not terminates:
-            lookahead = min(lookahead, max(self.horizon / 2.0, LEAST_LOOKAHEAD))
-        return min(DISCOUNT, 1 - 1 / lookahead)
+            steps = min(steps, max(self.horizon / 2.0, LEAST_EFFECTIVE_HORIZON))
+        return min(DISCOUNT, 1 - 1 / steps)
 
     cdef bint weigh_and_bound(self) noexcept nogil:
         """Set the sample weights and the form of the targets. Return whether to seek novelty."""

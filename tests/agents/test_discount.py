@@ -62,15 +62,15 @@ def test_the_discount_sets_the_values_and_is_saved(discount, value, tmp_path):
 
 @pytest.mark.parametrize("module", [mlmdp, mlmdp.reference])
 @pytest.mark.parametrize(
-    ("horizon", "terminates", "lookahead"),
+    ("horizon", "terminates", "steps"),
     [(3, False, 12), (30, False, 20), (90, False, 45), (600, False, 100), (30, True, 100)],
 )
-def test_how_far_it_looks_ahead_by_default(module, horizon, terminates, lookahead):
-    """Every step pays 1, and the only end is at the horizon, so a state is worth the lookahead."""
+def test_how_far_it_looks_ahead_by_default(module, horizon, terminates, steps):
+    """Every step pays 1, and the only end is at the horizon, so a state is worth those steps."""
     agent = module.FittedQIteration(PerAction(1, 1), horizon, seed=0)
     for step in range(horizon):
         agent.learn([0], 0, 1.0, None if terminates and step == horizon - 1 else [0], step)
-    assert agent.frozen().explain([0]).value == pytest.approx(lookahead)
+    assert agent.frozen().explain([0]).value == pytest.approx(steps)
 
 
 @pytest.mark.parametrize(("discount", "best"), [(0.2, NOW), (0.999, WAIT)])

@@ -210,10 +210,10 @@ class FittedQIteration(Reference):
         """Set the range of the values, and return whether to seek novelty."""
         rewards = self._rewards[self._acted]
         least, most = rewards.min(), rewards.max()
-        lookahead, given = min(100.0, 4 * self.horizon), self._given_discount
+        default_horizon, given = min(100.0, 4 * self.horizon), self._given_discount
         if not self._ends_early and (self._next[self._acted] >= 0).all():
-            lookahead = min(lookahead, max(self.horizon / 2, 20))
-        self._discount = 1 - 1 / lookahead if given is None else given
+            default_horizon = min(default_horizon, max(self.horizon / 2, 20))
+        self._discount = 1 - 1 / default_horizon if given is None else given
         self._reward_scale = most - least or abs(most)
         effective_horizon = 1 / (1 - self._discount)
         ongoing = np.r_[
