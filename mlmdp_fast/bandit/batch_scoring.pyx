@@ -38,7 +38,7 @@ cdef class BatchScorer:
         cdef HybridRidge hybrid = scorer.trainer.hybrid
         cdef Py_ssize_t k, n = len(offer.identifiers)
         self.scorer, self.contexts, self.rows, self.offer = scorer, contexts, rows, offer
-        self.as_probabilities, self.p = as_probabilities, hybrid.p
+        self.as_probabilities, self.p, self.forms = as_probabilities, hybrid.p, None
         self.fields = scorer.trainer.context_columns.fields_of(contexts)
         for k in range(scorer.trainer.action_columns.stride):
             if scorer.trainer.products.of_action[k] >= 0:
