@@ -13,6 +13,7 @@ import enum
 import fractions
 import inspect
 import itertools
+import pickle
 import uuid
 from pathlib import Path
 
@@ -27,10 +28,28 @@ from mlmdp._runs.bandit_streams import STREAMS
 from mlmdp._runs.lockstep import BanditPair, Diverged
 from mlmdp._runs.verify import verify_on_stream
 from mlmdp.reference._bandit import exploration, penalties, regression
+from mlmdp.reference._bandit.columns import Kind
+
+pytestmark = pytest.mark.filterwarnings("ignore:the bandit has no room")
 
 
-def new_pair(half_life=None, seed=0):
-    return BanditPair(mlmdp.Bandit(half_life, seed), reference.Bandit(half_life, seed))
+def new_pair(half_life=None, seed=0, **settings):
+    return BanditPair(*(home.Bandit(half_life, seed, **settings) for home in (mlmdp, reference)))
+
+
+def columns(pair, *kinds):
+    """The reference's columns of x that are of these kinds."""
+    return [column for column in pair.reference._model.terms.x if column.kind in kinds]
+
+
+def paired_keys(pair):
+    factors = [dict(column.factors) for column in columns(pair, Kind.PAIR)]
+    return {" ".join(sorted(column.key.name for column in two)) for two in factors}
+
+
+def reload(pair):
+    """Whatever the core lost in saving would show as a difference afterwards."""
+    pair.core = pickle.loads(pickle.dumps(pair.core))
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +72,13 @@ def play(pair, context, offer, reward):
 @pytest.mark.parametrize("name", STREAMS, ids=lambda name: name.replace(" ", "_"))
 def test_a_standard_stream(name, half_life):
     assert verify_on_stream(mlmdp.Bandit(half_life, 0), STREAMS[name]) is None
+
+
+def test_the_standard_stream_of_slates_reaches_the_later_rules(random):
+    STREAMS["slates and batches"](pair := new_pair(explore=0.1), 200, random)
+    assert "hour new" in paired_keys(pair)
+    assert len(columns(pair, Kind.LATER_COMPONENT)) == 9
+    assert "taste · topics" in pair.reference._model.features.keys
 
 
 @pytest.mark.slow
@@ -83,6 +109,7 @@ FORMS = [
         pd.Timestamp("2024-01-03 05:00"), np.datetime64("2024-01"), 1.7042e9,
     ],
     [datetime.time(1, 2, 3), datetime.timedelta(hours=2), np.timedelta64(1, "M"), 900],
+    [[1, None, True, -0.0], np.arange(4), (1, 2, 3), [1, 2, 3, Size.LARGE], [None] * 4, range(5)],
 ]  # fmt: skip
 LABELS = [1, 1.0, "1", None, (1, "a"), (True, b"a"), 2.5, 2**70, Colour.RED, "y" * 101]
 
@@ -96,7 +123,7 @@ def test_every_kind_of_value_label_and_offer(pair, random):
         offer = [
             labels,
             set(labels),
-            {label: values([0, 2]) for label in labels},
+            {label: values([0, 2, 8]) for label in labels},
             pd.DataFrame({"key0": random.normal(size=3)}, index=["1", "2", "1"]),
         ][t % 4]
         context = values(range(len(FORMS))) if t % 10 else [None, 3, "text", [1, 2]][t // 10 % 4]
@@ -119,7 +146,16 @@ def test_every_kind_of_value_label_and_offer(pair, random):
         lambda bandit: bandit.learn({}, 1, np.nan),
         lambda bandit: bandit.learn({}, 1, 1.0, 0.5),
         lambda bandit: bandit.learn({}, bandit.choose({}, [1]), 1.0),
+        lambda bandit: bandit.learn({}, 1, 1.0, weight=-1),
+        lambda bandit: bandit.learn({"x": [np.inf] * 20}, 1, 1.0),
+        lambda bandit: bandit.learn_batch([{}], [1, 2], [1.0]),
+        lambda bandit: bandit.learn_batch([{}], [1], [np.nan]),
+        lambda bandit: bandit.learn_batch([{}], [1], [1.0], [0]),
+        lambda bandit: bandit.learn_batch([{}], [1], [1.0], features={2: {"price": 1}}),
+        lambda bandit: bandit.choose_batch({"x": [1], "y": [1, 2]}, [1]),
+        lambda bandit: bandit.choose_many({}, [1, 1.0], 2),
         lambda bandit: bandit.rank({}, [1], -1),
+        lambda bandit: type(bandit)(explore=2),
         lambda bandit: type(bandit)(half_life=0),
     ],
 )
@@ -253,6 +289,173 @@ def test_cross_terms_run_out(pair, random):
     assert 19 * terms.allocated[0] * terms.allocated[1] ** 2 > 1e9
 
 
+# Embeddings
+
+
+def test_embeddings_are_refitted_until_they_are_final(pair, random):
+    """Some vectors recur, or have another length or a missing entry. One coordinate is constant."""
+    fits, mixing = set(), random.normal(size=(17, 17))
+    for t in range(420):
+        vector = [5.0, *random.normal(size=17) @ mixing, 1.0][: 17 + t % 3]
+        vector[3] = None if t % 7 == 0 else vector[3]
+        context = {"text": [5] * 18 if t % 10 == 9 else vector}
+        if t % 20 == 0:
+            reload(pair)
+            pair.choose(context, ["a", "b"])
+        pair.learn(context, "ab"[t % 2], t % 2 * vector[1] + random.normal())
+        fits.add(pair.reference._model.contexts.keys["text"].embedding.fitted_on)
+    assert {2, 4, 8, 256} < fits
+    assert max(fits) == 256
+    assert len(columns(pair, Kind.LEADING_COMPONENT, Kind.LATER_COMPONENT)) == 16
+
+
+def test_five_embeddings_share_the_columns_and_cross_terms(pair, random):
+    def values(keys):
+        return {key: random.normal(size=17 + 3 * (key == "a")) for key in keys}
+
+    contexts, features = ([values(keys) for _ in range(24)] for keys in ("abcde", "yz"))
+    pair.learn_batch(contexts, [0, 1] * 12, random.normal(size=24), features=features)
+    pair.explain(values("abcde"), {0: values("yz"), 1: None, 2: values("z")})
+    model = pair.reference._model
+    sizes = collections.Counter(column.key.name for column in model.terms.x[1:])
+    assert sizes == {"a": 20, "b": 17, "c": 16, "d": 8}
+    assert sum(product.is_cross_term for product in model.terms.products) == 320
+    assert {"d · z", "e · z"} & set(model.features.keys) == {"d · z"}
+
+
+# Tails and pairs
+
+
+def test_tails_come_beyond_the_range_and_go_with_the_scale(pair, random):
+    def batch(n, low, high):
+        x = random.uniform(low, high, n)
+        pair.learn_batch({"x": x}, np.arange(n) % 2, abs(x) + random.normal(size=n))
+
+    def tails():
+        reload(pair)
+        for x in (-2, 0.5, 2):
+            pair.choose({"x": x}, [0, 1])
+        return [column.detail for column in columns(pair, Kind.TAIL)]
+
+    batch(512, 0, 1)
+    for n, low, high in [(63, -0.3, -0.1), (64, 1, 2), (380, 0.1, 0.9)]:  # 64 is an eighth of 512
+        batch(n, low, high)
+    for t in range(15):
+        pair.learn({"x": 0.5 + 2 * (t > 4)}, t % 2, random.normal())
+    assert tails() == [1]
+    batch(510, -2, 1)
+    assert tails() == [1, -1]
+    batch(400, -1000, 1000)
+    assert tails() == []
+
+
+@pytest.mark.parametrize("half_life", [None, 40], ids=["stationary", "forgetting"])
+def test_pairs_are_found_in_a_stream_and_go_with_a_scale(half_life, random):
+    pair, found = new_pair(half_life), []
+    for t in range(330):
+        x, y, shade = *random.uniform(0.7, 1.3, 2) * random.choice([-1, 1], 2), t % 5 % 2
+        context = {"x": x if t < 190 else 1000 + x, "y": y, "shade": ("dark", "light")[shade]}
+        reward = x * y * (t % 3 - 1) + y * (shade - 0.5) + random.normal(0, 0.5)
+        pair.learn(context, t % 3, reward, weight=(0.5, 1, 2, 0)[t % 4 if t < 40 else t % 2])
+        if t % 15 == 0:
+            reload(pair)
+            pair.choose(context, range(3))
+        found.append(set(columns(pair, Kind.PAIR)))
+        if t == 189:
+            assert "x y" in paired_keys(pair)
+    assert found[189] - found[-1]
+
+
+def test_pairs_are_found_in_a_batch_four_at_a_time(pair, random):
+    """Fifteen products matter, and three rounds of the test have room for twelve."""
+    x = random.choice([-1.0, 1.0], (500, 6))
+    rewards = x.sum(axis=1) ** 2 + random.normal(size=500)
+    pair.learn_batch(pd.DataFrame(x), np.arange(500) % 2, rewards)
+    pair.explain(dict(enumerate(x[0])), range(3))
+    assert len(paired_keys(pair)) == 12
+
+
+def test_a_pair_is_evicted_with_its_category(pair, random):
+    def batch(n_dark):
+        y, is_dark = random.normal(size=512), np.arange(512) < n_dark
+        rewards = 4 * y * is_dark + random.normal(size=512)
+        pair.learn_batch({"y": y, "shade": np.where(is_dark, "dark", None)}, [0, 1] * 256, rewards)
+        pair.choose({"y": 1, "shade": "dark"}, [0, 1])
+
+    for n_dark in (50, 0, 0, 0, 0, 0):  # each batch halves the usage counts
+        batch(n_dark)
+    assert paired_keys(pair) == {"shade y"}
+    for _ in range(2):  # the fifth embedding finds no room
+        pair.learn(dict.fromkeys("abcde", range(17)), 0, 0.0)
+    batch(0)
+    assert paired_keys(pair) == set()
+
+
+# Batches
+
+
+@pytest.mark.parametrize("half_life", [None, 60], ids=["stationary", "forgetting"])
+@pytest.mark.parametrize("first", ["stream", "batch"])
+def test_batches_and_streams_in_turn(first, half_life, random):
+    pair, labels = new_pair(half_life), ["a", "b", 3, None]
+
+    def context():
+        x, page = random.normal(), f"page{int(random.exponential(6))}"
+        return {"x": x if x > -1 else None, "mixed": page if x > 0 else x * x, "id": str(x)}
+
+    def features(label):
+        return None if random.random() < 0.2 else {"price": len(str(label)) + random.integers(3)}
+
+    def stream(n):
+        for _ in range(n):
+            offer = {label: features(label) for label in labels[:3]}
+            play(pair, context(), offer, lambda label: (label == 3) + random.normal())
+
+    def batch(n):
+        actions = [labels[i] for i in random.integers(4, size=n)]
+        rewards = [40, *random.normal(size=n - 1) + [label == 3 for label in actions[1:]]]
+        pair.learn_batch(
+            [context() for _ in range(n)],
+            actions,
+            rewards,
+            random.uniform(size=n) ** 3,
+            features=list(map(features, actions)),
+            weights=[1, *random.integers(4, size=n - 1) / 2],
+        )
+        reload(pair)
+        pair.explain(context(), [*labels, "new"])
+
+    stream(12 if first == "stream" else 0)
+    old = columns(pair, Kind.LINEAR)
+    for n in (110, 1, 2, 30):
+        batch(n)
+        assert set(old).isdisjoint(columns(pair, Kind.LINEAR))  # the first batch has rescaled them
+        stream(4)
+    assert pair.reference._model.contexts.keys["x"].initial or first == "stream"
+
+
+def test_a_batch_shows_an_outlier_for_what_it_is(pair, random):
+    for reward in (0, 0, 100, 0):
+        pair.learn({"x": random.normal()}, "a", reward)
+    pair.learn_batch({"x": random.normal(size=9)}, list("ababababa"), random.normal(size=9))
+    pair.choose({"x": 1}, ["a", "b"])
+    assert len(pair.reference._model.samples) == 9
+
+
+@pytest.mark.filterwarnings("ignore:an action was chosen twice")
+def test_a_batch_recalls_features_and_reads_tables(pair, random):
+    def offer():
+        return pd.DataFrame({"price": random.normal(size=3)}, index=list("abc"))
+
+    frame = pd.DataFrame({"x": random.normal(size=12), "tags": [["u"], ["u", "v"], None] * 4})
+    rows, by_row = frame.to_dict("records"), pd.DataFrame({"price": range(12)})
+    for features in (None, offer(), by_row, None, {"a": {"price": 5}}):
+        actions = [choice.action for choice in pair.choose_batch(rows[:8], offer())]
+        pair.choose({}, offer())
+        pair.learn_batch(frame, [*actions, *"abca"], random.normal(size=12), features=features)
+        pair.choose(rows[0], list("abc"))
+
+
 # Actions
 
 
@@ -265,6 +468,7 @@ def test_busy_actions_take_the_blocks_of_idle_ones(pair, random):
         if t % 100 == 50 or t % 512 == 0:
             pair.choose(context, [0, 1, 121, 128, 129, 135, 139, 150, *range(200, 211)])
         pair.learn(context, label, label % 2 * context["x"] + random.normal(), {"z": t % 3})
+    pair.explain({"x": True}, [0, 1, 121, 128, 200, "new"])
     assert {action.identifier for action in pair.reference._model.actions.with_block} > {128, 129}
 
 
@@ -326,7 +530,7 @@ def test_tied_estimates_raise_no_false_alarm(seed):
 
 
 def random_stream(pair, rounds, random):
-    """A stream whose keys, offers, rewards and delays are themselves drawn at random."""
+    """A stream whose keys, offers, rewards, delays and batches are themselves drawn at random."""
 
     def source():
         size, centre = 10 ** random.uniform(-3, 3), random.choice([0, 1000])
@@ -341,7 +545,9 @@ def random_stream(pair, rounds, random):
             lambda t: f"text{random.integers(n)}",
             lambda t: [f"tag{i}" for i in random.integers(n, size=2)],
             lambda t: random.normal() if random.random() < 0.7 else "none",
-        ][random.integers(8)]
+            lambda t: random.normal(size=4),
+            lambda t: centre + size * random.normal(size=17),
+        ][random.integers(10)]
         return lambda t: None if t < start or random.random() < missing else draw(t)
 
     def values(sources, t):
@@ -357,15 +563,25 @@ def random_stream(pair, rounds, random):
         lambda a: a % 3,
         lambda a: random.standard_cauchy(),
     ][random.integers(5)]
-    waiting = []
+    period, spread, waiting = random.integers(2, 200), random.choice([0, 1]), []
+    batch_from = random.choice([0, period // 2, period])
+
+    def weights(n):
+        return random.lognormal(0, spread, n)
+
     for t in range(rounds):
         context, offer = values(keys, t), random.integers(labels, size=4).tolist()
         if action_keys and random.random() < 0.8:
             offer = {label: values(action_keys, t) for label in offer}
         action = pair.choose(context, offer).action
         waiting.append((context, action, unit * (offset + pay(action))))
+        if t % period >= batch_from:
+            if t % period == period - 1:
+                pair.learn_batch(*zip(*waiting, strict=True), weights=weights(len(waiting)))
+                waiting.clear()
+            continue
         while waiting and random.random() < promptness:
-            pair.learn(*waiting.pop(random.integers(len(waiting))))
+            pair.learn(*waiting.pop(random.integers(len(waiting))), weight=weights(1)[0])
 
 
 @pytest.mark.slow
@@ -379,7 +595,10 @@ def test_a_random_stream(seed):
 # The reference by itself
 
 
-@pytest.mark.parametrize("name", ["__init__", "choose", "learn", "probabilities", "rank"])
+METHODS = sorted({name for name in vars(mlmdp.Bandit) if name[0] != "_"} - {"memory", "save"})
+
+
+@pytest.mark.parametrize("name", ["__init__", *METHODS])
 def test_the_signatures_are_the_same(name):
     ours, theirs = (inspect.signature(getattr(home.Bandit, name)) for home in (mlmdp, reference))
     assert ours == theirs
@@ -396,6 +615,25 @@ def test_the_public_methods_agree(random):
         assert core == pytest.approx(expected)
         for bandit in bandits:
             bandit.learn(context, core.action, reward)
+    for call in (
+        lambda bandit: bandit.choose_many({"x": 1}, range(5), 4),
+        lambda bandit: bandit.choose_batch(pd.DataFrame({"x": range(9)}), range(5)),
+        lambda bandit: bandit.explain({"x": 1}, range(5)).reset_index(),
+    ):
+        core, expected = (np.array(call(bandit), float) for bandit in bandits)
+        assert core == pytest.approx(expected)
+
+
+def test_an_old_pickle_reads_its_long_lists_by_position(random):
+    old = reference.Bandit(seed=0)
+    for t in range(12):  # as an earlier release read a list
+        old.learn({"list": dict(enumerate(random.normal(size=17)))}, t % 2, random.normal())
+    del old._by_position, old._explore, old._model.screen
+    expected = pickle.loads(pickle.dumps(old)).probabilities(
+        {"list": dict(enumerate(range(17)))}, [0, 1]
+    )
+    assert pickle.loads(pickle.dumps(old)).probabilities({"list": range(17)}, [0, 1]) == expected
+    assert pickle.loads(pickle.dumps(old)).probabilities({}, [0, 1]) != expected
 
 
 def test_sparse_matrices_give_the_same_results(monkeypatch):
@@ -449,9 +687,9 @@ def test_other_random_numbers_are_found():
 
 def test_the_command_runs_the_standard_cases(cli):
     done = cli("verify", "--agent", "bandit", "--episodes", 20, "--seed", 4)
-    assert (done.status, done.out.count(": ok")) == (0, 6)
+    assert (done.status, done.out.count(": ok")) == (0, 8)
     done = cli("verify", "--agent", "bandit", "--episodes", 20, "--set", "half_life=5")
-    assert (done.status, done.out.count("{'half_life': 5}: ok")) == (0, 3)
+    assert (done.status, done.out.count("{'half_life': 5}: ok")) == (0, 4)
 
 
 def test_the_command_takes_a_task_or_a_table(cli, frame, tmp_path):

@@ -1,7 +1,7 @@
 """The generated streams on which `mlmdp verify` checks `Bandit`.
 
-An environment cannot change its offer or delay its rewards, so these call `choose` and `learn`
-themselves. Each plays a number of rounds, and draws its data from the generator that it is given.
+An environment cannot change its offer or delay its rewards, so these call the bandit themselves.
+Each plays about the given number of rounds, and draws its data from the generator that it is given.
 """
 
 from __future__ import annotations
@@ -70,8 +70,37 @@ def late_feedback(bandit: BanditPair, rounds: int, random: np.random.Generator) 
             bandit.learn(*waiting.pop(random.integers(len(waiting))))
 
 
+def slates_and_batches(bandit: BanditPair, rounds: int, random: np.random.Generator) -> None:
+    """Embeddings, and slates with weighted rewards. Most contexts come in one batch, halfway."""
+    items = {f"item{i}": {"topics": random.normal(size=17)} for i in range(4)}
+    contexts: list[dict[str, Any]] = [
+        {"taste": random.normal(size=17), "hour": random.normal(), "new": random.random() < 0.5}
+        for _ in range(rounds // 2)
+    ]
+
+    def reward(context: dict[str, Any], label: str) -> float:
+        match = context["taste"] @ items[label]["topics"] / 8
+        return float(match + context["hour"] * (4 * context["new"] - 2) + random.normal(0, 0.3))
+
+    def serve(contexts: list[dict[str, Any]]) -> None:
+        for t, context in enumerate(contexts):
+            if t % 5 == 0:
+                bandit.explain(context, items | {"unknown": None})
+            for place, (label, _) in enumerate(bandit.choose_many(context, items, 2)):
+                bandit.learn(context, label, reward(context, label), weight=1.5 - place)
+
+    start, stop = rounds // 16, rounds // 2 - rounds // 16
+    serve(contexts[:start])
+    batch = contexts[start:stop]
+    choices = bandit.choose_batch(batch, items)
+    labels, propensities = [one.action for one in choices], [one.probability for one in choices]
+    bandit.learn_batch(batch, labels, list(map(reward, batch, labels)), propensities)
+    serve(contexts[stop:])
+
+
 STREAMS: dict[str, Stream] = {
     "mixed contexts": mixed_contexts,
     "changing offers": changing_offers,
     "late feedback": late_feedback,
+    "slates and batches": slates_and_batches,
 }

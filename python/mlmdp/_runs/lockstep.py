@@ -13,6 +13,7 @@ from mlmdp._agents.base import Agent
 from mlmdp._agents.offline_policy import Policy
 from mlmdp._runs.policy_player import PolicyPlayer
 from mlmdp.features._named import Names
+from mlmdp.reference._bandit.agent import Scores
 
 # Two numbers agree if they are this close, relative to the largest of those compared with them.
 AGREEMENT = 1e-6
@@ -123,25 +124,29 @@ class PolicyPair(Lockstep, PolicyPlayer):
 
 
 class BanditPair(Lockstep):
-    """A `Bandit` and its reference, with one `choose` and one `learn`. A choice is an episode."""
+    """A `Bandit` and its reference, with one set of methods. A choice is an episode.
+
+    Every call with an offer refreshes the remembered features, so the reference reads it as often.
+    """
 
     def __init__(self, core: Bandit, reference: reference.Bandit) -> None:
         self.core, self.reference = core, reference
 
-    def choose(self, context: Any, offer: Any) -> Choice:
-        self.episode += 1
+    @staticmethod
+    def _tolerance(scores: Scores) -> float:
+        # Measured from the reward offset, so that a constant in the rewards hides no difference.
+        size = max(abs(scores.above_offset).max(), scores.reward_range / 1e3)
+        return float(AGREEMENT * size + 1e-13 * abs(scores.rewards).max())
+
+    def _compare_scores(self, context: Any, offer: Any) -> tuple[Scores, Any]:
+        """Return the reference's scores and probabilities, if the core's are the same."""
         estimates = self.core._core.score(context, offer, False)[1]
         probabilities = np.array(list(self.core.probabilities(context, offer).values()))
-        choice = self.core.choose(context, offer)
-        # Each of those calls refreshed the remembered features, so the reference reads as often.
-        for _ in range(2):
-            self.reference._read(context, offer)
+        self.reference._read_offer(offer)
         scores = self.reference._score(context, offer)
 
         self._compare("number of actions", len(estimates), len(scores.labels))
-        # Measured from the reward offset, so that a constant in the rewards hides no difference.
-        size = max(abs(scores.above_offset).max(), scores.reward_range / 1e3)
-        tolerance = AGREEMENT * size + 1e-13 * abs(scores.rewards).max()
+        tolerance = self._tolerance(scores)
         self._compare("estimates", estimates, scores.rewards, tolerance)
         # Probabilities depend on which action is best, and among equal estimates rounding decides.
         tied = np.flatnonzero(scores.rewards >= scores.rewards.max() - tolerance)
@@ -152,13 +157,54 @@ class BanditPair(Lockstep):
             other = scores.probabilities(best)
             expected = min(expected, other, key=lambda found: abs(probabilities / found - 1).max())
         self._compare("probabilities", probabilities, expected, AGREEMENT * expected)
+        return scores, expected
 
-        label, probability = self.reference._draw(scores, expected)
+    def _compare_choice(self, choice: Choice, context: Any, offer: Any) -> None:
+        self.episode += 1
+        label, probability = self.reference._draw(*self._compare_scores(context, offer))
         if not (choice.action is label or choice.action == label):
             raise Diverged(Difference(self.episode, self.step, "action", choice.action, label))
         self._compare("probability", choice.probability, probability, AGREEMENT * probability)
+
+    def choose(self, context: Any, offer: Any) -> Choice:
+        choice = self.core.choose(context, offer)
+        self.reference._read_offer(offer)
+        self._compare_choice(choice, context, offer)
         return choice
 
-    def learn(self, context: Any, action: Any, reward: float, features: Any = None) -> None:
-        self.core.learn(context, action, reward, features)
-        self.reference.learn(context, action, reward, features)
+    def choose_many(self, context: Any, offer: Any, k: int) -> list[Choice]:
+        choices = self.core.choose_many(context, offer, k)
+        left = [candidate.label for candidate in self.reference._read_offer(offer)]
+        for choice in choices:
+            self._compare_choice(choice, context, left)
+            left.remove(choice.action)
+        return choices
+
+    def choose_batch(self, contexts: list[Any], offer: Any) -> list[Choice]:
+        choices = self.core.choose_batch(contexts, offer)
+        self.reference._read_offer(offer)
+        for choice, context in zip(choices, contexts, strict=True):
+            self._compare_choice(choice, context, offer)
+        return choices
+
+    def explain(self, context: Any, offer: Any) -> None:
+        scores, probabilities = self._compare_scores(context, offer)
+        actual, expected = (
+            one.explain(context, offer).replace([-np.inf, np.inf], np.nan)
+            for one in (self.core, self.reference)
+        )
+        widths = (expected["high"] - expected["low"]).fillna(0).to_numpy()
+        tolerance = self._tolerance(scores) + AGREEMENT * widths
+        for name in ("estimate", "low", "high"):
+            first, second = actual[name].to_numpy(), expected[name].to_numpy()
+            self._compare(f"explain's {name}", first, second, tolerance)
+        explained = actual["probability"].to_numpy()
+        self._compare("explain's probability", explained, probabilities, AGREEMENT * probabilities)
+
+    def learn(self, *feedback: Any, **keywords: Any) -> None:
+        self.core.learn(*feedback, **keywords)
+        self.reference.learn(*feedback, **keywords)
+
+    def learn_batch(self, *feedback: Any, **keywords: Any) -> None:
+        self.core.learn_batch(*feedback, **keywords)
+        self.reference.learn_batch(*feedback, **keywords)

@@ -50,13 +50,14 @@ class Actions:
         """Roughly the share of recent updates that were on an action that was already known."""
         return (self._repeat_updates + 1) / (self._repeat_updates + self._first_updates + 1)
 
-    def count_update(self, identifier: Identifier, intercept_penalty: float) -> Action:
+    def count_update(self, identifier: Identifier, intercept_penalty: float, n: int = 1) -> Action:
         if action := self.by_identifier.get(identifier):
-            self._repeat_updates += 1
+            self._repeat_updates += n
         else:
             self._first_updates += 1
+            self._repeat_updates += n - 1
             action = self._admit(identifier, intercept_penalty)
-        action.usage += 1
+        action.usage += n
         return action
 
     def _admit(self, identifier: Identifier, intercept_penalty: float) -> Action:

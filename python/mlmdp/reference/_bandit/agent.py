@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mlmdp._support import checks
-from mlmdp.reference._bandit import exploration
-from mlmdp.reference._bandit.columns import Array
-from mlmdp.reference._bandit.estimates import estimate
+from mlmdp.reference._bandit import batches, exploration, parsing
+from mlmdp.reference._bandit.embeddings import with_dot_products
+from mlmdp.reference._bandit.estimates import estimate, posterior_variance
 from mlmdp.reference._bandit.model import HybridModel
-from mlmdp.reference._bandit.parsing import (
-    Candidate,
-    Values,
-    finite,
-    flatten,
-    identify,
-    read_offer,
-)
+from mlmdp.reference._bandit.parsing import Array, Candidate, Identifier, Values
 from mlmdp.reference._bandit.pending import FeatureMemory, context_key
 from mlmdp.reference._bandit.training import Trainer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e15  # less counts as 0
+MIN_PROPENSITY = 1e-100
+NORMAL_QUANTILE = 1.959964
 
 
 class Choice(NamedTuple):
@@ -35,11 +35,16 @@ class Choice(NamedTuple):
 class Scores:
     """An offer in one context, as the model sees it until its next update."""
 
-    def __init__(self, model: HybridModel, context: Values, candidates: list[Candidate]) -> None:
+    def __init__(
+        self, model: HybridModel, explore: float, context: Values, candidates: list[Candidate]
+    ) -> None:
         self.context, self.candidates = context, candidates
         self.labels = [candidate.label for candidate in candidates]
-        self._model, self._x = model, model.contexts.encode(context)
-        self._estimates = [estimate(model, self._x, candidate) for candidate in candidates]
+        self._model, self._explore, self._x = model, explore, model.contexts.encode(context)
+        self._described = [
+            one._replace(features=with_dot_products(one.features, context)) for one in candidates
+        ]
+        self._estimates = [estimate(model, self._x, one) for one in self._described]
         self.above_offset = np.array([one.mean for one in self._estimates])
         self.rewards: Array = self.above_offset + model.offset
         self.reward_range = model.clipper.range
@@ -47,7 +52,20 @@ class Scores:
     def probabilities(self, best: int | None = None) -> Array:
         """`best` settles a tie. By default it is the first action with the highest estimate."""
         best = int(self.above_offset.argmax()) if best is None else best
-        return exploration.probabilities(self._model, self._x, self._estimates, best)
+        found = exploration.probabilities(self._model, self._x, self._estimates, best)
+        return (1 - self._explore) * found + self._explore / len(found)
+
+    def standard_errors(self) -> Array:
+        noise = self._model.noise_variance() or math.inf
+        return np.sqrt(
+            [noise * posterior_variance(self._model, self._x, c) for c in self._described]
+        )
+
+
+def _identify(action: Any) -> Identifier:
+    if isinstance(action, Choice):
+        raise TypeError("give the action of a Choice")
+    return parsing.identify(action)
 
 
 class Bandit:
@@ -57,26 +75,42 @@ class Bandit:
     saved or shared between threads.
     """
 
-    def __init__(self, half_life: float | None = None, seed: int | None = None) -> None:
+    def __init__(
+        self, half_life: float | None = None, seed: int | None = None, *, explore: float = 0.0
+    ) -> None:
         half_life = math.inf if half_life is None else checks.half_life(half_life)
         self._random = np.random.default_rng(checks.stream(seed, "agent"))
+        self._explore = checks.real("explore", explore, 0, 1)
         self._model = HybridModel(half_life)
         self._trainer = Trainer(self._model, half_life)
         self._offered, self._chosen = FeatureMemory(), FeatureMemory()
+        self._by_position: set[str] = set()
 
-    def _read(self, context: Any, offer: Iterable[Hashable]) -> tuple[Values, list[Candidate]]:
-        """Parse a call's arguments, remember the features that it gives, and recall the others."""
-        values, candidates = flatten(context), read_offer(offer)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A release before 0.7.0 learned long lists by position, and so they are still read."""
+        model = state["_model"]
+        parts = [key.rpartition(".") for key in [*model.contexts.keys, *model.features.keys]]
+        names = {
+            name for name, _, i in parts if i.isdecimal() and int(i) >= parsing.MAX_SHORT_VECTOR
+        }
+        vars(self).update({"_explore": 0.0, "_by_position": names} | state)
+
+    def _flatten(self, given: Any) -> Values:
+        return parsing.flatten(given, self._by_position)
+
+    def _read_offer(self, offer: Iterable[Hashable]) -> list[Candidate]:
+        """Parse an offer, remember the features that it gives, and recall the others."""
+        candidates = parsing.read_offer(offer, self._by_position)
         self._offered.begin_call()
         for i, (label, identifier, given) in enumerate(candidates):
             features = self._offered.get(identifier) if given is None else given
             if features is not None:
                 self._offered.put(identifier, features)
                 candidates[i] = Candidate(label, identifier, features)
-        return values, candidates
+        return candidates
 
     def _score(self, context: Any, offer: Iterable[Hashable]) -> Scores:
-        return Scores(self._model, *self._read(context, offer))
+        return Scores(self._model, self._explore, self._flatten(context), self._read_offer(offer))
 
     def _draw(self, scores: Scores, probabilities: Array) -> Choice:
         index = int(np.searchsorted(probabilities.cumsum()[:-1], self._random.random(), "right"))
@@ -91,21 +125,99 @@ class Bandit:
         scores = self._score(context, offer)
         return self._draw(scores, scores.probabilities())
 
-    def learn(self, context: Any, action: Hashable, reward: float, features: Any = None) -> None:
+    def choose_many(self, context: Any, offer: Iterable[Hashable], k: int) -> list[Choice]:
+        """Draw k different actions, each from those that are left."""
+        k, values, left = checks.whole("k", k, 0), self._flatten(context), self._read_offer(offer)
+        if k > len(left):
+            raise ValueError("k exceeds the number of different actions")
+        choices = []
+        for _ in range(k):
+            scores = Scores(self._model, self._explore, values, left)
+            choices.append(self._draw(scores, scores.probabilities()))
+            left = [one for one in left if one.label is not choices[-1].action]
+        return choices
+
+    def choose_batch(self, contexts: Any, offer: Iterable[Hashable]) -> list[Choice]:
+        """Draw from one offer for each of many contexts."""
+        rows = [self._flatten(context) for context in parsing.read_rows(contexts)]
+        candidates = self._read_offer(offer)
+        scored = (Scores(self._model, self._explore, values, candidates) for values in rows)
+        return [self._draw(scores, scores.probabilities()) for scores in scored]
+
+    def learn(
+        self,
+        context: Any,
+        action: Hashable,
+        reward: float,
+        features: Any = None,
+        *,
+        weight: float = 1.0,
+    ) -> None:
         """Add the sample that an action's reward gives."""
-        if isinstance(action, Choice) or isinstance(features, (float, np.floating)):
-            raise TypeError("learn takes the action of a Choice, and not its probability")
+        if isinstance(features, (float, np.floating)):
+            raise TypeError("learn takes no probability")
         if np.asarray(reward).dtype.kind in "cmMSU":
             raise TypeError("the reward must be a real number")
-        values, identifier = flatten(context), identify(action)
-        reward = finite(np.asarray(reward, float).item())
+        values, identifier = self._flatten(context), _identify(action)
+        reward = parsing.finite(np.asarray(reward, float).item())
+        features = None if features is None else self._flatten(features)
+        if (weight := checks.real("weight", weight, 0, MAX_WEIGHT)) < MIN_WEIGHT:
+            return
         if features is not None:
-            features = flatten(features)
             self._offered.begin_call()
             self._offered.put(identifier, features)
         elif (features := self._chosen.pop((identifier, context_key(values)))) is None:
             features = self._offered.get(identifier)
-        self._trainer.update(values, identifier, features, reward)
+        self._trainer.update(
+            values, identifier, with_dot_products(features, values), reward, weight
+        )
+
+    def learn_batch(
+        self,
+        contexts: Any,
+        actions: Any,
+        rewards: Any,
+        propensities: Any = None,
+        *,
+        features: Any = None,
+        weights: Any = None,
+    ) -> None:
+        """Add the samples of many rewards, after settling the columns and scales for all."""
+        values = [self._flatten(context) for context in parsing.read_rows(contexts)]
+        n, most = len(values), parsing.MAX_MAGNITUDE
+        identifiers = [_identify(action) for action in parsing.read_column(actions, n)]
+        rewards = parsing.read_numbers(rewards, n, -most, most).tolist()
+        given = parsing.read_features(features, identifiers)
+        weights = np.ones(n) if weights is None else parsing.read_numbers(weights, n, 0, MAX_WEIGHT)
+        if propensities is not None:
+            propensities = parsing.read_numbers(propensities, n, MIN_PROPENSITY, 1)
+            weights = batches.importance_weights(identifiers, propensities, weights)
+        rows = [
+            batches.Row(context, identifier, None if one is None else self._flatten(one), *numbers)
+            for context, identifier, one, *numbers in zip(
+                values, identifiers, given, rewards, weights, strict=True
+            )
+            if numbers[-1] >= MIN_WEIGHT
+        ]
+        if rows:
+            batches.learn_batch(self._trainer, self._model, self._with_features(rows))
+
+    def _with_features(self, rows: list[batches.Row]) -> list[batches.Row]:
+        """Recall the features that rows lack, from before the batch, and remember the others."""
+        completed, awaited = [], []
+        for row in rows:
+            if (features := row.features) is None:
+                awaited.append((row.identifier, context_key(row.context)))
+                if (features := self._chosen.get(awaited[-1])) is None:
+                    features = self._offered.get(row.identifier)
+            completed.append(row._replace(features=with_dot_products(features, row.context)))
+        for name in awaited:
+            self._chosen.pop(name)
+        self._offered.begin_call()
+        for row in rows:
+            if row.features is not None:
+                self._offered.put(row.identifier, row.features)
+        return completed
 
     def probabilities(self, context: Any, offer: Iterable[Hashable]) -> dict[Any, float]:
         """The probability that `choose` would now give each label."""
@@ -118,3 +230,13 @@ class Bandit:
         scores = self._score(context, offer)
         order = sorted(range(len(scores.labels)), key=lambda i: -scores.rewards[i])
         return [scores.labels[i] for i in order[:k]]
+
+    def explain(self, context: Any, offer: Iterable[Hashable]) -> pd.DataFrame:
+        """Each label's estimate, interval and probability. There are no `attrs`."""
+        import pandas as pd  # slow to import
+
+        scores = self._score(context, offer)
+        estimates, margins = scores.rewards, NORMAL_QUANTILE * scores.standard_errors()
+        columns = {"estimate": estimates, "low": estimates - margins, "high": estimates + margins}
+        index = pd.Index(scores.labels, dtype="object", name="action", tupleize_cols=False)
+        return pd.DataFrame(columns | {"probability": scores.probabilities()}, index)

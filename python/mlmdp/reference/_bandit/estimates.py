@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmdp.reference._bandit.actions import Action
-from mlmdp.reference._bandit.columns import Array
 from mlmdp.reference._bandit.model import HybridModel
-from mlmdp.reference._bandit.parsing import Candidate
+from mlmdp.reference._bandit.parsing import Array, Candidate
 from mlmdp.reference._bandit.regression import own_gram
 
 ROUNDING = 1e-9  # as a share of the rewards' range
@@ -67,6 +66,18 @@ def estimate(model: HybridModel, x: Array, candidate: Candidate) -> Estimate:
     paid_least = samples.weights @ (samples.rewards - clipper.low - ROUNDING * clipper.range) < 0
     needs_retry = bool(paid_least) or clipper.has_clipped(action.place)
     return Estimate(mean, variance, z - (1 - variance / prior) * mean_z, weight, needs_retry)
+
+
+def posterior_variance(model: HybridModel, x: Array, candidate: Candidate) -> float:
+    """The exact variance of an action's expected reward, in units of the noise's."""
+    action = model.actions.by_identifier.get(candidate.identifier)
+    z = model.mean_features(model.samples[:0] if action is None else model.samples.of(action))
+    z = z if candidate.features is None else model.features.encode(candidate.features)
+    u, priors = model.terms.shared(x, z), x**2 / model.penalties.own
+    if action is None:
+        return float(model.fit().shared_variances(u[None]).item() + priors.sum())
+    n_own = len(x) if action.has_block else 1
+    return model.fit().variance(action, x[:n_own], u) + float(priors[n_own:].sum())
 
 
 def _own_part(model: HybridModel, action: Action, x: Array, sensitivity: Array) -> float:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from mlmdp.reference._bandit.columns import Array
 from mlmdp.reference._bandit.estimates import Estimate, prior_variance
 from mlmdp.reference._bandit.model import HybridModel
+from mlmdp.reference._bandit.parsing import Array
 
 SLOPE_DISCOUNT = 0.9
 NOVELTY_SHARE, RETRY_SHARE, UNIFORM_SHARE = 0.02, 0.01, 0.001
@@ -32,7 +32,7 @@ def _at_most_one(scores: Array) -> Array:
 
 
 def probabilities(model: HybridModel, x: Array, estimates: list[Estimate], best: int) -> Array:
-    """The distribution that `choose` draws from. `best` is the place of the highest estimate."""
+    """Each action's, before `explore`. `best` is the place of the highest estimate."""
     if len(estimates) == 1:
         return np.ones(1)
     weights = np.array([one.weight for one in estimates])

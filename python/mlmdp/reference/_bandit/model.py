@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mlmdp.reference._bandit.actions import Action, Actions
 from mlmdp.reference._bandit.clipping import Clipper
-from mlmdp.reference._bandit.columns import Array, FeatureMap
-from mlmdp.reference._bandit.parsing import Values
+from mlmdp.reference._bandit.columns import FeatureMap
+from mlmdp.reference._bandit.parsing import Array, Values
 from mlmdp.reference._bandit.penalties import Penalties, Term
 from mlmdp.reference._bandit.regression import Fit, Samples, own_gram, with_columns
+from mlmdp.reference._bandit.screening import Screen
 from mlmdp.reference._bandit.terms import Terms
 
 PRIOR_NOISE = 0.15  # a standard deviation, as a share of the rewards' range
@@ -24,10 +27,14 @@ class HybridModel:
         self.contexts, self.features = FeatureMap(False, half_life), FeatureMap(True, half_life)
         self.terms = Terms(self.contexts, self.features)
         self.penalties = Penalties(self.contexts, self.features, self.terms)
-        self.actions, self.clipper = Actions(), Clipper()
+        self.actions, self.clipper, self.screen = Actions(), Clipper(), Screen()
         self.samples = Samples.empty(1, 1)
         self.offset = 0.0
         self._fits: dict[int, Fit] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"screen": Screen()} | state)
+        self.screen.follow(self.terms.x)
 
     def fit(self, n: int | None = None) -> Fit:
         """The regression on the first n samples; by default on all."""
@@ -59,13 +66,36 @@ class HybridModel:
         """The mean z of an action's samples. If it has none, all its features are missing."""
         return samples.mean(samples.z) if samples.weights.any() else self.features.encode({})
 
-    def add(self, context: Values, action: Action, features: Values | None, reward: float) -> None:
+    def predict(self, action: Action, x: Array, z: Array) -> Array:
+        """The exact expected rewards of an action with a block, for the rows of x and z."""
+        fit = self.fit()
+        shared = self.terms.shared(x, z) @ fit.weights[fit.shared]
+        return self.offset + shared + x @ fit.weights[fit.own(action)]
+
+    def add(
+        self,
+        context: Values,
+        action: Action,
+        features: Values | None,
+        reward: float,
+        weight: float,
+        is_screened: bool,
+    ) -> None:
+        x = self.contexts.encode(context)
         if features is None:
             z = self.mean_features(self.samples.of(action))
         else:
             z = self.features.encode(features)
-        self.samples.add(self.contexts.encode(context), z, reward, action)
+        is_screened = is_screened and action.has_block and self.screen.has_several_keys
+        if action.serial not in self.samples.serials:  # the present fit may have no weights for it
+            self._fits.pop(len(self.samples), None)
+        residual = reward - self.predict(action, x[None], z[None]) if is_screened else None
+        self.samples.add(x, z, reward, weight, action)
         action.solved_at = len(self.samples)
+        if residual is not None:
+            self.screen.add(
+                action, self.samples[-1:], residual, self.noise_variance(), self.samples
+            )
 
     def refit(self) -> None:
         """Bring every action's own weights up to date. It must follow any change but `add`."""
@@ -73,9 +103,23 @@ class HybridModel:
         for action in self.actions.with_block:
             action.solved_at = len(self.samples)
 
-    def discard_samples(self) -> None:
-        self.samples = self.samples[:0]
+    def relearn(self, offset: float) -> None:
+        """Scale all values anew, and discard the samples."""
+        self.contexts.review(relearning=True)
+        self.features.review(relearning=True)
+        self.refresh_terms()
+        self.samples, self.screen.sums, self.offset = self.samples[:0], {}, offset
         self.refit()
+
+    def evict(self) -> bool:
+        """Make an eviction pass. True if an action has gained a block."""
+        self.contexts.evict_unused()
+        self.features.evict_unused()
+        gained = self.actions.reassign_full_weights()
+        for action in gained:
+            self.samples.replace_own_x_by_mean(action)
+        self.screen.sums = {one: sums for one, sums in self.screen.sums.items() if one.has_block}
+        return bool(gained)
 
     def refresh_terms(self) -> bool:
         """Follow the changes to the columns. True if one is gone."""
@@ -88,12 +132,15 @@ class HybridModel:
         samples.x = with_columns(samples.x, old_x, terms.x)
         samples.own_x = with_columns(samples.own_x, old_x, terms.x)
         samples.z = with_columns(samples.z, old_z, terms.z)
+        self.screen.follow(terms.x)
         self._fits = {}
         return not {*old_x, *old_z} <= {*terms.x, *terms.z}
 
     def decay(self, factor: float) -> None:
         weights = self.samples.weights * factor
         self.samples.weights = np.where(weights > NEGLIGIBLE_WEIGHT, weights, 0.0)
+        for sums in self.screen.sums.values():
+            sums *= factor
         for action in self.actions.all:
             if action.fixed_penalty is not None:
                 action.fixed_penalty = max(action.fixed_penalty * factor, NEGLIGIBLE_WEIGHT)

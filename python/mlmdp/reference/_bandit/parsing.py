@@ -14,16 +14,37 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence, Set, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
-
-Value = float | str | tuple[str, ...]  # a number, a text, or sorted tags
-Values = dict[str, Value]
-Identifier = str | int | float  # equal labels have the same one
+from numpy.typing import NDArray
 
 MAX_MAGNITUDE = 1e100
 MAX_TEXT_LENGTH = 100
 MAX_DEPTH = 8
 MAX_VALUES = 4096
 MAX_OFFER = 100_000
+MIN_VECTOR, MAX_SHORT_VECTOR = 4, 16
+ENTRIES_PER_VALUE = 8  # so many of an embedding count as one of MAX_VALUES
+
+
+@dataclasses.dataclass(frozen=True)
+class Vector:
+    """A list of numbers, with NaN for a missing one. It is kept as bytes, which can be hashed."""
+
+    data: bytes
+
+    @property
+    def entries(self) -> Array:
+        return np.frombuffer(self.data)
+
+    @property
+    def is_embedding(self) -> bool:
+        return len(self.entries) > MAX_SHORT_VECTOR
+
+
+Array = NDArray[np.float64]
+Value = float | str | tuple[str, ...] | Vector  # the tuple holds sorted tags
+Values = dict[str, Value]
+Identifier = str | int | float  # equal labels have the same one
+Found = Iterator[tuple[str, Value] | int]
 
 
 class Candidate(NamedTuple):
@@ -35,8 +56,13 @@ class Candidate(NamedTuple):
 
 
 def categories_of(value: Value | None) -> tuple[str, ...]:
-    """A text is one category, tags are several, and a number or a missing value has none."""
+    """A text is one category, tags are several, and any other value has none."""
     return value if isinstance(value, tuple) else (value,) if isinstance(value, str) else ()
+
+
+def without_short_vectors(values: Values) -> Values:
+    """They serve only in dot products, since each of their positions has a key."""
+    return {k: v for k, v in values.items() if not isinstance(v, Vector) or v.is_embedding}
 
 
 def finite(number: float) -> float:
@@ -45,7 +71,7 @@ def finite(number: float) -> float:
     return number
 
 
-def _shortened(text: str) -> str:
+def shortened(text: str) -> str:
     if len(text) <= MAX_TEXT_LENGTH:
         return "".join(text)  # a plain str, also for a subclass
     return hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=16).hexdigest()
@@ -60,13 +86,13 @@ def _is_missing(item: Any) -> bool:
 def _text(item: Any) -> str | None:
     match item:
         case str():
-            return _shortened(item)
+            return shortened(item)
         case bytes() | bytearray():
-            return _shortened(item.decode("utf-8", "surrogateescape"))
+            return shortened(item.decode("utf-8", "surrogateescape"))
         case uuid.UUID():
             return str(item)
         case enum.Enum() if not isinstance(item, int):
-            return _shortened(str(item.name))
+            return shortened(str(item.name))
     return None
 
 
@@ -117,49 +143,70 @@ def _fields(item: Any) -> Iterable[tuple[Any, Any]] | None:
     return None
 
 
-def _walk(path: str, item: Any, depth: int) -> Iterator[tuple[str, Value] | None]:
-    """Every key and value in an item, and a None for each element of a container, to be counted."""
+def _vector(items: Any) -> Vector | None:
+    if isinstance(items, Set) or not MIN_VECTOR <= len(items) <= MAX_VALUES:
+        return None
+    entries = []
+    for item in items:
+        is_real = isinstance(item, (int, float, np.integer, np.floating, np.bool_))
+        if isinstance(item, (enum.Enum, np.timedelta64)) or not (is_real or _is_missing(item)):
+            return None
+        number = _number(item) if is_real else None
+        entries.append(math.nan if number is None or math.isnan(number) else finite(number) + 0.0)
+    return None if np.isnan(entries).all() else Vector(np.array(entries).tobytes())
+
+
+def _walk(path: str, item: Any, depth: int, by_position: Set[str]) -> Found:
+    """Every key and value in an item, and between them the numbers of its containers' elements."""
     if type(item) is np.ndarray and item.ndim == 0:
         item = item[()]
     if _is_missing(item):
         return
     if (text := item.name if isinstance(item, enum.IntEnum) else _text(item)) is not None:
         if text:
-            yield path, _shortened(text)
+            yield path, shortened(text)
     elif (number := _number(item)) is not None:
         if not math.isnan(number):
             yield path, finite(number)
     elif depth == MAX_DEPTH:
         raise ValueError(f"a value is nested over {MAX_DEPTH} deep")
     else:
-        yield from _walk_container(path, item, depth + 1)
+        yield from _walk_container(path, item, depth + 1, by_position)
 
 
-def _walk_container(path: str, item: Any, depth: int) -> Iterator[tuple[str, Value] | None]:
+def _walk_container(path: str, item: Any, depth: int, by_position: Set[str]) -> Found:
     fields, tags = _fields(item), set()
     if fields is None and not (isinstance(item, Iterable) and isinstance(item, Sized)):
         raise TypeError(f"a {type(item).__name__} is not a number, text, date, list or mapping")
+    if fields is None and path not in by_position and (vector := _vector(item)):
+        yield path, vector
+        if vector.is_embedding:
+            yield len(vector.entries) // ENTRIES_PER_VALUE
+            return
     for name, element in enumerate(item) if fields is None else fields:
-        yield None
+        yield 1
         if fields is None and isinstance(item, Set):
             if not _is_missing(element) and element == element:
-                tags.add(_shortened(str(identify(element))))
+                tags.add(shortened(str(identify(element))))
         elif fields is None and (tag := _text(element)) is not None:
             tags.add(tag)
         else:
             name = str(name) if _text(name) is None else _text(name)
-            yield from _walk(f"{path}.{name}" if path else str(name), element, depth)
+            yield from _walk(f"{path}.{name}" if path else str(name), element, depth, by_position)
     if tags - {""}:
         yield path, tuple(sorted(tags - {""}))
 
 
-def flatten(given: Any) -> Values:
-    """A context or an action's features, by dotted path. Missing values are left out."""
+def flatten(given: Any, by_position: Set[str]) -> Values:
+    """A context or an action's features, by dotted path. Missing values are left out.
+
+    The lists that `by_position` names give no vector.
+    """
     values, elements = {}, 0
-    for found in _walk("", given, 0):
-        if found is not None:
-            values[_shortened(found[0])] = found[1]
-        elif (elements := elements + 1) > MAX_VALUES:
+    for found in _walk("", given, 0, by_position):
+        if isinstance(found, tuple):
+            values[shortened(found[0])] = found[1]
+        elif (elements := elements + found) > MAX_VALUES:
             raise ValueError(f"there are over {MAX_VALUES:,} values")
     return values
 
@@ -171,7 +218,7 @@ def identify(label: Any, depth: int = 0) -> Identifier:
     if not isinstance(label, bytearray) and (text := _text(label)) is not None:
         return text
     if isinstance(label, tuple) and depth < MAX_DEPTH:
-        return _shortened("\0" + ascii([identify(part, depth + 1) for part in label]))
+        return shortened("\0" + ascii([identify(part, depth + 1) for part in label]))
     number = math.nan if _is_missing(label) else _number(label)
     if number is None:
         raise TypeError(f"a {type(label).__name__} cannot name an action")
@@ -182,10 +229,10 @@ def identify(label: Any, depth: int = 0) -> Identifier:
         if not number.is_integer():
             return number
     whole = int(label if is_numeric else number)
-    return whole if -(2**63) <= whole < 2**63 else _shortened("\0" + format(whole, "x"))
+    return whole if -(2**63) <= whole < 2**63 else shortened("\0" + format(whole, "x"))
 
 
-def read_offer(offer: Any) -> list[Candidate]:
+def read_offer(offer: Any, by_position: Set[str]) -> list[Candidate]:
     """The actions in the offer's order. One that is given twice counts once."""
     if hasattr(type(offer), "columns"):
         if not (hasattr(offer, "to_dict") and getattr(offer, "index", None) is not None):
@@ -200,8 +247,51 @@ def read_offer(offer: Any) -> list[Candidate]:
     for count, (label, given) in enumerate(pairs, 1):
         if count > MAX_OFFER:
             raise ValueError(f"the offer has over {MAX_OFFER:,} actions")
-        candidate = Candidate(label, identify(label), None if given is None else flatten(given))
+        features = None if given is None else flatten(given, by_position)
+        candidate = Candidate(label, identify(label), features)
         candidates.setdefault(candidate.identifier, candidate)
     if not candidates:
         raise ValueError("the offer is empty")
     return list(candidates.values())
+
+
+def read_rows(table: Any) -> list[Any]:
+    """The rows of a data frame, of a mapping from key to column, or of a sequence."""
+    if hasattr(type(table), "columns"):
+        table = {name: table[name] for name in getattr(table, "column_names", table.columns)}
+    if not isinstance(table, Mapping):
+        return read_column(table)
+    rows = zip(*map(read_column, table.values()), strict=True)
+    return [dict(zip(table, row, strict=True)) for row in rows]
+
+
+def read_column(column: Any, n_rows: int | None = None) -> list[Any]:
+    if isinstance(column, (str, bytes, Mapping, Set)):
+        raise TypeError("a column must be a sequence")
+    for method in ("to_pylist", "to_list"):
+        column = getattr(column, method)() if hasattr(column, method) else column
+    if n_rows is not None and len(column) != n_rows:
+        raise ValueError("a column must have one entry for each row")
+    return list(column)
+
+
+def read_numbers(column: Any, n_rows: int, least: float, most: float) -> Array:
+    found = np.array(read_column(column, n_rows), float)
+    if found.ndim != 1 or not ((least <= found) & (found <= most)).all():
+        raise ValueError(f"each row must have a number from {least:g} to {most:g}")
+    return found
+
+
+def read_features(given: Any, identifiers: list[Identifier]) -> list[Any]:
+    """Each row's features or None, from those of each label or from those of each row."""
+    index = list(getattr(given, "index", ())) if hasattr(given, "columns") else []
+    if index != identifiers and any(isinstance(one, str) and one in identifiers for one in index):
+        given = given[~given.index.duplicated()].to_dict("index")
+    if given is None:
+        return [None] * len(identifiers)
+    if not isinstance(given, Mapping):
+        return read_column(read_rows(given), len(identifiers))
+    by_identifier = {identify(label): features for label, features in given.items()}
+    if identifiers and given and by_identifier.keys().isdisjoint(identifiers):
+        raise ValueError("the keys of the features are none of the actions")
+    return [by_identifier.get(identifier) for identifier in identifiers]

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmdp.reference._bandit.columns import Array, Column, FeatureMap, Kind
+from mlmdp.reference._bandit.columns import PLAIN_KINDS, Column, FeatureMap, Kind
+from mlmdp.reference._bandit.parsing import Array
 from mlmdp.reference._bandit.terms import Product, Terms
 
 MIN_PENALTY, MAX_PENALTY = 1e-4, 1e8
 INTERCEPT_VARIANCE, LINEAR_VARIANCE, POLYNOMIAL_VARIANCE = 0.5, 1.0, 0.03
+DETECTED_VARIANCE = 0.25
 GROUP_STRENGTH, FAMILY_STRENGTH, EARLY_STRENGTH = 3.0, 0.2, 30.0
 
 # A column stands for the own weights that all actions have on it, and a product for one weight.
@@ -24,18 +26,21 @@ class Family(NamedTuple):
     on_context: bool
     is_polynomial: bool
     on_action: bool
+    is_detected: bool = False  # a tail or a pair
 
 
 def _family(term: Term) -> Family:
     is_shared = isinstance(term, Product)
     context, action = term if isinstance(term, Product) else (term, None)
     on_action = action is not None and action.key is not None
-    return Family(is_shared, context.key is not None, context.kind is Kind.POLYNOMIAL, on_action)
+    on_context, is_polynomial = context.kind is not Kind.CONSTANT, context.kind is Kind.POLYNOMIAL
+    is_detected = context.kind in (Kind.TAIL, Kind.PAIR)
+    return Family(is_shared, on_context, is_polynomial, on_action, is_detected)
 
 
 def _group(term: Term) -> Hashable:
     columns = term if isinstance(term, Product) else [term]
-    return _family(term), *(column.key for column in columns)
+    return _family(term), *((c.key or c, c.kind in PLAIN_KINDS or c.kind) for c in columns)
 
 
 def _penalty(variance: float) -> float:
@@ -60,6 +65,8 @@ class Penalties:
     def _default_variance(self, family: Family) -> float:
         if not (family.on_context or family.on_action):
             return INTERCEPT_VARIANCE
+        if family.is_detected:
+            return DETECTED_VARIANCE
         variance = POLYNOMIAL_VARIANCE if family.is_polynomial else LINEAR_VARIANCE
         context_keys = len(self._contexts.keys) if family.on_context else 1
         action_keys = len(self._features.keys) if family.on_action else 1
@@ -74,7 +81,8 @@ class Penalties:
 
     def _initial(self, term: Term) -> float:
         family = _family(term)
-        return _penalty(self._multiples.get(family, 1.0) * self._default_variance(family))
+        multiple = 1.0 if family.is_detected else self._multiples.get(family, 1.0)
+        return _penalty(multiple * self._default_variance(family))
 
     def step(self, evidence: dict[Term, Array], total_weight: float) -> None:
         """One step of the evidence rule. Own terms must come first, as shared ones use theirs."""

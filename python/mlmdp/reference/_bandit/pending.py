@@ -4,24 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from mlmdp.reference._bandit.parsing import Values, categories_of
+from mlmdp.reference._bandit.parsing import (
+    Value,
+    Values,
+    Vector,
+    categories_of,
+    without_short_vectors,
+)
 
 GENERATION_SIZE = 65_536
+BYTES_PER_UNIT = 100
 
 
 def _size(features: Values | None) -> int:
-    """An entry counts one for itself, one for each key and one for each tag."""
+    """An entry counts one for itself, one for each key and each tag, and its vectors' bytes."""
     if features is None:
         return 0
-    return 1 + sum(1 + len(v) if isinstance(v, tuple) else 1 for v in features.values())
+    tags = sum(len(v) for v in features.values() if isinstance(v, tuple))
+    units = sum(len(v.data) // BYTES_PER_UNIT for v in features.values() if isinstance(v, Vector))
+    return 1 + len(features) + tags + units
 
 
 def context_key(context: Values) -> Hashable:
     """Equal for contexts with the same values. A single tag is the same as its text."""
-    return frozenset(
-        (key, value.hex() if isinstance(value, float) else categories_of(value))
-        for key, value in context.items()
-    )
+
+    def exact(value: Value) -> Hashable:
+        return value.hex() if isinstance(value, float) else categories_of(value) or value
+
+    return frozenset((key, exact(value)) for key, value in without_short_vectors(context).items())
 
 
 class FeatureMemory:

@@ -13,7 +13,8 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import splu
 
 from mlmdp.reference._bandit.actions import Action
-from mlmdp.reference._bandit.columns import Array, Column
+from mlmdp.reference._bandit.columns import Column
+from mlmdp.reference._bandit.parsing import Array
 
 # Beyond so many weights, the same matrices are stored without their zeros. No result depends on it.
 MAX_DENSE_SIZE = 400
@@ -44,8 +45,8 @@ class Samples:
     def of(self, action: Action) -> Samples:
         return self[self.serials == action.serial]
 
-    def add(self, x: Array, z: Array, reward: float, action: Action) -> None:
-        new = x, x, z, reward, 1.0, action.serial
+    def add(self, x: Array, z: Array, reward: float, weight: float, action: Action) -> None:
+        new = x, x, z, reward, weight, action.serial
         for (name, array), row in zip(vars(self).items(), new, strict=True):
             setattr(self, name, np.concatenate([array, np.array([row])]))
 
@@ -115,6 +116,12 @@ class Fit:
         vectors = np.zeros((len(self.weights), len(u)))
         vectors[self.shared] = u.T
         return (vectors * self._solve(vectors)).sum(axis=0)
+
+    def variance(self, action: Action, x: Array, u: Array) -> float:
+        """That of a known action's expected reward. x has an entry for each of its own weights."""
+        vector = np.zeros(len(self.weights))
+        vector[self.own(action)], vector[self.shared] = x, u
+        return float(vector @ self._solve(vector))
 
     def weight_variances(self) -> Array:
         """The diagonal of the inverse Gram matrix, from a few hundred of its columns at a time."""

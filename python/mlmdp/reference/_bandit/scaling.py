@@ -7,6 +7,7 @@ RESERVOIR_HALF_LIVES = 10
 CLIP = 8.0
 MAX_GROWTH, MAX_SHRINKAGE = 4, 16
 MIN_DIFFERING_FOR_CONTEXTS, MIN_DIFFERING_FOR_ACTIONS = 8, 3
+MIN_TAIL_VALUES, MIN_TAIL_SHARE = 16, 1 / 8
 
 
 def splitmix(number: int) -> int:
@@ -16,12 +17,19 @@ def splitmix(number: int) -> int:
     return number
 
 
+def clip(value: float) -> float:
+    return min(max(value, -CLIP), CLIP)
+
+
 def _lower_quantile(values: list[float], q: float) -> float:
     return sorted(values)[int(q * (len(values) - 1))]
 
 
 class Scaler:
     """The reservoir sample of one key's numbers, and the `centre` and `scale`, at first 0."""
+
+    _bounds: tuple[float, float] | None = None
+    _since_bounds: list[float]
 
     def __init__(self, for_actions: bool, half_life: float) -> None:
         self._for_actions, self._half_life = for_actions, half_life
@@ -32,6 +40,8 @@ class Scaler:
 
     def observe(self, value: float, time: int) -> None:
         self.count += 1
+        if self._bounds:
+            self._since_bounds.append(value)
         if self._for_actions and value in self.reservoir:
             return
         self._offered += 1
@@ -76,4 +86,19 @@ class Scaler:
         return differing >= needed and (has_moved or not fits)
 
     def scaled(self, value: float) -> float:
-        return min(max((value - self.centre) / self.scale, -CLIP), CLIP)
+        return clip((value - self.centre) / self.scale)
+
+    def crossed_bounds(self) -> dict[int, float]:
+        """The bounds that many numbers have passed since `renew_bounds`, by side: -1 or 1."""
+        if not self._bounds:
+            return {}
+        needed = max(MIN_TAIL_VALUES, MIN_TAIL_SHARE * len(self._since_bounds))
+        return {
+            side: bound
+            for side, bound in zip((-1, 1), self._bounds, strict=True)
+            if sum(side * value > side * bound for value in self._since_bounds) >= needed
+        }
+
+    def renew_bounds(self) -> None:
+        if len(self.reservoir) == RESERVOIR_SIZE:
+            self._bounds, self._since_bounds = (min(self.reservoir), max(self.reservoir)), []

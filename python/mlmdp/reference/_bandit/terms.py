@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmdp.reference._bandit.columns import Array, Column, FeatureMap, Kind
+from mlmdp.reference._bandit.columns import PLAIN_KINDS, Column, FeatureMap, Kind
+from mlmdp.reference._bandit.parsing import Array
 
-MAX_CROSS_TERMS = 640
+MAX_CROSS_TERMS, MAX_WITH_COMPONENTS = 640, 320
 MAX_SHARED_TERMS = 1024
 
 
@@ -22,7 +23,15 @@ class Product(NamedTuple):
 
     @property
     def is_cross_term(self) -> bool:
-        return self.context.key is not None and self.action.key is not None
+        return Kind.CONSTANT not in (self.context.kind, self.action.kind)
+
+    @property
+    def limit(self) -> int:
+        """As a cross term, it is added while there are fewer than this."""
+        others = {self.context.kind, self.action.kind} - set(PLAIN_KINDS)
+        if others:
+            return MAX_WITH_COMPONENTS if others == {Kind.LEADING_COMPONENT} else 0
+        return MAX_CROSS_TERMS
 
 
 class Terms:
@@ -54,7 +63,7 @@ class Terms:
         for product in wanted:
             if not product.is_cross_term:
                 self.products.append(product)
-            elif product.context.kind is not Kind.POLYNOMIAL and cross_terms < MAX_CROSS_TERMS:
+            elif cross_terms < product.limit:
                 self.products.append(product)
                 cross_terms += 1
         self.x, self.z = x, z
