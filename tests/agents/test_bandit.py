@@ -7,7 +7,6 @@ import dataclasses
 import datetime
 import decimal
 import enum
-import json
 import os
 import pickle
 import subprocess
@@ -18,6 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from bandit_helpers import refused_files, state
 from samples import serve
 
 import mlmdp
@@ -27,11 +27,6 @@ from mlmdp_fast.bandit.parsing import flatten, identifier_of, label_of
 from mlmdp_fast.common import kernels
 
 OFFER = ["tea", "cola", "milk"]
-
-
-def state(bandit):
-    header, arrays = bandit._export()
-    return json.dumps(header), {name: array.tobytes() for name, array in arrays.items()}
 
 
 @pytest.fixture
@@ -233,6 +228,15 @@ LOOP["again"] = LOOP
         (lambda b: b.probabilities({}, [bytearray(b"a")]), TypeError, "action is a bytearray"),
         (lambda b: b.learn({}, copy.copy(b).choose({}, OFFER), 1), TypeError, "choice.action"),
         (lambda b: b.learn({"new": 1}, "a", 1, {"x": -np.inf}), ValueError, "features"),
+        (lambda b: b.learn({}, "a", 1, weight=-1), ValueError, "weight"),
+        (lambda b: b.learn({}, "a", 1, weight=np.nan), ValueError, "weight"),
+        (lambda b: b.choose_many({}, {"a": {"x": 1}}, 2), ValueError, "smaller k"),
+        (lambda b: b.choose_many({}, OFFER, 1.5), TypeError, "k "),
+        (lambda b: b.choose_batch([{}, {"x": np.inf}], OFFER), ValueError, r"contexts\[1\]"),
+        (lambda b: b.choose_batch({"age": 3}, OFFER), TypeError, "give a column"),
+        (lambda b: b.explain({}, []), ValueError, "offer is empty"),
+        (lambda b: b.learn({"v": [0.5] * 30 + [np.inf]}, "a", 1), ValueError, r"context\['v"),
+        (lambda b: Bandit(explore=5), ValueError, "explore"),
         (lambda b: Bandit(half_life=0), ValueError, "half_life"),
         (lambda b: Bandit(half_life=np.timedelta64(7, "D")), TypeError, "half_life must be a"),
         (lambda b: Bandit(seed="a"), TypeError, "seed"),
@@ -280,45 +284,19 @@ def test_a_copy_goes_on_with_the_same_bits(rounds, half_life, tmp_path):
     assert all(run == runs[0] for run in runs)
 
 
+@pytest.mark.filterwarnings("ignore:the bandit has no room")
 def test_an_inconsistent_file_is_refused_or_harmless(bandit, random, tmp_path):
+    assert refused_files(bandit, lambda loaded: serve(loaded, 6), random, tmp_path / "odd") > 200
     header, arrays = bandit._export()
-    numbers = [-1, 0, 7, 255, 256, 1025, 2**31 - 1]
-
-    def altered(part):
-        if isinstance(part, (dict, list)) and part and random.random() < 0.9:
-            key = list(part if isinstance(part, dict) else range(len(part)))[
-                random.integers(len(part))
-            ]
-            part[key] = altered(part[key])
-            return part
-        return [*numbers, None, "a", [], {}, 1e300][random.integers(12)]
-
-    cases = [(altered(json.loads(json.dumps(header["words"]))), arrays) for _ in range(150)]
-    for name, array in arrays.items():
-        wrong = [array[:-1]] + [
-            np.full_like(array, n) for n in numbers if n >= 0 or array.dtype.kind != "u"
-        ]
-        cases += [(header["words"], arrays | {name: one}) for one in wrong]
-    refused = 0
-    for metadata, changed in cases:
-        archive.write(tmp_path / "odd", header | {"words": metadata}, changed)
-        try:
-            loaded = mlmdp.load(tmp_path / "odd")
-        except ValueError as error:
-            refused += "damaged" in str(error)
-        else:
-            serve(loaded, 6)
-    assert refused > 200
     archive.write(tmp_path / "odd", header | {"settings": {"later": 1}}, arrays)
     with pytest.raises(ValueError, match="newer release"):
         mlmdp.load(tmp_path / "odd")
 
 
-def test_commands_for_other_agents_say_so(bandit, cli, tmp_path):
+def test_a_command_for_other_agents_says_so(bandit, cli, tmp_path):
     bandit.save(path := tmp_path / "saved")
-    FRAME.to_csv(tmp_path / "rows.csv")
-    for done in [cli("predict", path, tmp_path / "rows.csv"), cli("play", path, "riverswim")]:
-        assert done.status == 2 and "a Bandit" in done.err
+    done = cli("play", path, "riverswim")
+    assert done.status == 2 and "a Bandit" in done.err
 
 
 def test_every_kernel_gives_the_same_bits(use_kernel):

@@ -64,7 +64,7 @@ class Bandit:
     booleans, lists of tags, embeddings, or missing. An offer is the set of actions to choose from:
     a list of labels, or a mapping from each label to the action's features, which take the same
     kinds of value. Memory is bounded, and threads may share one bandit. docs/guide/bandit.md lists
-    the accepted inputs and the limits.
+    the accepted inputs and the limits, and docs/guide/serving.md covers several workers.
 
     Parameters
     ----------
@@ -205,7 +205,9 @@ class Bandit:
             The probability with which each action was chosen. Give them if the choices depended on
             something that the contexts lack. The rows are then weighted to undo that.
         features : mapping, data frame or sequence, optional
-            The features of each label, or those of each row's action. By default, as for `learn`.
+            A mapping from label to features, or the features of each row's action. A data frame
+            has a row for each decision, unless its index holds labels that are text. By default,
+            as for `learn`.
         weights : sequence, optional
             How many observations each row counts as.
         """
@@ -264,7 +266,8 @@ class Bandit:
         margins = _NORMAL_QUANTILE * errors
         columns = {"estimate": estimates, "low": estimates - margins, "high": estimates + margins}
         is_mixed = len(set(map(type, labels))) > 1  # as are 1 and None, which must stay as they are
-        index = pd.Index(labels, object if is_mixed else None, name="action", tupleize_cols=False)
+        dtype: Any = object if is_mixed else None
+        index = pd.Index(labels, dtype=dtype, name="action", tupleize_cols=False)
         frame = pd.DataFrame(columns | {"probability": probabilities}, index)
         frame.attrs["effects"] = dict(sorted(effects.items(), key=lambda item: -item[1]))
         frame.attrs["ignored"] = ignored

@@ -234,8 +234,8 @@ def test_an_evicted_action_still_informs_the_shared_weights(random):
 
 def test_a_key_finds_room_after_a_flood_of_others(random):
     bandit = Bandit(seed=0)
-    for first in range(0, 600, 100):
-        for _ in range(2):
+    with pytest.warns(UserWarning, match="no room"):
+        for first in np.repeat(range(0, 600, 100), 2):
             bandit.learn({f"key{i}": "text" for i in range(first, first + 100)}, "a", 0)
     assert bandit._export()[0]["words"]["contexts"]["crowded"]
     _, rewards = play(bandit, 2200, lambda t: {"x": random.normal()}, lambda t: ["a", "b"], sign)
@@ -261,3 +261,37 @@ def test_a_key_finds_room_beside_keys_of_many_values(random):
     bandit = Bandit(seed=0)
     play(bandit, 2500, context, lambda t: ["a", "b"], lambda x, a: random.random() < 0.5)
     assert play(bandit, 1000, lambda t: context(-1), lambda t: ["a", "b"], sign)[1].mean() > 0.8
+
+
+@pytest.mark.parametrize("batch", [False, True])
+@pytest.mark.parametrize(
+    "form", [float, lambda x: "yes" if x > 0 else "no"], ids=["numbers", "text"]
+)
+def test_a_product_of_two_keys_is_found(form, batch, random):
+    x, bandit = random.normal(size=(2300, 4)), Bandit(seed=0)
+    contexts = [dict(zip("pqrs", map(form, row), strict=True)) for row in x]
+    best, actions = (x[:, 1] * x[:, 3] > 0).astype(int), random.integers(2, size=2000)
+    rewards = random.random(2000) < np.where(actions == best[:2000], 0.7, 0.3)
+    if batch:
+        bandit.learn_batch(contexts[:2000], actions, rewards)
+    else:
+        for row in zip(contexts, actions, rewards, strict=False):
+            bandit.learn(*row)
+    assert np.mean([bandit.rank(one, [0, 1])[0] for one in contexts[2000:]] == best[2000:]) > 0.75
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_number_that_leaves_its_range_is_explored_again(side, random):
+    """The second action is worse and falling up to 1, and pays double beyond."""
+
+    def reward(context, action):
+        x = side * context["x"]
+        return random.random() < [0.3, 0.28 - 0.2 * x if x < 1 else 0.6][action]
+
+    bandit, x = Bandit(seed=0), random.random(100_000)
+    actions = (random.random(100_000) < 0.2).astype(int)
+    bandit.learn_batch(
+        {"x": side * x}, actions, random.random(100_000) < 0.3 - actions * (0.02 + 0.2 * x)
+    )
+    choices, _ = play(bandit, 8000, lambda t: {"x": side * 2 * x[t]}, lambda t: [0, 1], reward)
+    assert np.mean([choice.action for choice in choices[7000:]] == (x[7000:8000] > 0.5)) > 0.85
