@@ -3,7 +3,7 @@
 A task is plain data, so that every library is given the same inputs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,24 @@ def turnover(seed: int, rounds: int = 5000, shown: int = 20, every: int = 50) ->
     means = 1 / (1 + np.exp(-np.take_along_axis(logits, first[:, None] + np.arange(shown), 1)))
     offers = [dict(items[i : i + shown]) for i in range(n)]
     return task(contexts, [offers[i] for i in first], means, random.random(means.shape) < means)
+
+
+def matching(seed: int, length: int, same_space: bool, rounds: int) -> Iterator[tuple]:
+    """Each round's user, five new items, their click rates, and whether each would be clicked.
+
+    A click depends on the dot product of 8 hidden factors of the user and of the item. An embedding
+    is a rotation of the factors, plus noise of half their length. Rounds are made one at a time,
+    because a task's worth of embeddings would take gigabytes.
+    """
+    random = np.random.default_rng(seed)
+    user_axes, item_axes = np.linalg.qr(random.normal(size=(2, length, 8)))[0]
+    for t in range(rounds):
+        factors = random.normal(size=(6, 8))
+        noise = random.normal(0, np.sqrt(2 / length), (6, length))
+        items = factors[1:] @ (user_axes if same_space else item_axes).T + noise[1:]
+        offer = {5 * t + i: {"item": item} for i, item in enumerate(items)}
+        rates = 1 / (1 + np.exp(-0.5 * factors[1:] @ factors[0]))
+        yield {"user": user_axes @ factors[0] + noise[0]}, offer, rates, random.random(5) < rates
 
 
 def regret(task: Task, choose: Callable[[range], list], learn: Callable[..., None]) -> float:
