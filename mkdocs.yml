@@ -52,6 +52,7 @@ nav:
       - guide/agents.md
       - guide/diagnosis.md
       - guide/bandit.md
+      - guide/serving.md
       - guide/logs.md
       - guide/episodes.md
       - guide/tables.md

@@ -52,6 +52,10 @@ SCRIPTS = {
     "misspecification_study": lambda v: v["regrets"] == sorted(v["regrets"]),
     "own_features": lambda v: v["profits"]["ladder"] > v["profits"]["uniform"] + 200,
     "recommend_articles": lambda v: v["rate"] > 1.5 * v["uniform_rate"],
+    "serve_with_workers": lambda v: (
+        [v["learner"].bandit.rank({"age": age}, v["MENU"])[0] for age in (25, 70)]
+        == ["cola", "tea"]
+    ),
     "train_and_deploy": lambda v: min(v["returns"]) > -200,
 }
 STUDY = ROOT / "docs" / "examples" / "sepsis_study.py"
