@@ -69,7 +69,7 @@ def load(
     header, arrays = archive.read(path)
     if header.get("agent") == bandit.NAME:
         return bandit.restore(path, header, arrays, seed)
-    if header.get("agent") == learned_policy.NAME:  # it draws nothing
+    if header.get("agent") in learned_policy.NAMES:  # it draws nothing
         return learned_policy.restore(path, header, arrays)
     if header.get("agent") == offline_policy.NAME:
         return offline_policy.restore(path, header, arrays)

@@ -124,6 +124,35 @@ class EpisodeNames(TypedDict):
     first_step: float | None
 
 
+class PolicyInputs(TypedDict):
+    """What a learned policy reads, besides the recipe's `parts`.
+
+    A key is described by its categories or tags, and by whether it takes numbers.
+
+    Attributes
+    ----------
+    contexts : dict
+        The key of each column of lists or dates, by name.
+    dates : list of str
+        Which of those are dates.
+    surplus : list of str
+        The numeric parts that the model takes together, as one list.
+    offered : list of str
+        The parts that belong to offers, and so are not contexts to the model.
+    changing : dict
+        The key of each feature of the actions that is read from every row, by name.
+    fixed : list of dict
+        Each action's other features.
+    """
+
+    contexts: dict[str, tuple[list[str], bool]]
+    dates: list[str]
+    surplus: list[str]
+    offered: list[str]
+    changing: dict[str, tuple[list[str], bool]]
+    fixed: list[dict[str, Any]]
+
+
 class _RequiredKeys(TypedDict):
     columns: list[str]
     answers: list[str]
@@ -170,6 +199,10 @@ class Recipe(_RequiredKeys, total=False):
         Lets `evaluate` warn when a model is evaluated on its own training rows.
     episodes : EpisodeNames, optional
         For a table of episodes, which has neither `bans` nor `log`.
+    offers : str, optional
+        The name of a log's column of offers, if it had one.
+    inputs : PolicyInputs, optional
+        For a learned policy whose model is a `Bandit`.
     """
 
     rules: int
@@ -181,3 +214,5 @@ class Recipe(_RequiredKeys, total=False):
     control: str | int | None
     log: LogSignature
     episodes: EpisodeNames
+    offers: str
+    inputs: PolicyInputs

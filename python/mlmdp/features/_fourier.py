@@ -1,7 +1,7 @@
 """Random Fourier features (Rahimi and Recht, 2007): cosines and sines of random projections.
 
-This module draws them for a Box (`for_cube`), for a table's row (`for_row`) and for a policy that
-is learned from a log (`draw_frequencies`). docs/methods/fourier-features.md gives the formulas.
+This module draws them for a Box (`for_cube`) and for a table's row (`for_row`).
+docs/methods/fourier-features.md gives the formulas.
 """
 
 from __future__ import annotations
@@ -39,12 +39,6 @@ def draw_frequencies(
     else:
         normals = random.normal(size=(inputs, pairs))
     return np.asarray(normals * scale)
-
-
-def with_fourier(x: Array, frequencies: Array) -> Array:
-    """The rows, then a cosine for each column of `frequencies`, then a sine."""
-    angles = x @ frequencies
-    return np.hstack([x, np.cos(angles), np.sin(angles)])
 
 
 def _as_cosines(frequencies: Array) -> tuple[Array, Array]:

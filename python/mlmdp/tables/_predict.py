@@ -14,8 +14,10 @@ from mlmdp._agents.offline_policy import Policy
 from mlmdp._support.notes import WARNING, raise_warnings
 from mlmdp._support.table_recipe import Recipe
 from mlmdp.tables import _saved_model
+from mlmdp.tables._encoding.available_actions import other_labels
 from mlmdp.tables._encoding.dataset import ReadOptions, find_columns
 from mlmdp.tables._encoding.episode_order import EpisodeOrder, times_of
+from mlmdp.tables._encoding.offers import gather_offers
 from mlmdp.tables._encoding.row_encoder import in_chunks
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.missing_values import is_missing
@@ -109,9 +111,7 @@ def _steps(table: RawTable, policy: Policy, recipe: Recipe, given: Column | None
     if not policy._new_ensemble().inputs.time_limit:
         return None
     known: Any = recipe.get("episodes", {})
-    episode, step = (
-        _saved_model.column_named(table, known.get(role) or "") for role in ("episode", "step")
-    )
+    episode, step = (table.named(known.get(role) or "") for role in ("episode", "step"))
     if counter := given or (None if known.get("first_step") is None else step):
         first = known.get("first_step") or 0
         steps = times_of(table, counter, table.notes)[0] - first
@@ -134,6 +134,22 @@ def _steps(table: RawTable, policy: Policy, recipe: Recipe, given: Column | None
     return EpisodeOrder(table, episode, step, table.notes).steps()
 
 
+def _choose_actions(bandit: Bandit, recipe: Recipe, table: RawTable, key: Any) -> Column | None:
+    """The column of available actions. Those that are new to the bandit join the recipe's."""
+    features = bandit._data_summary().features
+    gather_offers(
+        table,
+        recipe["labels"],
+        [key],
+        features={*features, *(x.rpartition(".")[0] for x in features)},
+    )
+    if available := _saved_model.available_column(table, recipe, key):
+        recipe["labels"] += other_labels(available, recipe["labels"])
+    if not recipe["labels"]:
+        raise ValueError("the bandit knows no actions yet: list some in a column, with --available")
+    return available
+
+
 def predictions(
     agent: Any,
     data: Any,
@@ -143,15 +159,14 @@ def predictions(
     step: Any = None,
 ) -> Predictions:
     """The work of `predict`, with the command's extra options."""
-    if isinstance(agent := _saved_model.open_model(agent), Bandit):
-        raise ValueError(
-            "a Bandit has no fixed actions to predict among: call its rank(row, offer) in Python"
-        )
-    recipe = _saved_model.recipe_of(agent)
+    recipe = _saved_model.recipe_of(agent := _saved_model.open_model(agent))
     with _saved_model.checking_recipe():
         table = _read_new_rows(data, recipe, options, available)
         kept = list({c.name: c for c in find_columns(table, keep, "kept")}.values())
-        available = _saved_model.available_column(table, recipe, available)
+        if isinstance(agent, Bandit):
+            available = _choose_actions(agent, recipe, table, available)
+        else:
+            available = _saved_model.available_column(table, recipe, available)
         step, steps = None if step is None else table.column_for(step, "step"), None
         if isinstance(agent, Policy):
             steps = _steps(table, agent, recipe, step)
@@ -159,11 +174,9 @@ def predictions(
             raise ValueError("this model was not learned from episodes: leave the step out")
         if step is not None and not recipe["named"] and "episodes" not in recipe:
             table.columns = [column for column in table.columns if column is not step]
-        columns = _saved_model.match_columns(table, recipe, available)
-        table.check_calculated([*kept, *columns, available])
-        decimals = table.decimal_marks(columns, table.notes, recipe.get("commas", False))
+        table.check_calculated(kept)
         all_rows = np.ones(len(table), bool)
-        predictor = _saved_model.Predictor(agent, columns, decimals, available, all_rows, steps)
+        predictor = _saved_model.Predictor(agent, recipe, table, available, all_rows, steps)
         chunks = in_chunks(np.arange(len(table)))
         labels = [predictor.labels[a] for rows in chunks for a in predictor.choices(rows)]
         return Predictions(recipe["target"], labels, kept, predictor, table.notes + predictor.notes)
@@ -187,15 +200,16 @@ def predict(
 
     Parameters
     ----------
-    agent : Agent, policy or path
-        A model that was trained on a labelled table or on a log, or a file that holds one.
+    agent : Agent, Bandit, policy or path
+        A model that was trained on a labelled table or on a log, a `Bandit`, or a file that holds
+        one. A `Bandit` chooses among the actions that it knows, or else among those `available`.
     data : path, data frame or array_like
         The new rows. Columns are matched by name, or by position if either table has no names.
     header, encoding, decimal, sheet
         As for `LabelledTable`.
     available : str or int, optional
-        A column that lists the actions available in each row, as for `evaluate`. By default it is
-        the column that had this role in training.
+        A column that lists the actions available in each row, or a column of offers, as for
+        `evaluate`. By default it is the column that had this role in training.
     step : str, int or array_like, optional
         For a policy that was learned from episodes, each row's step. It counts from 0, or as the
         training table's steps did. By default it comes from the columns that had it in training.
@@ -211,4 +225,4 @@ def predict(
     kinds = set(map(type, found.labels))
     # NumPy would make floats of whole numbers that do not all fit one of its integer types.
     fits = kinds in ({float}, {bool}) or (kinds == {int} and max(map(abs, found.labels)) < 2**63)
-    return np.array(found.labels, None if fits else object)
+    return np.array(found.labels) if fits else np.fromiter(found.labels, object)

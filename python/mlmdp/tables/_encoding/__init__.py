@@ -9,6 +9,10 @@
 The decisions are kept in a recipe (`_support.table_recipe`), which is saved with a trained model.
 Two more modules limit the choice in a row: `available_actions` reads which actions could be taken,
 and `action_support` removes those that a log tried too rarely in such rows.
+
+A `Bandit`, which is also a log's reward model, does its own encoding. `bandit_values` converts a
+column to the values that it takes, `offers` finds the actions' features in each row, and
+`bandit_rows` puts those together.
 """
 
 from mlmdp._compat import renames

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._support.notes import WARNING, listing, row_number
-from mlmdp._support.table_recipe import split_names
+from mlmdp._support.table_recipe import category_name, split_names
 from mlmdp.tables._encoding.labels import LabelLookup
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.missing_values import is_missing
@@ -26,6 +26,13 @@ def _listed(cell: Any, find: LabelLookup) -> Sequence[Any]:
     # "1,0" is read as the actions 1 and 0, and not as the action 1.0 with a decimal comma.
     numbered = all(name.isdecimal() and find(name) >= 0 for name in names)
     return names if numbered or find(cell) < 0 else [cell]
+
+
+def other_labels(column: Column, labels: Sequence[Any]) -> list[Any]:
+    """The labels that a column of available actions lists, besides these."""
+    find = LabelLookup(labels)
+    names = (name for cell in column.values if not is_missing(cell) for name in _listed(cell, find))
+    return list({category_name(x): x for x in names if x != "" and find(x) < 0}.values())
 
 
 class AvailableActions:

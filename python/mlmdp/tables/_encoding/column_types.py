@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,8 @@ from numpy.typing import NDArray
 from mlmdp._support.notes import WARNING, listing, row_number
 from mlmdp._support.table_recipe import CategoricalEncoding, ColumnEncoding, NumericEncoding
 from mlmdp.tables._encoding.outliers import find_outliers
-from mlmdp.tables._io.cells import Column
+from mlmdp.tables._io import nested
+from mlmdp.tables._io.cells import Column, category_name
 from mlmdp.tables._io.number_formats import is_long_id
 from mlmdp.tables._io.times import DAY_SECONDS, is_date
 
@@ -24,6 +26,7 @@ MAX_CATEGORIES = 64
 TYPES = ("number", "category")
 # In place of a type: the user asked for this column, so its numbers are not left out as an id.
 REQUESTED = "requested"
+LISTS, TIMESTAMP = "lists", "a timestamp"  # two of the reasons to leave a column out
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid)$)|[a-z](Id|ID)$")
 _UNNAMED = re.compile(r"^unnamed: 0\b", re.IGNORECASE)  # what pandas calls a saved index
 _INDEX_NAME = re.compile(r"(^|[\W_])(index|idx|key)$|^unnamed", re.IGNORECASE)
@@ -53,6 +56,18 @@ def _are_timestamps(x: NDArray[np.float64]) -> bool:
                for unit in (1, 1e3, 1e6, 1e9))  # fmt: skip
 
 
+def timestamps_as_seconds(x: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Seconds since 1970, from times that may be in a smaller unit, or dates such as 20240131."""
+    if x.dtype == object or not len(known := x[~np.isnan(x)]):
+        return x
+    if known.min() >= _DAYS[0] and known.max() <= _DAYS[1]:
+        months = 12 * (x // 10_000 - 1970) + x // 100 % 100 - 1
+        days = np.nan_to_num(months).astype(np.int64).astype("M8[M]").astype("M8[D]")
+        return np.asarray((days.astype(float) + x % 100 - 1) * DAY_SECONDS)
+    size = np.median(abs(known))
+    return np.asarray(x / next((u for u in (1e9, 1e6, 1e3) if size > _SECONDS[0] * u / 30), 1.0))
+
+
 def is_identifier_name(name: str) -> bool:
     """Whether the name suggests an id or a row number."""
     return any(pattern.search(name) for pattern in (ID_NAME, _INDEX_NAME, _ROW_NAME))
@@ -68,7 +83,7 @@ def are_consecutive(x: NDArray[np.float64]) -> bool:
 def _non_quantity(name: str, x: NDArray[np.float64]) -> str | None:
     """None if these numbers are a quantity. Otherwise "category", or a reason to leave them out."""
     if (words(name) & _TIME_WORDS or _AT.search(name)) and _are_timestamps(x):
-        return "a timestamp"
+        return TIMESTAMP
     # Counting the distinct values is slow, and only an id or a row number needs it.
     if not (is_identifier_name(name) or are_consecutive(x)) or not (x == np.floor(x)).all():
         return None
@@ -163,7 +178,12 @@ def _categorical(column: Column, declared: bool, notes: list[str]) -> Categorica
 
 
 def _choose_encoding(
-    column: Column, decimal: str, kind: str | None, usable: NDArray[np.bool_], notes: list[str]
+    column: Column,
+    decimal: str,
+    kind: str | None,
+    usable: NDArray[np.bool_],
+    notes: list[str],
+    text_lists: bool,
 ) -> ColumnEncoding | str:
     """The column's encoding, or why it is left out. `kind` is one of TYPES, REQUESTED or None."""
     if not column.first_values() and column.missing().all():
@@ -171,8 +191,10 @@ def _choose_encoding(
     if kind == "category" or (column.categorical and kind != "number"):
         return _categorical(column, True, notes)
     first = column.first_values()
-    if any(isinstance(cell, tuple) for cell in first):
-        return "lists"
+    if any(isinstance(cell, tuple) for cell in first) or (
+        text_lists and column.mostly(nested.is_list)
+    ):
+        return LISTS
     numbers, is_text = column.numbers(decimal, keep=True)
     x = column.by_row(numbers)
     if not (has_number := ~np.isnan(x)).all():
@@ -190,7 +212,7 @@ def _choose_encoding(
             f"{column.name}: {first[0]!r} was taken for a time of day (if it is a duration, give "
             f"--type {column.name}=number)"
         )
-        return "a timestamp"
+        return TIMESTAMP
     if len(x) and (kind == "number" or n_texts <= 0.1 * (n_texts + len(x))):
         other = None if kind == "number" else _non_quantity(column.name, x)
         if other == "category" or (not other and kind is None and column.mostly(is_long_id)):
@@ -206,12 +228,45 @@ def _choose_encoding(
         typical = _without_outliers(column, x, has_number, usable, notes)
         return _numeric(column.name, typical, len(x) < len(has_number))
     if column.mostly(is_date):
-        return "a timestamp"
+        return TIMESTAMP
     return _categorical(column, False, notes)
 
 
 def n_features(encoding: ColumnEncoding) -> int:
     return len(encoding["categories"]) if "categories" in encoding else 1 + encoding["gaps"]
+
+
+def list_key(column: Column) -> tuple[tuple[list[str], bool] | None, str]:
+    """How a `Bandit` takes a column of lists, as (tags, whether numeric) or None; and in words."""
+    lists = [nested.to_list(cell) for cell in column.first_values() if nested.is_list(cell)]
+    items = [item for one in lists for item in one if item is not None]
+    if "..." in items:
+        return None, "left out as lists that were cut short when they were saved"
+    if items and not any(isinstance(item, str) for item in items):
+        if len(lengths := {len(one) for one in lists if one}) == 1:
+            return ([], True), f"lists of numbers: {lengths.pop():,} in each"
+        if any(item % 1 for item in items if not isinstance(item, tuple)):
+            return None, "left out as lists of numbers that differ in length"
+    counts = Counter[str]()
+    for cell, count in zip(column.values, column.counts().tolist(), strict=True):
+        for tag in set(nested.to_list(cell)) - {None, ""} if nested.is_list(cell) else ():
+            counts[category_name(tag)] += count
+    common = sorted((tag for tag in counts if counts[tag] > 1), key=lambda x: (-counts[x], x))
+    if not (tags := common[:MAX_CATEGORIES]):
+        return None, "left out as lists whose items never recur"
+    which = f", the {len(tags)} most common of {len(counts):,}" * (len(tags) < len(counts))
+    return (tags, False), f"tags{which}: {', '.join(tags)}"
+
+
+def summaries(descriptions: dict[str, str]) -> list[str]:
+    """A note for each kind of description, which lists the columns that have it."""
+    groups: dict[str, list[str]] = {}
+    for name, description in descriptions.items():
+        groups.setdefault(description.partition(": ")[0], []).append(name)
+    return [
+        f"{summary}: {listing(names)}" + " (--verbose lists all)" * (len(names) > 6)
+        for summary, names in groups.items()
+    ]
 
 
 def choose_encodings(
@@ -220,16 +275,18 @@ def choose_encodings(
     kinds: dict[str, str],
     usable: NDArray[np.bool_],
     notes: list[str],
+    text_lists: bool = False,
 ) -> tuple[list[ColumnEncoding], dict[str, str]]:
     """The encodings of the columns that are kept, and a description of what became of each column.
 
     `decimals` has each column's decimal mark, and `kinds` what the user asked of some, by name.
     `usable` says which rows of the whole table the columns hold, so that notes can name a row.
+    With `text_lists`, text such as "['a', 'b']" counts as a list, and not as a category.
     """
-    encodings, descriptions, groups = [], {}, dict[str, list[str]]()
+    encodings, descriptions = [], {}
     for column in columns:
         kind = kinds.get(column.name)
-        encoding = _choose_encoding(column, decimals[column.name], kind, usable, notes)
+        encoding = _choose_encoding(column, decimals[column.name], kind, usable, notes, text_lists)
         if isinstance(encoding, str):
             summary, detail = f"left out as {encoding}", ""
         elif "categories" in encoding:
@@ -241,9 +298,7 @@ def choose_encodings(
         if not isinstance(encoding, str):
             encodings.append(encoding)
         descriptions[column.name] = summary + detail
-        groups.setdefault(summary, []).append(column.name)
-    for summary, names in groups.items():
-        notes.append(f"{summary}: {listing(names)}" + " (--verbose lists all)" * (len(names) > 6))
+    notes += summaries(descriptions)
     if (total := 1 + sum(map(n_features, encodings))) > MAX_FEATURES:
         raise ValueError(
             f"the columns make {total:,} features, beyond the limit of {MAX_FEATURES:,}: "

@@ -16,15 +16,17 @@ from mlmdp._support import checks
 from mlmdp._support.notes import WARNING, listing
 from mlmdp._support.table_recipe import ColumnEncoding, Recipe
 from mlmdp.features import PerAction
-from mlmdp.tables._encoding.column_types import REQUESTED, TYPES, choose_encodings
+from mlmdp.tables._encoding.column_types import REQUESTED, TYPES, choose_encodings, summaries
 from mlmdp.tables._encoding.labels import as_actions, check_labels, unlabelled_values
 from mlmdp.tables._encoding.row_encoder import RowEncoder
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.missing_values import is_error
 from mlmdp.tables._io.table import RawTable, read_table
 
+OFFERED = "features of the actions, in the offers"
 RULES_VERSION = 3  # of the rules that choose encodings and labels
 _MANY_BLANKS = 0.02  # leaving out a larger share of a log's rows is warned of
+_MAX_OFFER_COLUMNS = 256  # any more are features of the actions alone, and no contexts
 _TOTALS = {"total", "totals", "grand total", "sum"}
 
 Mask = NDArray[np.bool_]
@@ -55,16 +57,21 @@ def find_columns(table: RawTable, keys: Any, role: str) -> list[Column]:
 
     A column's name can contain commas, so in a `CommaSeparated` key the longest match wins.
     """
+
+    def find(key: Any) -> list[Column]:
+        offers = table.offers
+        return offers.columns if offers and offers.is_named(key) else [table.find(key, role)]
+
     names, found = {column.name.casefold() for column in table.columns}, []
     for key in [keys] if isinstance(keys, (str, int)) else keys:
         if not isinstance(key, CommaSeparated):
-            found.append(table.find(key, role))
+            found += find(key)
             continue
         pieces = key.split(",")
         while pieces:
             prefixes = (",".join(pieces[:n]).strip() for n in range(len(pieces), 0, -1))
             name = next((x for x in prefixes if x.casefold() in names), pieces[0].strip())
-            found += [table.find(name, role)] if name else []
+            found += find(name) if name else []
             pieces = pieces[name.count(",") + 1 :]
     return found
 
@@ -152,6 +159,11 @@ class Dataset:
         # A column is a context if its description is still empty after `_choose_columns`.
         self.descriptions = {column.name: roles.get(id(column), "") for column in table.columns}
         kinds = self._choose_columns(table, options)
+        if offers := table.offers:
+            if text := table.named(offers.name):
+                self.descriptions[text.name] = "the offers"
+            for column in offers.columns if len(offers.columns) > _MAX_OFFER_COLUMNS else ():
+                self.descriptions[column.name] = self.descriptions[column.name] or OFFERED
         check_labels(target)
         literal, unlabelled = self._label_rules(target, kinds.get(target.name))
         if blank_label is not None:
@@ -183,6 +195,8 @@ class Dataset:
             "durations": [name for name, c in self.contexts.items() if c.holds_durations()],
             "parts": [],
         }
+        if table.offers:
+            self.recipe["offers"] = table.offers.name
         self._kinds, self._notes_before_encoding = kinds, list(self.notes)
         self._encode()
 
@@ -243,11 +257,23 @@ class Dataset:
         """A column of the table, without the rows that were left out."""
         return column if self.usable.all() else column.take(self.usable)
 
+    def _reads_text_lists(self) -> bool:
+        """A log's reward model uses lists, so they must be the same in a frame and in its file."""
+        return bool(self.required)
+
+    def describe(self, changes: dict[str, str]) -> None:
+        """Say that something else became of these columns, in the notes too."""
+        before = summaries({name: self.descriptions[name] for name in self.contexts})
+        self.descriptions |= changes
+        after = summaries({name: self.descriptions[name] for name in self.contexts})
+        at = self.notes.index(before[0]) if before else 0
+        self.notes[at : at + len(before)] = after
+
     def _encode(self) -> None:
         self.notes[:] = self._notes_before_encoding
         columns = list(self.contexts.values())
         encodings, descriptions = choose_encodings(
-            columns, self.decimals, self._kinds, self.usable, self.notes
+            columns, self.decimals, self._kinds, self.usable, self.notes, self._reads_text_lists()
         )
         self.descriptions |= descriptions
         self.use_encodings(encodings)

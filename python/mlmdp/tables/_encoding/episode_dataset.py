@@ -50,6 +50,9 @@ def all_observations(encoder: RowEncoder, rows: NDArray[np.intp]) -> Array:
 class EpisodeDataset(Dataset):
     """Its numbers keep their units, since the policy standardises them itself."""
 
+    def _reads_text_lists(self) -> bool:
+        return False
+
     def use_encodings(self, encodings: list[ColumnEncoding]) -> None:
         n_rows = len(self.actions)
         self.encoder = _encoder(self.recipe, encodings, self.contexts, self.decimals, n_rows)

@@ -15,7 +15,7 @@ from mlmdp.tables._encoding.column_types import words
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.number_formats import is_number
 from mlmdp.tables._io.table import RawTable
-from mlmdp.tables._io.times import day_comes_first, is_date, to_time
+from mlmdp.tables._io.times import dates_as_seconds, is_date
 
 _MOSTLY = 0.9
 
@@ -23,28 +23,10 @@ Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 
 
-def _seconds(column: Column, notes: list[str]) -> Array:
-    """For each value of a column of dates, the seconds since 1970, or NaN."""
-    cells = [cell if is_date(cell) else None for cell in column.values]
-    # pandas reads a whole column in this format far faster than cell by cell.
-    iso = [cell if cell and cell[:4].isdigit() else None for cell in cells]
-    moments = pd.to_datetime(
-        pd.Series(iso, dtype=object), format="ISO8601", utc=True, errors="coerce"
-    )
-    seconds = (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float, copy=True)
-    others = [i for i in np.flatnonzero(np.isnan(seconds)).tolist() if cells[i]]
-    day_first = day_comes_first(column.name, (cells[i] for i in others), notes)
-    for i in others:
-        if (moment := to_time(cells[i], day_first)) is not None:
-            is_clock = isinstance(moment, pd.Timedelta)
-            seconds[i] = moment.value / 1e9 if is_clock else moment.timestamp()  # type: ignore[union-attr]
-    return np.asarray(seconds)
-
-
 def times_of(table: RawTable, column: Column, notes: list[str]) -> tuple[Array, bool]:
     """Each row's time or NaN, and whether the times are plain whole numbers."""
     if column.mostly(is_date) and not column.holds_durations():
-        return _seconds(column, notes)[column.codes], False
+        return dates_as_seconds(column.name, column.values, notes)[column.codes], False
     numbers = column.numbers(table.decimal_marks([column], notes)[column.name])[0][column.codes]
     return numbers, not column.holds_durations() and not (numbers % 1 > 0).any()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,7 @@ from mlmdp._support.table_recipe import ColumnEncoding, Recipe
 from mlmdp.features import Features, _fourier
 from mlmdp.features._kinds import FourierExpansion
 from mlmdp.tables._encoding.column_types import n_features
-from mlmdp.tables._io.cells import Column, text_spelling
-from mlmdp.tables._io.number_formats import is_long_id
+from mlmdp.tables._io.cells import CategoryLookup, Column
 
 CHUNK_ROWS = 1_024
 # Numbers are clipped at this many standard deviations. Rows are scaled to length 1, so one outlier
@@ -41,19 +40,6 @@ def feature_origins(encodings: list[ColumnEncoding]) -> dict[int, tuple[ColumnEn
     """
     origins = ((one, offset) for one in encodings for offset in range(n_features(one)))
     return dict(enumerate(origins, 1))
-
-
-def _offsets(names: Sequence[str], categories: list[str]) -> NDArray[np.intp]:
-    """For each name, the index of its category or -1. Another format may spell it otherwise."""
-    index = {name: i for i, name in enumerate(categories)}
-    alike = {text_spelling(name): i for name, i in index.items()}
-
-    def find(name: str) -> int:
-        if is_long_id(name):  # a model that learned it from a float knows only its rounded value
-            return index.get(str(float(name)), -1)
-        return alike.get(text_spelling(name), -1)
-
-    return np.array([index[name] if name in index else find(name) for name in names])
 
 
 class RowEncoder:
@@ -94,7 +80,7 @@ class RowEncoder:
         for i, (encoding, column) in enumerate(zip(encodings, columns, strict=True)):
             if "categories" in encoding:
                 column = column.categories(set(encoding["categories"]))
-                offsets = _offsets(column.values, encoding["categories"])
+                offsets = np.array(list(map(CategoryLookup(encoding["categories"]), column.values)))
                 missing, unknown = np.array([not x for x in column.values]), offsets < 0
                 offsets, numbers = offsets.clip(0), 1.0 - unknown
                 unknown &= ~missing

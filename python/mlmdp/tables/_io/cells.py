@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from mlmdp._support.table_recipe import category_name
 from mlmdp.tables._io.missing_values import MISSING, is_missing
-from mlmdp.tables._io.number_formats import is_percent, to_number
+from mlmdp.tables._io.number_formats import is_long_id, is_percent, to_number
 from mlmdp.tables._io.packed import (
     BLOCK_ROWS,
     NONE_MARK,
@@ -56,6 +56,21 @@ def text_spelling(name: str) -> str:
     if _LONG_DECIMAL.fullmatch(name) and float(single := np.float32(name)) == float(name):
         return str(single)
     return name
+
+
+class CategoryLookup:
+    """Finds a name's index among categories, or -1. Another format may spell it otherwise."""
+
+    def __init__(self, categories: Sequence[str]) -> None:
+        self._index = {name: i for i, name in enumerate(categories)}
+        self._alike = {text_spelling(name): i for name, i in self._index.items()}
+
+    def __call__(self, name: str) -> int:
+        if name in self._index:
+            return self._index[name]
+        if is_long_id(name):  # a model that learned it from a float knows only its rounded value
+            return self._index.get(str(float(name)), -1)
+        return self._alike.get(text_spelling(name), -1)
 
 
 def _missing_in(block: Block) -> Any:

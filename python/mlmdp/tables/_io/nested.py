@@ -7,9 +7,11 @@ and only the columns that are wanted as lists or mappings are parsed.
 from __future__ import annotations
 
 import ast
+import itertools
 import json
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,30 @@ _NOT_LITERAL = re.compile(
 _ITEM = re.compile(rf"{_QUOTED}|[^\s,]+")
 # Round and curly brackets also enclose plain text, as in "(none)".
 _LIST = re.compile(r"""\[.*\]|\(\)|set\(\)|\((?=.*,).*\)|\{(?!.*['"\d]\s*:)['"\d].*\}""", re.DOTALL)
+
+
+@dataclass
+class Offers:
+    """A column whose cells are mappings from an action's label to its features.
+
+    Attributes
+    ----------
+    features : dict
+        By label and then by feature, the column into which that was flattened.
+    listed : Column
+        The labels that each row offers.
+    """
+
+    name: str
+    features: dict[str, dict[str, Column]]
+    listed: Column
+
+    @property
+    def columns(self) -> list[Column]:
+        return [column for own in self.features.values() for column in own.values()]
+
+    def is_named(self, key: Any) -> bool:
+        return isinstance(key, str) and key.casefold() == self.name.casefold()
 
 
 def _as_literal(found: re.Match[str]) -> str:
@@ -77,8 +103,8 @@ def to_mapping(cell: Any) -> dict[Any, Any] | None:
 
 
 def holds_mappings(column: Column) -> bool:
-    first = column.first_values()
-    return bool(first) and all(to_mapping(cell) is not None for cell in first[:3])
+    first = list(itertools.islice(itertools.filterfalse(is_missing, column.values[:20]), 3))
+    return bool(first) and all(to_mapping(cell) is not None for cell in first)
 
 
 def columns_of_mappings(name: str, mappings: Sequence[Any]) -> list[Column]:

@@ -25,6 +25,7 @@ from mlmdp.tables._io import (
 )
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.decimal_marks import infer_decimal_marks
+from mlmdp.tables._io.nested import Offers
 from mlmdp.tables._io.packed import clean_cell
 from mlmdp.tables._io.source import Source
 
@@ -45,6 +46,8 @@ class RawTable:
         Whether the format, as JSON does, lets a row omit the keys that it has no value for.
     has_formulas : bool
         Whether the format can hold formulas, which may lack their values.
+    offers : Offers or None
+        The column of offers, once `_encoding.offers` has found one.
     """
 
     columns: list[Column]
@@ -54,6 +57,7 @@ class RawTable:
     decimal: str | None = None
     sparse: bool = False
     has_formulas: bool = False
+    offers: Offers | None = None
 
     def __len__(self) -> int:
         return len(self.columns[0].codes)
@@ -76,6 +80,11 @@ class RawTable:
         if len(alike) == 1:
             name = alike[0]
         return by_name[checks.choice(f"{role} column", name, by_name)]
+
+    def named(self, name: str) -> Column | None:
+        """The column of this name, or else one whose name differs only in case."""
+        alike = [column for column in self.columns if column.name.casefold() == name.casefold()]
+        return next((c for c in alike if c.name == name), alike[-1] if alike else None)
 
     def column_for(self, key: Any, role: str) -> Column:
         """Like `find`, but `key` may also be a sequence with a value for each row."""

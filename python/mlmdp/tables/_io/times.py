@@ -7,7 +7,9 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mlmdp._support.notes import WARNING
 
@@ -89,3 +91,21 @@ def to_time(cell: Any, day_first: bool) -> pd.Timestamp | pd.Timedelta | None:
     if (moment := pd.to_datetime(cell, errors="coerce")) is pd.NaT:
         return None
     return moment - moment.normalize() if _TIME_OF_DAY.match(cell) else moment
+
+
+def dates_as_seconds(name: str, values: Iterable[Any], notes: list[str]) -> NDArray[np.float64]:
+    """For each value of a column of dates, the seconds since 1970, or NaN."""
+    cells = [cell if is_date(cell) else None for cell in values]
+    # pandas reads a whole column in this format far faster than cell by cell.
+    iso = [cell if cell and cell[:4].isdigit() else None for cell in cells]
+    moments = pd.to_datetime(
+        pd.Series(iso, dtype=object), format="ISO8601", utc=True, errors="coerce"
+    )
+    seconds = (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float, copy=True)
+    others = [i for i in np.flatnonzero(np.isnan(seconds)).tolist() if cells[i]]
+    day_first = day_comes_first(name, (cells[i] for i in others), notes)
+    for i in others:
+        if (moment := to_time(cells[i], day_first)) is not None:
+            is_clock = isinstance(moment, pd.Timedelta)
+            seconds[i] = moment.value / 1e9 if is_clock else moment.timestamp()  # type: ignore[union-attr]
+    return np.asarray(seconds)

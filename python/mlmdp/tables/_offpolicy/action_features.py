@@ -1,4 +1,4 @@
-"""Reads a table of the actions' features, and joins it to a log's actions.
+"""The features of a log's actions: those in a table of their own, and those in the log's rows.
 
 The reward model uses them to share what it learns between similar actions.
 """
@@ -11,15 +11,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mlmdp._agents.bandit import Keys
 from mlmdp._support.notes import WARNING, listing
-from mlmdp.tables._encoding.column_types import REQUESTED, choose_encodings, is_identifier_name
+from mlmdp.tables._encoding.bandit_rows import FeatureTable, ValueReader
+from mlmdp.tables._encoding.column_types import (
+    LISTS,
+    REQUESTED,
+    TIMESTAMP,
+    choose_encodings,
+    is_identifier_name,
+    list_key,
+    summaries,
+)
+from mlmdp.tables._encoding.dataset import OFFERED
 from mlmdp.tables._encoding.labels import LabelLookup
-from mlmdp.tables._encoding.row_encoder import RowEncoder
+from mlmdp.tables._encoding.offers import changing_features
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.excel import visible_sheets
 from mlmdp.tables._io.table import RawTable, as_source, read_table
 from mlmdp.tables._offpolicy.log import Log
-from mlmdp.tables._saved_model import column_named
+
+_SAMPLE_CELLS = 20_000  # from which the type of a feature that changes is inferred
 
 # The table, its key column, and for each of its rows one of the log's actions or -1.
 _Join = tuple[RawTable, Column, NDArray[np.intp]]
@@ -36,7 +48,7 @@ def _index_as_column(data: Any, name: str) -> Any:
 def _join(data: Any, sheet: str | None, log: Log) -> _Join:
     target = log.dataset.recipe["target"]
     table = read_table(data, [target], decimal=log.table.decimal, sheet=sheet)
-    key = column_named(table, target) or table.columns[0]
+    key = table.named(target) or table.columns[0]
     actions = np.array(list(map(LabelLookup(log.labels, key.values), key.values)))[key.codes]
     counts = np.bincount(actions + 1, minlength=2)[1:]
     if not counts.any():
@@ -70,51 +82,97 @@ def _join_best_sheet(data: Any, log: Log) -> _Join:
     return joins[best]
 
 
+def _choose_keys(
+    columns: list[Column], decimals: dict[str, str], usable: NDArray[np.bool_], notes: list[str]
+) -> tuple[Keys, dict[str, str]]:
+    """The keys of the features that are of use, and a description of what became of each."""
+    # Among a few actions, a price or a size can run 1, 2, 3, ... without being a row number.
+    kinds = {c.name: REQUESTED for c in columns if not is_identifier_name(c.name)}
+    own_notes: list[str] = []
+    encodings: list[Any]
+    encodings, descriptions = choose_encodings(columns, decimals, kinds, usable, own_notes, True)
+    notes += own_notes[: len(own_notes) - len(summaries(descriptions))]
+    keys = {one["name"]: (one.get("categories", []), "mean" in one) for one in encodings}
+    for column in columns:
+        if descriptions[column.name] == f"left out as {TIMESTAMP}":
+            keys[column.name], descriptions[column.name] = ([], True), "dates, as seconds"
+        elif descriptions[column.name] == f"left out as {LISTS}":
+            key, descriptions[column.name] = list_key(column)
+            keys |= {} if key is None else {column.name: key}
+    notes += summaries(descriptions)
+    return keys, descriptions
+
+
 class ActionFeatures:
-    """The features of a log's actions, both as they were written and encoded.
+    """The features of a log's actions. `data` is a table with a row for each action, or None.
 
     The table's key is the column with the same name as the log's actions, or else its first column.
 
     Attributes
     ----------
-    listed : array of int
-        The log's actions that have a row in the table.
-    columns : list of Column
-        Every column but the key, with a row for each of the `listed` actions.
-    decimals : dict
-        The decimal mark of each of those, by name.
-    matrix : array
-        A row for each of the log's actions: 1, then its encoded features. An action that is not
-        listed gets the mean of the others.
+    table : FeatureTable or None
     """
 
     def __init__(self, data: Any, log: Log) -> None:
+        self._log, self._keys = log, Keys()
+        self.table: FeatureTable | None = None
         if data is None:
-            self.listed, self.columns, self.decimals = np.arange(0), list[Column](), {}
-            self.matrix = np.ones((len(log.labels), 1))
             return
         table, key, actions = _join_best_sheet(data, log)
-        table.check_calculated(table.columns)
-        self.listed, notes = actions[actions >= 0], table.notes
-        self.columns = [c.take(actions >= 0) for c in table.columns if c is not key]
-        self.decimals = table.decimal_marks(self.columns, notes)
-        # Among a few actions, a price or a size can run 1, 2, 3, ... without being a row number.
-        kinds = {c.name: REQUESTED for c in self.columns if not is_identifier_name(c.name)}
-        encodings, descriptions = choose_encodings(
-            self.columns, self.decimals, kinds, actions >= 0, notes
-        )
-        used = [next(c for c in self.columns if c.name == one["name"]) for one in encodings]
-        encoder = RowEncoder(encodings, used, self.decimals, len(self.listed))
-        encoded = encoder.encode(np.arange(len(self.listed)))
-        self.matrix = np.tile(encoded.mean(axis=0), (len(log.labels), 1))
-        self.matrix[self.listed] = encoded
-        log.notes += [f"the actions' features: {note}" for note in notes]
-        log.dataset.descriptions |= {
-            f"{name}, of the actions": description for name, description in descriptions.items()
-        }
-        unlisted = np.setdiff1d(range(len(log.labels)), self.listed)
+        reader = ValueReader(table, actions >= 0, table.notes)
+        columns = [column for column in table.columns if column is not key]
+        self.table = FeatureTable(reader, columns, actions[actions >= 0])
+        listed = reader.usable_rows(columns)
+        self._keys, descriptions = _choose_keys(listed, reader.decimals, reader.usable, table.notes)
+        self._tell(table.notes, descriptions)
+        reader.notes = log.notes
+        unlisted = np.setdiff1d(range(len(log.labels)), actions)
         if absent := [str(log.labels[action]) for action in unlisted]:
             log.notes.append(
-                f"{WARNING}the actions' features have no row for {listing(absent)}, which got the "
-                "mean of the others"
+                f"{WARNING}the actions' features have no row for {listing(absent)}, so the reward "
+                "model counts theirs as missing"
             )
+
+    def _tell(self, notes: list[str], descriptions: dict[str, str]) -> None:
+        self._log.notes += [f"the actions' features: {note}" for note in notes]
+        self._log.dataset.descriptions |= {
+            f"{name}, of the actions": description for name, description in descriptions.items()
+        }
+
+    def fixed(self) -> list[dict[str, Any]]:
+        """Each action's features from the table, as the reward model takes them."""
+        n_actions = len(self._log.labels)
+        found = self.table.features(self._keys, n_actions, None)[0] if self.table else None
+        return [features or {} for features in found or [None] * n_actions]
+
+    def changing_keys(self) -> Keys:
+        """The keys of the features that the log's own columns give in each row."""
+        log, dataset = self._log, self._log.dataset
+        reader = ValueReader(log.table, dataset.usable, log.notes, dataset.decimals)
+        stacked, decimals, offered = [], {}, {}
+        for name, by_action in changing_features(log.table, log.labels).items():
+            names = [column.name for column in by_action.values()]
+            if not all(x in dataset.contexts or dataset.descriptions[x] == OFFERED for x in names):
+                continue
+            columns = reader.usable_rows(by_action.values())
+            cells = [cell for column in columns for cell in _sample(column, len(columns))]
+            stacked.append(Column.from_cells(name, cells))
+            decimals[name] = "," if "," in map(reader.decimals.get, names) else "."
+            offered[name] = listing(names)
+        if log.table.offers:
+            names = [c.name for c in log.table.offers.columns if c.name in dataset.contexts]
+            dataset.describe(dict.fromkeys(names, OFFERED))
+        keys, descriptions = Keys(), {}
+        for column in stacked:
+            key, found = _choose_keys([column], decimals, np.ones(len(column.codes), bool), [])
+            keys |= key
+            summary = found[column.name].partition(": ")[0]
+            descriptions[column.name] = f"{summary}: from {offered[column.name]}"
+        self._tell([f"{x} is read in each row, from {offered[x]}" for x in keys], descriptions)
+        return keys
+
+
+def _sample(column: Column, n_columns: int) -> list[Any]:
+    """Some of the column's cells that are not missing, evenly spaced."""
+    rows = np.flatnonzero(~column.missing()[column.codes])
+    return column.cells(rows[:: len(rows) * n_columns // _SAMPLE_CELLS + 1])

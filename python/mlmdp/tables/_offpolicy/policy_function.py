@@ -45,6 +45,14 @@ def _typed(column: Column, decimal: str, as_text: bool) -> Any:
     return cells[column.codes]
 
 
+def _offer(offers: nested.Offers, cells: dict[str, Any], row: int) -> dict[str, dict[str, Any]]:
+    found = {
+        label: {key: x for key, c in own.items() if (x := cells[c.name][row]) == x}
+        for label, own in offers.features.items()
+    }
+    return {label: features for label, features in found.items() if features}
+
+
 def _frame(log: Log) -> pd.DataFrame:
     """The usable rows, without the action, the reward and the propensity."""
     answers = list(map(id, log.role_columns.values()))
@@ -58,6 +66,10 @@ def _frame(log: Log) -> pd.DataFrame:
         c.name: _typed(c, decimals[c.name], log.dataset.kind_of(c.name) == "category")
         for c in columns
     }
+    if offers := log.table.offers:  # as one mapping again, as a frame would have them
+        parts = {c.name: cells.pop(c.name) for c in offers.columns if c.name in cells}
+        if offers.name not in cells:
+            cells[offers.name] = [_offer(offers, parts, i) for i in range(log.n_rows)]
     return pd.DataFrame(cells, index=range(log.n_rows)).infer_objects()
 
 

@@ -1,140 +1,151 @@
-"""Fits the reward model, a hierarchical Bayesian linear regression, from sufficient statistics.
+"""The reward model: a `Bandit` that is fitted to a log's rows in one batch.
 
-An action's weights are the sum of weights that all actions share, weights that are linear in the
-action's features, and the action's own weights. Each weight has a normal prior whose variance is
-set by maximising the evidence, with MacKay's (1992) updates. Fourier features are then fitted to
-the residuals, if the evidence for them is strong. `cross_fitting` supplies the statistics, with the
-rewards standardised, and docs/methods/off-policy.md has the formulas.
+It takes the columns that the log's encoder takes, and also lists, dates and the actions' features.
+This module chooses those, and records the choice in the recipe of the learned policy.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import Counter
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-_ITERATIONS = 12  # of the evidence updates
-_MIN_PRIOR, _MIN_NOISE = 1e-9, 1e-6  # variances, in units of the rewards' variance
-_STRONG_EVIDENCE = 3.0  # the log Bayes factor, in nats, that Fourier features need
-_PENALTIES = np.geomspace(1e-2, 1e6, 33)
+from mlmdp._agents.bandit import Bandit, Keys
+from mlmdp._agents.learned_policy import Policy
+from mlmdp._support.notes import WARNING, listing
+from mlmdp._support.table_recipe import ColumnEncoding, Recipe
+from mlmdp.tables._encoding.bandit_rows import ValueReader, rows_for_policy
+from mlmdp.tables._encoding.bandit_values import KeyReader
+from mlmdp.tables._encoding.column_types import LISTS, TIMESTAMP, list_key, n_features, words
+from mlmdp.tables._encoding.row_encoder import in_chunks
+from mlmdp.tables._offpolicy.action_features import ActionFeatures
+from mlmdp.tables._offpolicy.log import Log
+
+_MODEL_COLUMNS = 255  # that a bandit has for contexts, besides the constant
+_EMBEDDING_COLUMNS = 32  # at most, of those, for one list of numbers
+_CATEGORY_COLUMNS = 64  # at most, that numbers must leave free for categories and tags
+# A name of only such words is that of the decision's own time.
+_DECISION_TIME_WORDS = {
+    "time", "timestamp", "stamp", "unixtime", "unix", "date", "datetime", "day", "dt", "epoch",
+    "ts", "t", "utc", "local", "ms", "at", "on", "when", "created", "event", "log", "logged",
+    "request", "decision", "impression", "shown", "sent", "served",
+}  # fmt: skip
+_IN_ORDER = 0.95  # times run in the rows' order if this share of their changes go one way
+_TELLS_REWARD = 0.8  # a correlation, between having a value and having a reward
 
 Array = NDArray[np.float64]
+Index = NDArray[np.intp]
 
 
-@dataclass
-class SufficientStatistics:
-    """Sums over rows with features x and reward y. The first feature is the constant 1.
+def _is_decision_time(name: str, seconds: Array) -> bool:
+    changes = np.diff(seconds[~np.isnan(seconds)])
+    later, earlier = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
+    is_named = bool(words(name)) and words(name) <= _DECISION_TIME_WORDS
+    return is_named or max(later, earlier) >= _IN_ORDER * (later + earlier)
 
-    Attributes
-    ----------
-    grams : array of (actions, features, features)
-        The sum of x xᵀ over each action's rows.
-    moments : array of (actions, features)
-        The sum of x y over each action's rows.
-    squares : float
-        The sum of y² over all rows.
+
+def _follows_reward(present: NDArray[np.bool_], rewards: Array) -> bool:
+    """Whether a column is filled in just where there was a reward, as a date of purchase is."""
+    earned = rewards != 0
+    varies = present.std() > 0 and earned.std() > 0
+    return bool(varies and abs(np.corrcoef(present, earned)[0, 1]) > _TELLS_REWARD)
+
+
+def _lists_and_dates(log: Log, offered: set[str]) -> tuple[Keys, list[str]]:
+    """The keys of the columns that only a bandit can use, and which of them are dates."""
+    dataset, keys, dates, described = log.dataset, Keys(), [], {}
+    for name, column in dataset.contexts.items():
+        is_date = dataset.descriptions[name] == f"left out as {TIMESTAMP}"
+        if name in offered or not (is_date or dataset.descriptions[name] == f"left out as {LISTS}"):
+            continue
+        requested = dataset.kind_of(name) is not None
+        key, description = (([], True), "dates, as seconds") if is_date else list_key(column)
+        if key is None:
+            described[name] = description
+            continue
+        values = KeyReader(*key).read(column, dataset.decimals[name], [])
+        if is_date and (
+            values.dtype == object or (not requested and _is_decision_time(name, values))
+        ):
+            continue
+        present = ~np.isnan(values) if is_date else np.fromiter(map(bool, values), bool)
+        if not requested and _follows_reward(present, log.rewards):
+            described[name] = "left out as filled in after the reward"
+            continue
+        keys[name], described[name] = key, description
+        dates += [name] * is_date
+    dataset.describe(described)
+    return keys, dates
+
+
+def _surplus(parts: list[ColumnEncoding], keys: Keys) -> list[str]:
+    """The last numeric columns, if the model has no room for each by itself."""
+    widths = Counter[bool]()
+    for part in parts:
+        widths["mean" in part] += n_features(part)
+    categories = widths[False] + sum(len(tags) for tags, _ in keys.values())
+    room = _MODEL_COLUMNS - min(categories, _CATEGORY_COLUMNS)
+    room -= _EMBEDDING_COLUMNS * sum(numeric for _, numeric in keys.values())
+    if widths[True] <= room:
+        return []
+    numeric = [part for part in parts if "mean" in part]
+    ends = np.cumsum(list(map(n_features, numeric)))
+    kept = int(np.searchsorted(ends, max(room - _EMBEDDING_COLUMNS, 0), "right"))
+    return [part["name"] for part in numeric[kept:]]
+
+
+class RewardModel:
+    """Reads a log's rows once, and then fits a policy to any of them. Rows index the usable ones.
+
+    What it makes of each column goes to the log's notes and to its dataset's descriptions.
     """
 
-    grams: Array
-    moments: Array
-    squares: float
-
-    def residuals(self, weights: Array) -> SufficientStatistics:
-        """The statistics with y replaced by its residual. `weights` has a row for each action."""
-        fitted = np.einsum("apq,aq->ap", self.grams, weights)
-        squares = self.squares - np.sum(weights * (2 * self.moments - fitted))
-        return SufficientStatistics(self.grams, self.moments - fitted, max(float(squares), 0.0))
-
-    @property
-    def count(self) -> float:
-        """The number of rows, or the sum of their sample weights."""
-        return float(self.grams[:, 0, 0].sum())
-
-
-def _update_priors(squares: Array, dof: Array) -> Array:
-    """New prior variances, from the squared weights and their effective degrees of freedom.
-
-    Along the last axis, the first entry is the intercept's. It gets MacKay's update, squares / dof.
-    Each slope also gets one pseudo-observation of the variance that is pooled over all slopes.
-    """
-    pooled = squares[..., 1:].sum(-1, keepdims=True) / (dof[..., 1:].sum(-1, keepdims=True) + 1e-12)
-    priors = (squares + pooled) / (dof + 1)
-    priors[..., 0] = squares[..., 0] / (dof[..., 0] + 1e-12)
-    return np.asarray(priors.clip(_MIN_PRIOR, 1e3))
-
-
-def _fit_linear(stats: SufficientStatistics, action_features: Array) -> Array:
-    """Each action's posterior mean weights, as (actions, features).
-
-    The weights of action a are own[a] + action_features[a] @ shared. The first of each action's
-    features is 1, so the first row of `shared` is common to all actions.
-    """
-    (n_actions, p), m = stats.moments.shape, action_features.shape[1]
-    outer = (action_features[:, :, None] * action_features[:, None, :]).reshape(n_actions, m * m)
-    own_prior, shared_prior, noise = np.full(p, 0.1 / p), np.full((m, p), 0.1 / (m * p)), 1.0
-    own_prior[0] = shared_prior[:, 0] = 0.1
-    for _ in range(_ITERATIONS):
-        # The posterior mean. Each action's own weights are eliminated, which leaves a system for
-        # the shared ones (the Schur complement) whose size does not grow with the actions.
-        grams, moments = stats.grams / noise, stats.moments / noise
-        inverses = np.linalg.inv(grams + np.diag(1 / own_prior))
-        shrinkage = inverses @ grams
-        reduced = (shrinkage / own_prior[:, None]).reshape(n_actions, p * p)
-        schur = (outer.T @ reduced).reshape(m, m, p, p).transpose(0, 2, 1, 3).reshape(m * p, -1)
-        covariance = np.linalg.inv(schur + np.diag(1 / shared_prior.ravel()))
-        unpooled = np.einsum("apq,aq->ap", inverses, moments)
-        shared = (covariance @ (action_features.T @ (unpooled / own_prior)).ravel()).reshape(m, p)
-        own = unpooled - np.einsum("apq,aq->ap", shrinkage, action_features @ shared)
-        weights = own + action_features @ shared
-
-        # The evidence updates. A weight's degrees of freedom are 1 - posterior / prior variance.
-        blocks = covariance.reshape(m, p, m, p).transpose(0, 2, 1, 3).reshape(m * m, p * p)
-        own_variances = np.einsum("app->ap", inverses) + np.einsum(
-            "apq,apq->ap", shrinkage @ (outer @ blocks).reshape(n_actions, p, p), shrinkage
+    def __init__(self, log: Log, features: ActionFeatures) -> None:
+        self._log, dataset = log, log.dataset
+        offered = (
+            {column.name for column in log.table.offers.columns} if log.table.offers else set()
         )
-        own_dof = (1 - own_variances / own_prior).clip(0).sum(axis=0)
-        shared_dof = (1 - np.diag(covariance).reshape(m, p) / shared_prior).clip(0)
-        residual_dof = max(stats.count - own_dof.sum() - shared_dof.sum(), 1.0)
-        noise = max(stats.residuals(weights).squares / residual_dof, _MIN_NOISE)
-        own_prior = _update_priors((own**2).sum(axis=0), own_dof)
-        shared_prior = _update_priors(shared**2, shared_dof)
-        shared_prior[0, 0] = 1.0  # the overall intercept is hardly penalised
-    return np.asarray(weights)
-
-
-def _fit_ridge(stats: SufficientStatistics) -> Array:
-    """A ridge regression for each action, all with the one penalty that has the most evidence.
-
-    The weights are zero unless that evidence is strong, against the model with no weights.
-    """
-    eigenvalues, vectors = np.linalg.eigh(stats.grams)
-    eigenvalues, rotated = eigenvalues.clip(0), np.einsum("apq,ap->aq", vectors, stats.moments)
-    floor = _MIN_NOISE * stats.count
-    log_bayes_factors = [
-        -np.log1p(eigenvalues / penalty).sum() / 2
-        - stats.count / 2 * np.log(
-            (max(stats.squares - np.sum(rotated**2 / (eigenvalues + penalty)), 0) + floor)
-            / (stats.squares + floor)
+        parts = [part for part in dataset.recipe["parts"] if part["name"] not in offered]
+        keys, dates = _lists_and_dates(log, offered)
+        if surplus := _surplus(parts, {name: keys[name] for name in keys if name not in dates}):
+            log.notes.append(
+                f"there are too many numeric columns for the reward model, so it takes "
+                f"{listing(surplus)} together, by their principal components: choose the columns "
+                "that matter, with --features"
+            )
+        inputs: Any = {
+            "contexts": keys, "dates": dates, "surplus": surplus,
+            "offered": [one["name"] for one in dataset.recipe["parts"] if one["name"] in offered],
+            "changing": features.changing_keys(), "fixed": features.fixed(),
+        }  # fmt: skip
+        self._recipe: Recipe = {**dataset.recipe, "inputs": inputs}
+        self._rows = rows_for_policy(
+            self._recipe,
+            ValueReader(log.table, dataset.usable, log.notes, dataset.decimals),
+            [(dataset.contexts[part["name"]], 1.0) for part in dataset.recipe["parts"]],
+            {column.name: column for column in log.table.columns if column.name in keys},
+            None,
         )
-        for penalty in _PENALTIES
-    ]  # fmt: skip
-    if max(log_bayes_factors) < _STRONG_EVIDENCE:
-        return np.zeros_like(stats.moments)
-    penalty = _PENALTIES[np.argmax(log_bayes_factors)]
-    return np.asarray(np.einsum("apq,aq->ap", vectors, rotated / (eigenvalues + penalty)))
 
+    def fit(self, rows: Index, rewards: Array, weights: Array) -> Policy:
+        """The policy of a fit to these rows, which may repeat. Weights count as copies."""
+        bandit, log = Bandit(seed=0), self._log
+        note = (
+            f"{WARNING}the reward model has no room for all the columns, and ignores some: choose "
+            "those that matter, with --features"
+        )
+        if not self._rows.fit(bandit, rows, log.actions[rows], rewards, weights):
+            log.notes += [note] * (note not in log.notes)
+        return Policy(bandit, log.n_rows, self._recipe)
 
-def fit(stats: SufficientStatistics, p: int, action_features: Array) -> Array:
-    """The weights, as (features, actions). Features after the first `p` are Fourier features."""
-    weights = np.zeros_like(stats.moments)
-    if stats.count > 0:
-        linear = SufficientStatistics(stats.grams[:, :p, :p], stats.moments[:, :p], stats.squares)
-        weights[:, :p] = _fit_linear(linear, action_features)
-    if stats.count > 0 and weights.shape[1] > p:
-        # First one regression for all the actions together, and then one for each.
-        rest = stats.residuals(weights)
-        grams, moments = (sums.sum(axis=0, keepdims=True) for sums in (rest.grams, rest.moments))
-        weights += _fit_ridge(SufficientStatistics(grams, moments, rest.squares))
-        weights += _fit_ridge(stats.residuals(weights))
-    return weights.T
+    def predict(self, policy: Policy, rows: Index) -> Array:
+        """Each action's predicted reward, as (rows, actions). It is 0 for an unavailable action."""
+        bandit = policy._model
+        assert isinstance(bandit, Bandit)
+        found = [
+            self._rows.scores(bandit, chunk, self._log.available.mask(chunk), False)
+            for chunk in in_chunks(rows)
+        ]
+        return np.concatenate([np.empty((0, len(self._log.labels))), *found])
