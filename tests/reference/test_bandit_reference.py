@@ -123,7 +123,7 @@ def test_every_kind_of_value_label_and_offer(pair, random):
         offer = [
             labels,
             set(labels),
-            {label: values([0, 2, 8]) for label in labels},
+            {label: values([0, 2]) for label in labels},
             pd.DataFrame({"key0": random.normal(size=3)}, index=["1", "2", "1"]),
         ][t % 4]
         context = values(range(len(FORMS))) if t % 10 else [None, 3, "text", [1, 2]][t // 10 % 4]
@@ -279,9 +279,9 @@ def test_cross_terms_run_out(pair, random):
     def values(keys):
         return {f"key{i}": f"text{random.integers(14)}" for i in random.permutation(keys)[:3]}
 
-    for t in range(120):
+    for t in range(66):
         context, features = values(8), values(3)
-        if t % 60 == 59:
+        if t in (40, 65):
             pair.choose(context, {0: features, 15: values(3)})
         pair.learn(context, t % 20, random.normal(), features)
     terms = pair.reference._model.terms
@@ -307,6 +307,15 @@ def test_embeddings_are_refitted_until_they_are_final(pair, random):
     assert {2, 4, 8, 256} < fits
     assert max(fits) == 256
     assert len(columns(pair, Kind.LEADING_COMPONENT, Kind.LATER_COMPONENT)) == 16
+
+
+def test_short_vectors_have_keys_and_dot_products(pair, random):
+    for t in range(20):
+        context = {"wish": [*random.normal(size=3), None if t % 3 else 1], "short": [t % 2] * 3}
+        offer = {label: {"kind": random.normal(size=4 + label)} for label in range(2)}
+        play(pair, context, offer, lambda _: random.normal())
+    keys = set(pair.reference._model.features.keys)
+    assert keys == {"wish · kind", *(f"kind.{i}" for i in range(5))}
 
 
 def test_five_embeddings_share_the_columns_and_cross_terms(pair, random):

@@ -75,7 +75,7 @@ def slates_and_batches(bandit: BanditPair, rounds: int, random: np.random.Genera
     items = {f"item{i}": {"topics": random.normal(size=17)} for i in range(4)}
     contexts: list[dict[str, Any]] = [
         {"taste": random.normal(size=17), "hour": random.normal(), "new": random.random() < 0.5}
-        for _ in range(rounds // 2)
+        for _ in range((rounds + 1) // 2)
     ]
 
     def reward(context: dict[str, Any], label: str) -> float:
@@ -89,7 +89,7 @@ def slates_and_batches(bandit: BanditPair, rounds: int, random: np.random.Genera
             for place, (label, _) in enumerate(bandit.choose_many(context, items, 2)):
                 bandit.learn(context, label, reward(context, label), weight=1.5 - place)
 
-    start, stop = rounds // 16, rounds // 2 - rounds // 16
+    start, stop = rounds // 16, len(contexts) - rounds // 16
     serve(contexts[:start])
     batch = contexts[start:stop]
     choices = bandit.choose_batch(batch, items)
