@@ -162,9 +162,9 @@ cdef object clipped_rewards(Trainer trainer, object rewards, object actions, lis
 
 cdef int take_penalty_steps(Trainer trainer, Py_ssize_t steps) except -1:
     trainer.solve()
-    for _ in range(steps if trainer.noise() > 0 else 0):
-        trainer.priors.update_penalties(trainer.hybrid, trainer.noise())
-        trainer.solve()
+    for _ in range(steps):
+        if trainer.update_penalties():
+            trainer.solve()
     return 0
 
 

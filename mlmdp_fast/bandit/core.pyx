@@ -36,7 +36,8 @@ from mlmdp_fast.bandit.embedding cimport vectors_in, with_similarities
 from mlmdp_fast.bandit.feature_index cimport FeatureIndex
 from mlmdp_fast.bandit.field cimport Field
 from mlmdp_fast.bandit.parsing cimport (
-    MAX_SHORT_VECTOR, Offer, fingerprint, flatten, identifier_of, is_embedding,
+    MAX_SHORT_IN_CONTEXT, MAX_SHORT_IN_FEATURES, Offer, fingerprint, flatten, identifier_of,
+    is_embedding,
 )
 from mlmdp_fast.bandit.pending_features cimport PendingFeatures
 from mlmdp_fast.bandit.robust_scaler cimport RESERVOIR_SIZE
@@ -91,7 +92,7 @@ cdef dict reasons(FeatureIndex columns, list all_values):
     cdef dict found = {}
     for values in all_values:
         for key, value in values.items() if values else ():
-            if type(value) is bytes and not is_embedding(value):
+            if type(value) is bytes and not is_embedding(value, columns.of_actions):
                 found.setdefault(key, "")  # it counts only in a dot product, if at all
             elif found.get(key, "") is not None:
                 found[key] = columns.why_ignored(key, value)
@@ -119,10 +120,10 @@ cdef tuple known_keys(FeatureIndex columns):
     return kinds, samples
 
 
-cdef set long_lists(list keys):
-    """The names of the lists whose positions, by these keys, go beyond a short vector's."""
-    parts = [key.rpartition(".") for key in keys]
-    return {name for name, _, place in parts if place.isdecimal() and int(place) >= MAX_SHORT_VECTOR}
+cdef set long_lists(FeatureIndex columns, Py_ssize_t longest):
+    """The names of the lists that have keys for more than this many positions."""
+    parts = [key.rpartition(".") for key in columns.fields]
+    return {name for name, _, place in parts if place.isdecimal() and int(place) >= longest}
 
 
 @cython.final
@@ -340,7 +341,7 @@ cdef class BanditCore(Lockable):
         """Apply one update. Return a warning for the user, or None."""
         cdef dict context_values = flatten(context, "context", self.by_position)
         cdef dict given = None if features is None else flatten(
-            features, "features", self.by_position)
+            features, "features", self.by_position, True)
         cdef double checked_reward = read_reward(reward)
         identifier = identifier_of(action)
         if not fabs(checked_reward) <= LARGEST:
@@ -390,7 +391,7 @@ cdef class BanditCore(Lockable):
             for i, one in enumerate(features):
                 if one is not None and id(one) not in parsed:
                     parsed[id(one)] = one, flatten(
-                        one, f"features[{used[i]}]", self.by_position)  # `one` keeps its id
+                        one, f"features[{used[i]}]", self.by_position, True)  # `one` keeps its id
             features = [None if one is None else parsed[id(one)][1] for one in features]
         self.lock()
         try:
@@ -450,7 +451,8 @@ cdef class BanditCore(Lockable):
         self.awaiting_feedback.restore(metadata["chosen"])
         self.has_warned = metadata.get("warned", False)
         self.by_position = frozenset(
-            map(str, metadata["by_position"]) if "by_position" in metadata else long_lists(
-                [*self.trainer.context_columns.fields, *self.trainer.action_columns.fields]))
+            map(str, metadata["by_position"]) if "by_position" in metadata
+            else long_lists(self.trainer.context_columns, MAX_SHORT_IN_CONTEXT)
+            | long_lists(self.trainer.action_columns, MAX_SHORT_IN_FEATURES))
         if not self.seeded:
             self._reseed(None)

@@ -19,12 +19,14 @@ cdef class EmpiricalBayes:
     cdef FeatureIndex context_columns, action_columns
     cdef Interactions products
     cdef double[::1] ratios
+    cdef double slope_scale
 
     cdef Family own_family(self, Py_ssize_t j) noexcept
     cdef Family shared_family(self, Py_ssize_t i) noexcept
     cdef double default_variance(self, Family family) except -1
-    cdef double penalty(self, Family family) except -1
-    cdef int update_penalties(self, HybridRidge hybrid, double noise) except -1
+    cdef double tail_variance(self, Py_ssize_t j) noexcept
+    cdef double penalty(self, Family family, Py_ssize_t j) except -1
+    cdef int update_penalties(self, HybridRidge hybrid, double noise, double mean_gain) except -1
     cdef int set_penalties(self, list columns, double strength, double *penalties) except -1
 
 

@@ -17,11 +17,18 @@ import numpy as np
 from mlmdp_fast.common.arrays import checked_array
 
 # The default variance of what all of a family's weights together add to a reward.
-cdef double INTERCEPT_VARIANCE = 0.5, LINEAR_VARIANCE = 1, POLYNOMIAL_VARIANCE = 0.03
-cdef double DETECTED_VARIANCE = 0.25  # that of each weight on a pair or a tail
+cdef double INTERCEPT_VARIANCE = 0.25, LINEAR_VARIANCE = 1, POLYNOMIAL_VARIANCE = 0.03
+cdef double DETECTED_VARIANCE = 0.03  # that of each weight on a pair or a tail
+# If actions have features, these explain most of their differences, and own slopes get this share.
+cdef double OWN_SHARE = 0.1
+cdef double TAIL_VARIANCE = 0.25  # is added for a tail, so that every action is explored there
+# Where rewards are rare, a key changes them by a share of their mean, which is far less than the
+# noise. So the slopes' defaults shrink once the squared mean over the noise is below RARE_BELOW,
+# but not below RARE_SHARE times that ratio.
+cdef double RARE_BELOW = 0.04, RARE_SHARE = 0.1
 # The strength of the shrinkage, as a number of well-determined weights. A family is shrunk more
 # while updates are few, so that a few unlucky rewards cannot put an end to exploration.
-cdef double KEY_STRENGTH = 3, FAMILY_STRENGTH = 0.2, EARLY_STRENGTH = 30
+cdef double KEY_STRENGTH = 2.5, FAMILY_STRENGTH = 0.2, EARLY_STRENGTH = 30
 cdef double MIN_PENALTY = 1e-4, MAX_PENALTY = 1e8
 
 
@@ -65,13 +72,16 @@ cdef inline double as_penalty(double variance) noexcept:
 
 @cython.final
 cdef class EmpiricalBayes:
-    """Sets the penalties. `ratios` holds each family's estimated variance over its default."""
+    """Sets the penalties. `ratios` holds each family's estimated variance over its default.
+
+    Every default but the intercepts' is multiplied by `slope_scale`, which is at most 1.
+    """
 
     def __cinit__(self, FeatureIndex context_columns not None, FeatureIndex action_columns not None,
                   Interactions products not None):
         self.context_columns, self.action_columns = context_columns, action_columns
         self.products = products
-        self.ratios = np.ones(N_FAMILIES)
+        self.ratios, self.slope_scale = np.ones(N_FAMILIES), 1
 
     cdef Family own_family(self, Py_ssize_t j) noexcept:
         """The family of an action's own weight on column j of the context."""
@@ -96,22 +106,32 @@ cdef class EmpiricalBayes:
         if family == INTERCEPTS:
             return INTERCEPT_VARIANCE
         if family in (OWN_DETECTED, CONTEXT_DETECTED):
-            return DETECTED_VARIANCE
+            return self.slope_scale * DETECTED_VARIANCE
         if family in (OWN_POLYNOMIAL, CONTEXT_POLYNOMIAL):
             variance = POLYNOMIAL_VARIANCE
+        if family in (OWN_LINEAR, OWN_POLYNOMIAL) and self.action_columns.fields:
+            variance *= OWN_SHARE
         if family != ACTION_LINEAR:
             variance /= max(len(self.context_columns.fields), 1)
         if family in (ACTION_LINEAR, CROSS_TERMS):
             variance /= max(len(self.action_columns.fields), 1)
-        return variance
+        return self.slope_scale * variance
 
-    cdef double penalty(self, Family family) except -1:
-        """The penalty that a new column of this family starts with."""
+    cdef double tail_variance(self, Py_ssize_t j) noexcept:
+        return TAIL_VARIANCE if self.context_columns.kinds[j] == TAIL else 0
+
+    cdef double penalty(self, Family family, Py_ssize_t j) except -1:
+        """The penalty that a new weight of this family, on column j of the context, starts with."""
         cdef double ratio = 1 if family >= OWN_DETECTED else self.ratios[<int>family]
-        return as_penalty(ratio * self.default_variance(family))
+        return as_penalty(ratio * self.default_variance(family) + self.tail_variance(j))
 
-    cdef int update_penalties(self, HybridRidge hybrid, double noise) except -1:
-        """Take one step of the evidence rule. The regression must then be solved from scratch."""
+    cdef int update_penalties(self, HybridRidge hybrid, double noise, double mean_gain) except -1:
+        """Take one step of the evidence rule. The regression must then be solved from scratch.
+
+        `mean_gain` is the mean reward less the lowest.
+        """
+        cdef double signal = max(mean_gain * mean_gain / noise, 1 / MAX_PENALTY)
+        self.slope_scale = min(max((signal / RARE_BELOW)**3, RARE_SHARE * signal), 1.0)
         cdef Py_ssize_t i, j, block, action_id
         cdef double strength = FAMILY_STRENGTH + EARLY_STRENGTH / (hybrid.total_weight + 1)
         cdef list columns = []
@@ -122,6 +142,7 @@ cdef class EmpiricalBayes:
             if self.context_columns.kinds[j] != FREE:
                 columns.append(
                     stats := stats_for(j, self.own_family(j), self.context_columns.group(j)))
+                stats.extra_variance = self.tail_variance(j)
                 for block in range(hybrid.action_table.n_blocks):
                     action_id = hybrid.action_table.block_owner[block]
                     stats.add(1 - hybrid.own.diagonal[j] * hybrid.weight_variance(action_id, j),
@@ -138,6 +159,7 @@ cdef class EmpiricalBayes:
                 group = (self.context_columns.group(j),
                          self.action_columns.group(self.products.right[i]))
                 columns.append(stats := stats_for(i, self.shared_family(i), group))
+                stats.extra_variance = self.tail_variance(j)
                 # If the actions' own weights on x[j] differ, their features may be the reason.
                 if self.products.right[i]:
                     stats.extra_variance = 1 / (
@@ -166,6 +188,9 @@ cdef class EmpiricalBayes:
 
     def export(self, saved):
         saved["evidence"] = np.array(self.ratios[:OWN_DETECTED])
+        saved["evidence.scale"] = np.array([self.slope_scale])
 
     def restore(self, saved):
         np.asarray(self.ratios)[:OWN_DETECTED] = checked_array(saved, "evidence", (OWN_DETECTED,))
+        if "evidence.scale" in saved:  # files before release 0.7.0 have none
+            (self.slope_scale,) = checked_array(saved, "evidence.scale", (1,))

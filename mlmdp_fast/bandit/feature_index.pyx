@@ -124,7 +124,7 @@ cdef class FeatureIndex:
         cdef Py_ssize_t position = 0
         for key, value in values.items():
             position += 1
-            if type(value) is bytes and not is_embedding(value):
+            if type(value) is bytes and not is_embedding(value, self.of_actions):
                 continue
             field = self.find_field(key, position)
             if field is None or self.count_value(field, value, n_updates):
@@ -167,7 +167,7 @@ cdef class FeatureIndex:
                             counts[category] = counts.get(category, 0) + 1
                     elif type(value) is not bytes:
                         numbers.append(value)
-                    elif is_embedding(value):
+                    elif is_embedding(value, self.of_actions):
                         vectors.add(value)
                     else:
                         continue

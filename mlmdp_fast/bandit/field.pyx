@@ -38,7 +38,7 @@ cdef class Field:
                 x[<Py_ssize_t>self.categories.get(category, 0)] = 1
         elif type(value) is not bytes:
             write_number(self, value, x)
-        elif self.components and is_embedding(value):
+        elif self.components and is_embedding(value, self.scaler.distinct_only):
             projected = self.embedding.project(value)
             for i in range(len(self.components)):
                 x[<Py_ssize_t>self.components[i]] = clipped(projected[i])

@@ -30,7 +30,7 @@ cdef enum:
 
 # Adding the shared weights' uncertainty to that of a block's weights costs p d^2 multiplications,
 # and matters less when there are many actions. Blocks beyond this budget add it to intercepts only.
-cdef double MAX_WORK = 1e9
+cdef double MAX_WORK = 2e8
 
 
 cdef Ridge widened(Ridge old, Py_ssize_t blocks, Py_ssize_t p):

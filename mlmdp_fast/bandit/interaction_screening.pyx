@@ -21,7 +21,10 @@ cdef enum:
     MAX_CANDIDATES = 64  # the first so many linear columns are paired
     PAIRS_PER_REVIEW = 4
 
-cdef double FALSE_ALARM = 0.3  # a bound on the probability that a review finds a pair by luck
+# Of the pairs that do not matter, a review is expected to pass at most this many. The bound is
+# loose, and the penalties soon shrink a pair that passed by luck.
+cdef double FALSE_ALARMS = 3
+cdef double MIN_ODDS = 20  # against one such pair's passing, however few pairs there are
 
 
 @cython.final
@@ -104,7 +107,8 @@ cdef class InteractionScreen:
         The bound is Laurent and Massart's (2000), with Bonferroni's correction.
         """
         cdef Py_ssize_t i, j, block, at
-        cdef double dof, statistic, bound, level = log(self.n * (self.n - 1) / (2 * FALSE_ALARM))
+        cdef double dof, statistic, bound
+        cdef double level = log(max(self.n * (self.n - 1) / (2 * FALSE_ALARMS), MIN_ODDS))
         cdef double least = TOLERANCE * TOLERANCE * self.hybrid.reward_squares
         cdef list found = [], owners = self.columns.owners
         for i in range(self.n):

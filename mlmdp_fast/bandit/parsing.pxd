@@ -5,7 +5,10 @@ from libc.stdint cimport int64_t, uint64_t
 
 cdef enum:
     MAX_VALUES = 4096
-    MAX_SHORT_VECTOR = 16  # a vector of more numbers is an embedding
+    # A vector of more numbers is an embedding. A context's numbers gain more from being read one by
+    # one, since only they get polynomial columns.
+    MAX_SHORT_IN_CONTEXT = 16
+    MAX_SHORT_IN_FEATURES = 8
 
 
 @cython.final
@@ -21,7 +24,8 @@ cdef class Offer:
 cdef str shorten(object text)
 cdef bint is_plain(object value) except -1
 cdef str key_of(object name)
-cpdef dict flatten(object given, str name, frozenset by_position=*, Py_ssize_t max_values=*)
+cpdef dict flatten(object given, str name, frozenset by_position=*, bint of_action=*,
+                   Py_ssize_t max_values=*)
 cdef str vector_as_text(bytes vector)
 cdef bytes restore_vector(str text)
 cdef dict export_values(dict values)
@@ -46,8 +50,8 @@ cdef inline const double *entries_of(bytes vector) noexcept:
     return <const double *>PyBytes_AS_STRING(vector)
 
 
-cdef inline bint is_embedding(bytes vector) noexcept:
-    return length_of(vector) > MAX_SHORT_VECTOR
+cdef inline bint is_embedding(bytes vector, bint of_action) noexcept:
+    return length_of(vector) > (MAX_SHORT_IN_FEATURES if of_action else MAX_SHORT_IN_CONTEXT)
 
 
 cdef inline uint64_t mix_bits(uint64_t bits) noexcept nogil:

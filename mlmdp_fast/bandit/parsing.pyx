@@ -179,6 +179,7 @@ cdef class Flattener:
     cdef dict values
     cdef str name
     cdef frozenset by_position
+    cdef bint of_action
     cdef Py_ssize_t n_values, max_values
 
     cdef int count(self, Py_ssize_t n) except -1:
@@ -227,7 +228,7 @@ cdef class Flattener:
         if listed and self.by_position is not None and path not in self.by_position and (
                 not isinstance(value, Set) and (vector := as_vector(value)) is not None):
             self.values[shorten(path)] = vector
-            if is_embedding(vector):
+            if is_embedding(vector, self.of_action):
                 return self.count(length_of(vector) // NUMBERS_PER_VALUE)
         for key, part in enumerate(value) if listed else parts:
             self.count(1)
@@ -245,7 +246,7 @@ cdef class Flattener:
         return 0
 
 
-cpdef dict flatten(object given, str name, frozenset by_position=None,
+cpdef dict flatten(object given, str name, frozenset by_position=None, bint of_action=False,
                    Py_ssize_t max_values=MAX_VALUES):
     """Return the values of a context or of an action's features. Errors call the input `name`.
 
@@ -257,7 +258,7 @@ cpdef dict flatten(object given, str name, frozenset by_position=None,
         return values
     cdef Flattener flattener = Flattener.__new__(Flattener)
     flattener.values, flattener.name, flattener.max_values = {}, name, max_values
-    flattener.by_position = by_position
+    flattener.by_position, flattener.of_action = by_position, of_action
     flattener.visit("", given, 0)
     return flattener.values
 
@@ -290,7 +291,7 @@ cdef dict restore_values(object saved):
     vectors = {str(key): restore_vector(value["vector"]) for key, value in saved.items()
                if type(value) is dict}
     others = {key: value for key, value in saved.items() if key not in vectors}
-    values = flatten(others, "a saved context", None, 2 * MAX_VALUES) | vectors
+    values = flatten(others, "a saved context", None, False, 2 * MAX_VALUES) | vectors
     return {key: values[key] for key in saved if key in values}
 
 
@@ -368,7 +369,7 @@ cdef uint64_t hash_entry(str key, uint64_t bits) noexcept:
 cdef uint64_t hash_value(str key, object value) except? 0:
     """One key's part of a fingerprint. A short vector has none, since its positions have theirs."""
     if type(value) is bytes:
-        return hash_entry(key, hash_vector(value)) if is_embedding(value) else 0
+        return hash_entry(key, hash_vector(value)) if is_embedding(value, False) else 0
     if is_number(value):
         return hash_entry(key, hash_number(value))
     return hash_entry(key, hash_text(value if type(value) is str else "\0".join(value)))
@@ -408,7 +409,8 @@ cdef class Offer:
             distinct &= self.identifiers[slot] is self.labels[slot]
             if (features := self.features[slot]) is not None:
                 if (values := plain_copy(features)) is None:
-                    values = flatten(features, f"offer[{self.labels[slot]!r:.60}]", by_position)
+                    values = flatten(
+                        features, f"offer[{self.labels[slot]!r:.60}]", by_position, True)
                     self.no_tags = False
                 self.features[slot] = values
         if not distinct and len(set(self.identifiers)) < len(self.identifiers):

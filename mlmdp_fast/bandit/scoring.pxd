@@ -11,7 +11,7 @@ cdef class Scorer:
     cdef Trainer trainer
     cdef Py_ssize_t n, q
     cdef double prior_variance, explore
-    cdef double[::1] x, shrunk_x, z_weights, mean_z, half_covariance, covariance, rows
+    cdef double[::1] x, shrunk_x, z_weights, mean_z, row_sums, half_covariance, covariance, rows
     cdef double[::1] estimates, variances, novelty, retry, probabilities
 
     cdef int reserve(self, Py_ssize_t n) except -1

@@ -44,6 +44,15 @@ cdef inline double odds(double gap, double variance) noexcept:
     return root * root if isfinite(root) else 0
 
 
+cdef inline void add_eight(double factor, const double *x, double *sums) noexcept:
+    cdef double terms[8]  # a copy, so that the compiler need not fear an overlap
+    cdef Py_ssize_t j
+    for j in range(8):
+        terms[j] = factor * x[j]
+    for j in range(8):
+        sums[j] += terms[j]
+
+
 @cython.final
 cdef class Scorer:
     """The buffers for scoring one offer of `n` actions. A slot is a position in the offer.
@@ -66,7 +75,7 @@ cdef class Scorer:
         self.k, self.trainer, self.explore = active(), trainer, explore
         self.x, self.shrunk_x = zeros(UNUSED + 1), zeros(UNUSED + 1)
         self.z_weights, self.mean_z = zeros(2, MAX_ACTION_COLUMNS)
-        self.estimates = zeros(1)
+        self.estimates, self.row_sums = zeros(2, 1)
 
     cdef int reserve(self, Py_ssize_t n) except -1:
         cdef Py_ssize_t capacity = self.estimates.shape[0], q = self.trainer.action_columns.stride
@@ -74,6 +83,8 @@ cdef class Scorer:
             fresh = zeros(n * q), zeros(q * q), zeros(matrix_size(q)), *zeros(5, n)
             (self.rows, self.half_covariance, self.covariance, self.estimates, self.variances,
              self.novelty, self.retry, self.probabilities) = fresh
+        if self.row_sums.shape[0] < q * self.trainer.hybrid.d:
+            self.row_sums = zeros(q * self.trainer.hybrid.d)
         self.n, self.q = n, q
         return 0
 
@@ -201,33 +212,38 @@ cdef class Scorer:
     cdef void compute_covariance(self) noexcept:
         """Compute the covariance of `z_weights`, from that of the shared weights.
 
-        Only the products at which x is nonzero take part. The sums over the lower triangle go into
-        `half_covariance`, which is then added to its transpose.
+        Each row of the lower triangle, times its product's x, is added to the row of `row_sums` for
+        its product's column of z. The columns are then folded likewise into `half_covariance`,
+        which is added to its transpose.
         """
         cdef const double *inverse = self.trainer.hybrid.shared.matrix(0)
-        cdef const double *inverse_row
+        cdef const int32_t *left = &self.trainer.products.left[0]
+        cdef const int32_t *right = &self.trainer.products.right[0]
+        cdef const double *tile
         cdef double *sums
         cdef double values[MAX_PRODUCTS]
-        cdef Py_ssize_t offsets[MAX_PRODUCTS]
-        cdef Py_ssize_t targets[MAX_PRODUCTS]
-        cdef Py_ssize_t i, j, n = 0, q = self.q
-        cdef double value
+        cdef Py_ssize_t i, j, k, q = self.q, d = self.trainer.hybrid.d
         if self.trainer.action_columns.n_used == 1:  # z is just the constant, so one norm does it
-            self.trainer.products.expand(&self.x[0], &self.trainer.action_columns.all_missing[0],
-                                         self.trainer.hybrid.d, values)
+            self.trainer.products.expand(
+                &self.x[0], &self.trainer.action_columns.all_missing[0], d, values)
             self.covariance[:] = 0
             self.covariance[0] = self.trainer.hybrid.shared.norm(0, values)
             return
+        memset(&self.row_sums[0], 0, q * d * sizeof(double))
         memset(&self.half_covariance[0], 0, q * q * sizeof(double))
-        for i in range(self.trainer.hybrid.d):
-            if (value := self.x[self.trainer.products.left[i]]) != 0:
-                values[n], offsets[n] = value, i // 8 * 64 + i % 8  # column i in a packed row
-                targets[n] = self.trainer.products.right[i]
-                inverse_row, sums = inverse + entry(i, 0), &self.half_covariance[targets[n] * q]
-                for j in range(n):
-                    sums[targets[j]] += value * values[j] * inverse_row[offsets[j]]
-                sums[targets[n]] += value * value * inverse_row[offsets[n]] / 2
-                n += 1
+        for i in range(d):
+            values[i] = self.x[left[i]]
+            if values[i]:
+                tile, sums = inverse + entry(i, 0), &self.row_sums[right[i] * d]
+                for _ in range(i // 8):
+                    add_eight(values[i], tile, sums)
+                    tile, sums = tile + 64, sums + 8
+                add_eight(values[i] / 2, tile, sums)  # a diagonal tile is stored whole
+        for j in range(d):
+            if values[j]:
+                sums = &self.half_covariance[right[j] * q]
+                for k in range(q):
+                    sums[k] += values[j] * self.row_sums[k * d + j]
         for i in range(q):
             for j in range(i // 8 * 8 + 8):
                 self.covariance[entry(i, j)] = (

@@ -44,6 +44,7 @@ cdef class Trainer(Learner):
     cdef int relearn(self, double offset) except -1
     cdef void solve(self) noexcept
     cdef bint penalties_are_due(self) noexcept
+    cdef bint update_penalties(self) except -1
     cdef int run_maintenance(self) except -1
     cdef void decay(self) noexcept
     cdef bint evict(self) except -1

@@ -36,7 +36,7 @@ cdef enum:
     RANGE_HALF_LIVES = 8  # after each such period, the reward range narrows to that period's
 
 # Penalties are re-estimated when the number of updates has grown by this share, or by a half-life.
-cdef double PENALTY_GROWTH = 0.3
+cdef double PENALTY_GROWTH = 0.2
 # The prior standard deviation of the noise, as a share of the reward range. It weighs one update.
 cdef double PRIOR_NOISE = 0.15
 cdef double ROUNDING = 1e-9  # the tolerance in comparing rewards, as a share of their range
@@ -64,7 +64,7 @@ cdef class Trainer(Learner):
         self.lowest, self.highest = LARGEST, -LARGEST
         self.x, self.z, self.u = zeros(UNUSED + 1), zeros(MAX_ACTION_COLUMNS), zeros(MAX_PRODUCTS)
         self.weighted_x, self.hybrid = zeros(UNUSED + 1), HybridRidge(self.action_table)
-        self.hybrid.own.open_column(0, self.priors.penalty(INTERCEPTS))
+        self.hybrid.own.open_column(0, self.priors.penalty(INTERCEPTS, 0))
         self.hybrid.shared.open_column(0, min_penalty())
         self.screen = InteractionScreen(self.context_columns, self.hybrid, self.products)
 
@@ -171,7 +171,7 @@ cdef class Trainer(Learner):
                 self.hybrid.erase_product(product)
         while contexts.opened:
             j = contexts.opened.pop(0)
-            self.hybrid.own.open_column(j, self.priors.penalty(self.priors.own_family(j)))
+            self.hybrid.own.open_column(j, self.priors.penalty(self.priors.own_family(j), j))
             for k in range(actions.stride):
                 if self.products.of_action[k] >= 0:
                     self.open_product(j, k)
@@ -199,7 +199,7 @@ cdef class Trainer(Learner):
                 self.hybrid.reserve(0, min(product + 1 + product // 64 * 8, MAX_PRODUCTS), 0)
             self.products.assign(product, j, k)
             self.hybrid.shared.open_column(
-                product, self.priors.penalty(self.priors.shared_family(product)))
+                product, self.priors.penalty(self.priors.shared_family(product), j))
         return 0
 
     cdef int relearn(self, double offset) except -1:
@@ -227,6 +227,14 @@ cdef class Trainer(Learner):
         return self.seen - self.last_penalty_update >= min(
             PENALTY_GROWTH * self.last_penalty_update, max(self.half_life, <double>EARLY_UPDATES))
 
+    cdef bint update_penalties(self) except -1:
+        """Take a penalty step, and return True, unless all rewards have been equal."""
+        cdef double mean = self.hybrid.moments[0] / self.hybrid.total_weight + self.offset
+        if not (self.noise() > 0 and self.hybrid.total_weight > 0):
+            return False
+        self.priors.update_penalties(self.hybrid, self.noise(), mean - self.clipper.lowest())
+        return True
+
     cdef int run_maintenance(self) except -1:
         """Do whatever maintenance is due. Become `busy` if the regression must be solved again."""
         cdef bint decay_due = (
@@ -237,8 +245,7 @@ cdef class Trainer(Learner):
         if not (changed or eviction_due):
             return 0
         if penalties_due:
-            if self.noise() > 0:
-                self.priors.update_penalties(self.hybrid, self.noise())
+            self.update_penalties()
             self.last_penalty_update = self.seen
         if decay_due:
             self.decay()
