@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from families import logs
 from report import in_parallel, number, table, target
+from scipy import special
 
 import mlmdp
 from mlmdp._cli import main
@@ -44,7 +45,12 @@ def evaluated(kind: str, seed: int) -> list[float]:
         found = mlmdp.tables.evaluate(log, "offer", "reward", "propensity")
     else:
         found = mlmdp.tables.evaluate(log.drop(columns="propensity"), "offer", "reward")
-    means = problem.means(fresh := logs.customers(np.random.default_rng([seed, 2]), 20_000))
+    fresh = logs.customers(np.random.default_rng([seed, 2]), 20_000)
+    return judged(found, problem, fresh, problem.means(fresh))
+
+
+def judged(found: Any, problem: logs.Problem, fresh: pd.DataFrame, means: Any) -> list[float]:
+    """Compare a report with the truth, which is the actions' `means` in the `fresh` rows."""
     true_value = means[mlmdp.tables.predict(found.agent, fresh)[:, None] == problem.labels].mean()
     truths = {f"always {a}": x for a, x in zip(problem.labels, means.mean(axis=0), strict=True)}
     covered = [
@@ -71,6 +77,72 @@ def coverage() -> str:
     header = [
         "Logging policy", "Coverage of the policy", "Coverage of the baselines", "Claims a win",
         "Claims a false win", "Gives a warning", "Bias",
+    ]  # fmt: skip
+    return table(header, rows)
+
+
+def clustered(per_customer: bool, seed: int) -> list[float]:
+    """The two coverages with `cluster` and without, and whether a warning asked for it."""
+    warnings.simplefilter("ignore", UserWarning)
+    problem, random = logs.Problem(seed), np.random.default_rng([seed, 2])
+    log, fresh = logs.clustered_log(problem, seed, per_customer), logs.customers(random, 4_000)
+    means = problem.means(fresh, logs.tastes(problem, random, len(fresh)))
+    named, unnamed = (
+        mlmdp.tables.evaluate(log, "offer", "reward", "propensity", **{keyword: "customer_id"})
+        for keyword in ("cluster", "drop")
+    )
+    warned = any("--cluster customer_id" in note for note in unnamed.notes)
+    coverages = [judged(found, problem, fresh, means)[:2] for found in (named, unnamed)]
+    return [*coverages[0], *coverages[1], warned]
+
+
+def clusters() -> str:
+    rows = []
+    for name, per_customer in (("For each row", False), ("Once for each customer", True)):
+        shares = in_parallel(clustered, [(per_customer, seed) for seed in SEEDS]).T
+        first = share(shares[0]) + target(shares[0].mean() >= 0.92, "92%")
+        rows.append([name, first, *map(share, shares[1:])])
+    header = [
+        "The action is drawn", "Policy, with `cluster`", "Baselines, with", "Policy, without",
+        "Baselines, without", "Asks for `cluster`",
+    ]  # fmt: skip
+    return table(header, rows)
+
+
+# The kind of reward, the columns that rows are grouped by besides the context and the action, what
+# is kept of a group's rewards, and the size of the hidden effect that a row's decisions share.
+TOTALS: dict[str, tuple[str, list[str], str, float]] = {
+    "A count for each reward": ("click", ["reward"], "first", 0.0),
+    "Click rates": ("click", [], "mean", 0.0),
+    "Total clicks": ("click", [], "sum", 0.0),
+    "Total clicks by day, overdispersed": ("click", ["day"], "sum", 0.5),
+    "Total spending by day": ("spend", ["day"], "sum", 0.0),
+}
+
+
+def summed(kind: str, seed: int) -> list[float]:
+    warnings.simplefilter("ignore", UserWarning)
+    problem, (reward_kind, keys, statistic, shock) = logs.Problem(seed), TOTALS[kind]
+    problem.reward_kind = reward_kind
+    groups = logs.log_of_segments(problem, seed, shock).groupby(
+        ["age", "member", "device", "offer", "propensity", *keys]
+    )
+    log = groups["reward"].agg(earned=statistic, visitors="size").reset_index().drop(columns=keys)
+    found = mlmdp.tables.evaluate(log, "offer", "earned", "propensity", weight="visitors")
+    shocks = shock * special.ndtri((np.arange(50) + 0.5) / 50)
+    means = np.mean([problem.means(logs.SEGMENTS, x) for x in np.unique(shocks)], axis=0)
+    return judged(found, problem, logs.SEGMENTS, means)
+
+
+def totals() -> str:
+    rows = []
+    for kind in TOTALS:
+        *shares, _ = in_parallel(summed, [(kind, seed) for seed in SEEDS]).T
+        first = share(shares[0]) + target(shares[0].mean() >= 0.92, "92%")
+        rows.append([kind, first, *map(share, shares[1:])])
+    header = [
+        "A row holds", "Coverage of the policy", "Coverage of the baselines", "Claims a win",
+        "Claims a false win", "Gives a warning",
     ]  # fmt: skip
     return table(header, rows)
 
@@ -158,5 +230,5 @@ def million() -> str:
 
 
 if __name__ == "__main__":
-    sections = [coverage, replay, open_bandit, million]
+    sections = [coverage, clusters, totals, replay, open_bandit, million]
     report.run_sections("docs/benchmarks/off-policy.md", sections, sys.argv[1:])

@@ -51,16 +51,18 @@ class Problem:
         # The logging policy knows the slopes only up to noise.
         self._beliefs = self._slopes + 0.4 * random.normal(size=shape)
 
-    def means(self, people: pd.DataFrame) -> Any:
-        p = special.expit(self._intercept + _true_features(people) @ self._slopes + self._offsets)
+    def means(self, people: pd.DataFrame, hidden: Any = 0.0) -> Any:
+        """Each action's mean reward. `hidden` has effects that no column shows, as log-odds."""
+        effects = _true_features(people) @ self._slopes + self._offsets + hidden
+        p = special.expit(self._intercept + effects)
         return {"click": p, "score": 100 + 10 * p, "spend": 40 * p}[self.reward_kind]
 
     def beliefs(self, people: pd.DataFrame) -> Any:
         return _true_features(people) @ self._beliefs
 
-    def rewards(self, people: pd.DataFrame, random: np.random.Generator) -> Any:
+    def rewards(self, people: pd.DataFrame, random: np.random.Generator, hidden: Any = 0.0) -> Any:
         """The reward that each action would have earned."""
-        means = self.means(people)
+        means = self.means(people, hidden)
         if self.reward_kind == "score":
             return means + 3 * random.normal(size=means.shape)
         if self.reward_kind == "click":
@@ -107,6 +109,54 @@ def log(
     rewards = problem.rewards(people, random)
     actions, propensities = logging_policy(problem, people, rewards, random)
     return people.assign(
+        offer=np.array(problem.labels)[actions],
+        propensity=propensities,
+        reward=rewards[np.arange(len(people)), actions],
+    )
+
+
+def tastes(problem: Problem, random: np.random.Generator, n: int) -> Any:
+    """Hidden effects for n customers: one that all actions share, and one for each action."""
+    return random.normal(size=(n, 1)) + 0.7 * random.normal(size=(n, len(problem.labels)))
+
+
+def clustered_log(problem: Problem, seed: int, per_customer: bool) -> pd.DataFrame:
+    """A log of 50 to 300 customers with hidden tastes, who have 12 rows each on average."""
+    random = np.random.default_rng([seed, 3])
+    n = random.choice([50, 100, 300])
+    owner = random.permutation(np.repeat(np.arange(n), random.geometric(1 / 12, n)))
+    people = customers(random, n).iloc[owner].reset_index(drop=True)
+    rewards = problem.rewards(people, random, tastes(problem, random, n)[owner])
+    actions, propensities = softmax(problem, people, rewards, random)
+    if per_customer:
+        first_row = np.unique(owner, return_index=True)[1][owner]
+        actions, propensities = actions[first_row], propensities[first_row]
+    return people.assign(
+        customer_id=owner,
+        offer=np.array(problem.labels)[actions],
+        propensity=propensities,
+        reward=rewards[np.arange(len(people)), actions],
+    )
+
+
+# The equally likely kinds of visitor in a log that is to be summed.
+SEGMENTS = pd.MultiIndex.from_product(
+    [[25, 45, 65], [0, 1], DEVICES, [36_000], [3]],
+    names=["age", "member", "device", "income", "visits"],
+).to_frame(index=False)
+DAYS = 10
+
+
+def log_of_segments(problem: Problem, seed: int, shock: float = 0.0) -> pd.DataFrame:
+    """20,000 decisions. Each day, segment and action has a hidden effect of the size `shock`."""
+    random = np.random.default_rng([seed, 4])
+    segment, day = random.integers(len(SEGMENTS), size=20_000), random.integers(DAYS, size=20_000)
+    people = SEGMENTS.iloc[segment].reset_index(drop=True)
+    hidden = shock * random.normal(size=(DAYS, len(SEGMENTS), len(problem.labels)))
+    rewards = problem.rewards(people, random, hidden[day, segment])
+    actions, propensities = softmax(problem, people, rewards, random)
+    return people.assign(
+        day=day,
         offer=np.array(problem.labels)[actions],
         propensity=propensities,
         reward=rewards[np.arange(len(people)), actions],

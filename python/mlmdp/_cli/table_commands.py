@@ -26,6 +26,7 @@ from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._offpolicy.replay import LogTrainer
 from mlmdp.tables._predict import predictions
 
+_OPTIONAL_FIGURES = "logging_verdict", "decisions", "clusters"
 _OTHER_FORMATS = {".json", ".jsonl", ".xlsx", ".xls", ".parquet", ".gz", ".zip"}
 
 
@@ -87,6 +88,7 @@ def evaluate(args: Namespace, output: TextIO) -> None:
     if args.json:
         names = "rows effective_rows value interval baselines intervals verdict notes columns"
         names += " episodes effective_episodes" * bool(report.episodes)
+        names += "".join(f" {name}" for name in _OPTIONAL_FIGURES if getattr(report, name))
         figures = {name: getattr(report, name) for name in names.split()}
         print(json.dumps(without_nan(figures)), file=output)
     else:

@@ -12,7 +12,9 @@ import pytest
 
 import mlmdp
 from mlmdp.tables import evaluate, predict, train
+from mlmdp.tables._offpolicy.decisions import Decisions
 from mlmdp.tables._offpolicy.doubly_robust import DoublyRobust
+from mlmdp.tables._offpolicy.totals import Totals
 
 pytestmark = pytest.mark.filterwarnings("error::mlmdp._support.notes.TableWarning")
 NEW = pd.DataFrame({"age": [25, 70], "town": "north"})
@@ -70,9 +72,10 @@ def test_the_policy_and_every_baseline(log, known):
 def test_scores_worked_by_hand():
     """Half of the rows have weight 2 and errors of ±1: scores of 5, 5, 7 and 3 by turns."""
     n = 10_000
-    weights, errors = np.tile([0.0, 0, 2, 2], n // 4)[:, None], np.tile([1.0, -1], n // 2)
-    estimator = DoublyRobust(5 + errors, np.ones(n))
-    estimator.add(np.arange(n), np.full((n, 1), 5.0), weights, errors, np.zeros((n, 1)))
+    weights, errors = np.tile([[0.0], [0], [2], [2]], (n // 4, 2)), np.tile([1.0, -1], n // 2)
+    ones, rows = np.ones(n), np.arange(n)
+    estimator = DoublyRobust(Decisions(rows % 2, ones, Totals(5 + errors), None), ones)
+    estimator.add(rows, ones, np.full((n, 2), 5.0), weights, errors, np.zeros((n, 2)))
     for instability, variance in ((0, 2), (1, 4)):
         found, half = estimator.values(instability), 1.9604 * (variance / n) ** 0.5
         assert (found.values[0], found.effective_rows[0]) == pytest.approx((5, n / 2))
@@ -403,13 +406,6 @@ def test_a_log_with_no_context(log):
     report = evaluate(log, "drink", "bought", "propensity", features=[])
     assert len(set(predict(report.agent, NEW))) == 1
     assert covers(report.interval, 0.4)
-
-
-def test_a_wide_log_of_many_actions_is_reduced_to_principal_components(log, monkeypatch):
-    monkeypatch.setattr("mlmdp.tables._offpolicy.cross_fitting._MAX_OPERATIONS", 100)
-    report = evaluate(log, "drink", "bought", "propensity")
-    assert any("the 4 features are reduced to 3" in note for note in report.notes)
-    assert covers(report.interval, 0.49)
 
 
 @pytest.mark.parametrize(

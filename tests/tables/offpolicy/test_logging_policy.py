@@ -73,7 +73,7 @@ def test_an_unavailable_action_does_not_lack_support():
 def estimated(frame, available=None):
     log, random = read(frame, available=available), np.random.default_rng(0)
     return estimate_propensities(
-        log.logging_policy, log.dataset.encoder, log.actions, log.available, random
+        log.logging_policy, log.dataset.encoder, log.actions, log.available, log.decisions, random
     )
 
 

@@ -1,163 +1,150 @@
-"""Fits the reward model once without each fold of the rows, and once to all of them.
+"""Fits the reward model once to the whole log, and once without each fold of its decisions.
 
-Each row is scored by the model that left its fold out, so no row evaluates a policy that learned
-from it. One pass over the log gives each fold's sufficient statistics, and those give all the fits.
+Each decision is scored by the model that left its fold out, so none evaluates a policy that learned
+from it.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlmdp._agents.learned_policy import Policy
-from mlmdp.features._fourier import draw_frequencies, with_fourier
-from mlmdp.tables._encoding.action_support import allowed_actions
+from mlmdp.tables._encoding.action_support import allowed_in_rows
 from mlmdp.tables._encoding.row_encoder import in_chunks
-from mlmdp.tables._offpolicy import logging_policy, reward_model
+from mlmdp.tables._offpolicy import propensity_weights
 from mlmdp.tables._offpolicy.log import Log
+from mlmdp.tables._offpolicy.reward_model import RewardModel
 
 FOLDS = 5
-_MAX_FOURIER_PAIRS = 64  # each is a cosine and a sine
-_FREQUENCY_SCALES = 0.7, 1.5, 3.0  # the pairs take these in turn
-# With K actions and d features, a fit takes about K d³ operations, and the Gram matrices hold
-# FOLDS K d² numbers. These limits on the two bound d.
-_MAX_OPERATIONS, _MAX_GRAM_ENTRIES = 2e8, 3e7
-_MAX_SHARED_WEIGHTS, _MAX_ACTION_FEATURES = 600, 16
+# The sample that measures instability has at most so many rows, and rows times actions.
+_SAMPLE_ROWS, _SAMPLE_CELLS = 2_000, 500_000
 
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 
 
-def _clip_outliers(rewards: Array) -> Array:
+def _clip_outliers(rewards: Array, counts: Array, median: float) -> Array:
     """Clip the few most extreme rewards, which would otherwise dominate a least-squares fit."""
-    median = np.median(rewards)
-    k = min(2 + int(np.count_nonzero(rewards != median) ** (1 / 3) / 2), len(rewards))
-    radius = 3 * np.partition(abs(rewards - median), -k)[-k]
+    distances = abs(rewards - median)
+    k = min(2 + int(counts[distances > 0].sum() ** (1 / 3) / 2), counts.sum())
+    order = np.argsort(-distances)
+    radius = 3 * distances[order[np.searchsorted(np.cumsum(counts[order]), k)]]
     return rewards.clip(median - radius, median + radius) if radius else rewards
 
 
-def _principal_projection(x: Array, size: int) -> Array:
-    """A projection to `size` features: the constant, then the others' principal components."""
-    centred = x[:, 1:] - x[:, 1:].mean(axis=0)
-    projection = np.zeros((x.shape[1], size))
-    projection[0, 0], projection[1:, 1:] = 1, np.linalg.eigh(centred.T @ centred)[1][:, :-size:-1]
-    return projection
-
-
 class CrossFit:
-    """The reward model's weights for each held-out fold, and for the whole log.
+    """The fits of the reward model. They are large, so a fold's is dropped once it has been used.
 
     Parameters
     ----------
     log : Log
+    model : RewardModel
     sample_weights : array
-        Each row's weight in the regression.
-    action_features : array
-        A row for each action: 1, then its features.
+        The weight of a decision, for each entry of `log.decisions`.
     random : numpy.random.Generator
-        Assigns the folds and draws the Fourier features.
-
-    Attributes
-    ----------
-    policy : Policy
-        The policy that was learned from every row.
+        Assigns the folds.
     """
 
     def __init__(
-        self, log: Log, sample_weights: Array, action_features: Array, random: np.random.Generator
+        self, log: Log, model: RewardModel, sample_weights: Array, random: np.random.Generator
     ) -> None:
-        self._log, encoder, n_actions = log, log.dataset.encoder, len(log.labels)
-        self._fold_of = random.permutation(log.n_rows) % FOLDS
-        by_time = (_MAX_OPERATIONS / n_actions) ** (1 / 3)
-        max_features = int(min(by_time, (_MAX_GRAM_ENTRIES / FOLDS / n_actions) ** 0.5))
-        p, self._projection = min(encoder.p, max_features), None
-        if p < encoder.p:
-            sample = logging_policy.subsample(encoder, 1, random)
-            self._projection = _principal_projection(encoder.encode(sample), p)
-            log.notes.append(
-                f"with {n_actions:,} actions, the {encoder.p:,} features are reduced to {p} by "
-                "principal components: choose the columns that matter, with --features"
-            )
-        m = min(max(_MAX_SHARED_WEIGHTS // p, 3), _MAX_ACTION_FEATURES)
-        if action_features.shape[1] > m:
-            action_features = action_features @ _principal_projection(action_features, m)
-            log.notes.append(
-                f"the actions' features are reduced to their first {m - 1} principal components"
-            )
-        n_columns = len(log.dataset.recipe["parts"])
-        pairs = min(_MAX_FOURIER_PAIRS, (max_features - p) // 2, log.n_rows // (10 * n_actions))
-        pairs = pairs if n_columns else 0
-        scales = np.resize(_FREQUENCY_SCALES, pairs) / np.sqrt(n_columns or 1)
-        self._frequencies = draw_frequencies(random, encoder.p, pairs, scales)
+        self._log, self._model, self._random = log, model, random
+        self._weights, decisions = sample_weights, log.decisions
+        rewards, counts = decisions.rewards, decisions.counts
+        if decisions.clusters is not None and decisions.are_counted:
+            # A row's decisions may not be independent, so the model sees only the row's mean.
+            rewards, counts = log.rewards[decisions.rows], counts / log.weights[decisions.rows]
+            median = float(np.median(log.rewards))
+        else:
+            median = decisions.quantiles([0.5])[0]
+        self._rewards = _clip_outliers(rewards, counts, median)
+        if decisions.clusters is not None or not decisions.are_counted:
+            # The model takes weights to be copies. They are scaled to sum to the effective rows.
+            relative = log.weights / log.weights.mean()
+            unit = log.weights.mean() if decisions.are_counted else 1.0
+            self._weights = sample_weights / (unit * np.mean(relative**2))
+        self._sample = np.zeros(0, np.intp)
+        self._sample_predictions: list[Array] = []  # by the final fit, and then by each fold's
 
-        rewards = _clip_outliers(log.rewards)
-        centre, scale = rewards.mean(), rewards.std() or 1.0
-        grams, moments, squares = self._statistics_by_fold(
-            (rewards - centre) / scale, sample_weights, p + 2 * pairs
-        )
-        fits = []
-        for folds in [*(np.arange(FOLDS) != fold for fold in range(FOLDS)), np.ones(FOLDS, bool)]:
-            included = folds * 1.0
-            stats = reward_model.SufficientStatistics(
-                np.tensordot(included, grams, 1),
-                np.tensordot(included, moments, 1),
-                float(included @ squares),
-            )
-            weights = reward_model.fit(stats, p, action_features) * scale
-            weights[0] += centre
-            if self._projection is not None:
-                weights = np.r_[self._projection @ weights[:p], weights[p:]]
-            fits.append(weights)
-        # As (FOLDS + 1, features, actions). Fit k left fold k out, and the last used every row.
-        self._weights = np.array(fits)
-        if not self._weights[:, encoder.p :].any():  # no fit uses the Fourier features
-            self._frequencies = self._frequencies[:, :0]
-            self._weights = self._weights[:, : encoder.p]
-        self.policy = Policy(self._frequencies, self._weights[-1], log.n_rows, log.dataset.recipe)
+    def _fit(self, counts: Array) -> Policy:
+        used = np.flatnonzero(counts)
+        rows = self._log.decisions.rows[used]
+        return self._model.fit(rows, self._rewards[used], (counts * self._weights)[used])
 
-    def _statistics_by_fold(
-        self, rewards: Array, sample_weights: Array, d: int
-    ) -> tuple[Array, Array, Array]:
-        """The fields of `SufficientStatistics` for d features, each with a first axis of folds."""
-        log, n_actions, projection = self._log, len(self._log.labels), self._projection
-        grams, moments = np.zeros((FOLDS * n_actions, d, d)), np.zeros((FOLDS * n_actions, d))
-        cells = self._fold_of * n_actions + log.actions
-        groups = np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1])
-        for cell, group in enumerate(groups):
-            for rows in in_chunks(group):
-                x = with_fourier(log.dataset.encoder.encode(rows), self._frequencies)
-                if projection is not None:
-                    x = np.hstack([x[:, : len(projection)] @ projection, x[:, len(projection) :]])
-                roots = np.sqrt(sample_weights[rows])
-                x *= roots[:, None]
-                grams[cell] += x.T @ x
-                moments[cell] += (roots * rewards[rows]) @ x
-        squares = np.asarray(np.bincount(self._fold_of, sample_weights * rewards**2, FOLDS), float)
-        return grams.reshape(FOLDS, -1, d, d), moments.reshape(FOLDS, -1, d), squares
+    def _residuals(self, policy: Policy) -> Array:
+        log, predictions = self._log, np.empty(self._log.n_rows)
+        for rows in in_chunks(np.arange(log.n_rows)):
+            found = self._model.predict(policy, rows)
+            predictions[rows] = found[np.arange(len(rows)), log.actions[rows]]
+        return np.asarray(self._rewards - predictions[log.decisions.rows])
 
-    def predict_held_out(self, rows: Index, x: Array) -> Array:
-        """Each action's predicted reward in these rows, by the fits that have not seen them."""
-        x = with_fourier(x, self._frequencies)
-        predictions = np.empty((len(rows), len(self._log.labels)))
+    def learn_policy(self) -> Policy:
+        """Fit the whole log. It decides whether the fits use propensities, so call it first."""
+        log, counts = self._log, self._log.decisions.counts
+        policy = self._fit(counts)
+        ratios = propensity_weights.stabilised(log, self._weights)
+        if ratios is not None and propensity_weights.are_needed(
+            log, ratios, self._weights, self._residuals(policy)
+        ):
+            log.notes.append(propensity_weights.NOTE)
+            self._weights = propensity_weights.applied(log, ratios, self._weights)
+            policy = self._fit(counts)
+        size, mass = min(_SAMPLE_CELLS // len(log.labels), _SAMPLE_ROWS), counts * self._weights
+        self._sample = self._random.choice(log.decisions.rows, size, p=mass / mass.sum())
+        self._sample_predictions = [self._model.predict(policy, self._sample)]
+        return policy
+
+    def _folds(self) -> Iterator[Array]:
+        """For each fold, how many of each entry's decisions it holds."""
+        decisions = self._log.decisions
+        if decisions.clusters is None and decisions.are_counted:
+            # Holding out a whole row would hide a context's action, or one of its rewards.
+            remaining = decisions.counts.astype(np.int64)
+            for fold in range(FOLDS):
+                held_out = self._random.binomial(remaining, 1 / (FOLDS - fold))
+                remaining -= held_out
+                yield held_out.astype(float)
+            return
+        units = decisions.rows if decisions.clusters is None else decisions.clusters
+        fold_of = (self._random.permutation(units.max() + 1) % FOLDS)[units]
         for fold in range(FOLDS):
-            inside = self._fold_of[rows] == fold
-            predictions[inside] = x[inside] @ self._weights[fold]
-        return predictions
+            yield decisions.counts * (fold_of == fold)
 
-    def allowed(self, rows: Index, x: Array) -> NDArray[np.bool_]:
-        """The actions that are available in these rows, and that the log supports there."""
-        return allowed_actions(self._log.dataset.recipe["bans"], x, self._log.available.mask(rows))
+    def held_out(self) -> Iterator[tuple[Index, Array, Array]]:
+        """Every decision once, in chunks, with each cluster's entries side by side and in order.
 
-    def instability(self, rows: Index) -> float:
-        """The share of these rows in which the best action leads by under three standard errors.
-
-        In those rows another log might have given another policy. The standard errors are the
-        jackknife's, over the folds.
+        A chunk has its entries, the number of decisions from each, and each action's reward as
+        predicted by a fit that has not seen those decisions.
         """
-        x = self._log.dataset.encoder.encode(rows)
-        allowed = self.allowed(rows, x)
-        predictions = with_fourier(x, self._frequencies) @ self._weights
-        best = np.where(allowed, predictions[-1], -np.inf).argmax(axis=1)
+        decisions = self._log.decisions
+        for counts in self._folds():
+            policy, order = self._fit(decisions.counts - counts), np.flatnonzero(counts)
+            if decisions.clusters is not None:
+                order = order[np.argsort(decisions.clusters[order], kind="stable")]
+            if len(self._sample):
+                self._sample_predictions.append(self._model.predict(policy, self._sample))
+            for entries in in_chunks(order):
+                yield entries, counts[entries], self._model.predict(policy, decisions.rows[entries])
+            del policy
+
+    def allowed(self, rows: Index) -> NDArray[np.bool_]:
+        """The actions that are available in these rows, and that the log supports there."""
+        dataset = self._log.dataset
+        return allowed_in_rows(dataset.recipe["bans"], dataset.encoder, self._log.available, rows)
+
+    def instability(self) -> float:
+        """The share of decisions in which the best action leads by under three standard errors.
+
+        There another log might have given another learned policy. The standard errors are the
+        jackknife's, over the folds. It is 0 if no policy was learned.
+        """
+        if not len(self._sample):
+            return 0.0
+        allowed, predictions = self.allowed(self._sample), np.array(self._sample_predictions)
+        best = np.where(allowed, predictions[0], -np.inf).argmax(axis=1)
         margins = np.take_along_axis(predictions, best[None, :, None], 2) - predictions
-        close = margins[-1] < 3 * np.sqrt((FOLDS - 1) * margins[:-1].var(axis=0))
+        close = margins[0] < 3 * np.sqrt((FOLDS - 1) * margins[1:].var(axis=0))
         return float((close & allowed).any(axis=1).mean())

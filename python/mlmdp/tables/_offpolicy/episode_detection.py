@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 _EPISODE_WORDS = {"episode", "episodes", "ep", "trajectory", "traj", "rollout"}
 _UNIT_WORDS = {
     "journey", "session", "customer", "user", "patient", "client", "account", "subject", "machine",
-    "student", "member", "player", "unit",
+    "student", "member", "player", "unit", "visitor", "household", "person",
 }  # fmt: skip
+_ID_WORDS = {"id", "no", "number", "index", "key", "name", "hash"}
 _MOST_CANDIDATES, _MOST_STEPS, _MOST_ROWS, _LEAST_PAIRS = 3, 4_096, 20_000, 20
 _Z_THRESHOLD = 6.0
 
@@ -74,10 +75,7 @@ def _evidence(log: Log, column: Column, counters: dict[str, NDArray[np.float64]]
     is_pair = np.diff(groups[order]) == 0
     if is_pair.sum() < max(_LEAST_PAIRS, len(groups) / 3) or is_pair.all():
         return None
-    if (
-        words(column.name) - {"id", "no", "number", "index"} <= _EPISODE_WORDS
-        and words(column.name) & _EPISODE_WORDS
-    ):
+    if words(column.name) - _ID_WORDS <= _EPISODE_WORDS and words(column.name) & _EPISODE_WORDS:
         return f"its rows share values of {column.name}"
     for name, numbers in counters.items():
         if name != column.name:
@@ -93,18 +91,31 @@ def _evidence(log: Log, column: Column, counters: dict[str, NDArray[np.float64]]
     return None
 
 
-def looks_like_episodes(log: Log) -> list[str]:
-    counters, answers = _counters(log), log.dataset.recipe["answers"]
+def _candidates(log: Log) -> list[Column]:
+    """The columns whose names suggest that they tell episodes apart, the likeliest first."""
+    answers = set(log.dataset.recipe["answers"]) - {log.cluster_name}
     candidates = [
         column
         for column in log.table.columns
         if column.name not in answers
         and (words(column.name) & (_EPISODE_WORDS | _UNIT_WORDS) or ID_NAME.search(column.name))
     ]
-    candidates.sort(key=lambda c: (not words(c.name) & _EPISODE_WORDS, -len(c.values)))
-    found = (
-        (column.name, _evidence(log, column, counters)) for column in candidates[:_MOST_CANDIDATES]
-    )
+    return sorted(candidates, key=lambda c: (not words(c.name) & _EPISODE_WORDS, -len(c.values)))
+
+
+def id_columns(log: Log) -> list[Column]:
+    """The columns that are named as ids, such as customer or shop_id, but not customer_age."""
+    known = _EPISODE_WORDS | _UNIT_WORDS | _ID_WORDS
+    return [c for c in _candidates(log) if ID_NAME.search(c.name) or words(c.name) <= known]
+
+
+def looks_like_episodes(log: Log) -> list[str]:
+    if log.decisions.are_counted:
+        return []
+    # A user who names clusters knows that their rows recur, so a count of those is no news.
+    counters = _counters(log) if log.cluster_name is None else {}
+    candidates = _candidates(log)[:_MOST_CANDIDATES]
+    found = ((column.name, _evidence(log, column, counters)) for column in candidates)
     name, evidence = next((pair for pair in found if pair[1]), ("COL", None))
     for counter, numbers in counters.items() if evidence is None else ():
         gaps, restarts = np.diff(numbers), numbers[1:] == numbers.min()

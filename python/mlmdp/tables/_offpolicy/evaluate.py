@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,32 +24,59 @@ from mlmdp.tables._encoding.dataset import ReadOptions
 from mlmdp.tables._encoding.row_encoder import in_chunks
 from mlmdp.tables._offpolicy import estimate_checks, report
 from mlmdp.tables._offpolicy.action_features import ActionFeatures
-from mlmdp.tables._offpolicy.cross_fitting import CrossFit
-from mlmdp.tables._offpolicy.doubly_robust import FIRST_CONSTANT, TARGET, DoublyRobust
+from mlmdp.tables._offpolicy.cross_fitting import FOLDS, CrossFit
+from mlmdp.tables._offpolicy.doubly_robust import (
+    FIRST_CONSTANT,
+    LOGGING,
+    TARGET,
+    UNIFORM,
+    DoublyRobust,
+)
 from mlmdp.tables._offpolicy.episode_columns import EpisodeKeys
 from mlmdp.tables._offpolicy.episode_table import episodes_of
 from mlmdp.tables._offpolicy.log import Log
-from mlmdp.tables._offpolicy.log_checks import MIN_EFFECTIVE_ROWS
 from mlmdp.tables._offpolicy.logging_policy import estimate_propensities
+from mlmdp.tables._offpolicy.policy_outputs import TargetPolicy
 from mlmdp.tables._offpolicy.report import Evaluation
-from mlmdp.tables._offpolicy.target_policy import TargetPolicy, policy_of_model
+from mlmdp.tables._offpolicy.reward_model import RewardModel
+from mlmdp.tables._offpolicy.target_policy import policy_of
 from mlmdp.tables._saved_model import open_model
 
 _MIN_ROWS = 10
 _MAX_ROW_SHARE = 0.1  # importance weights are clipped at this share of the number of rows
-_INSTABILITY_CELLS = 500_000  # rows times actions, in the sample that measures instability
 
 Array = NDArray[np.float64]
 # The arguments of `Log`, up to the blank action.
 LogArguments = tuple[Any, Any, Any, Any, ReadOptions, Any, float | None, Any]
 
 
+def _check_size(log: Log) -> None:
+    decisions = log.decisions
+    if log.cluster_name is not None and log.n_clusters < FOLDS:
+        raise ValueError(
+            f"{log.cluster_name} makes only {log.n_clusters} clusters: give at least {FOLDS}, "
+            "and better 30"
+        )
+    if log.dependence and log.n_rows < _MIN_ROWS:
+        raise ValueError(
+            f"each row counts as one observation, since {log.dependence}, and there are only "
+            f"{log.n_rows}: give at least {_MIN_ROWS}, such as a row for each day and action, or "
+            "give a row for each value of the reward, with its count. Drop any column that "
+            "follows from the action or the reward"
+        )
+    if (size := decisions.counts.sum()) < _MIN_ROWS:
+        unit = "decisions" if decisions.are_counted else "usable rows"
+        raise ValueError(f"the log has {size:.0f} {unit}: give at least {_MIN_ROWS}")
+
+
 def _sample_weights(log: Log) -> Array:
-    """Each row's weight: 1 for the last, and halved for each half-life before it."""
+    """The weight of each entry's decisions, which halves for each half-life before the last row."""
+    weights = log.decisions.sample_weights
     if log.half_life is None:
-        return np.ones(log.n_rows)
+        return weights
     times = np.flatnonzero(log.dataset.usable)  # rows that were left out count as time too
-    return np.exp2(-np.minimum((times[-1] - times) / log.half_life, 200))
+    decay = np.exp2(-np.minimum((times[-1] - times) / log.half_life, 200))
+    return np.asarray(weights * decay[log.decisions.rows])
 
 
 def _propensities(log: Log, random: np.random.Generator) -> Array:
@@ -63,7 +91,7 @@ def _propensities(log: Log, random: np.random.Generator) -> Array:
         "or if a column was filled in after the action"
     )
     return estimate_propensities(
-        log.logging_policy, log.dataset.encoder, log.actions, log.available, random
+        log.logging_policy, log.dataset.encoder, log.actions, log.available, log.decisions, random
     )
 
 
@@ -78,107 +106,132 @@ def _expectations(values: Any, logged: Array, target: Array, available: NDArray[
     return np.column_stack([(target * values).sum(axis=1), logged, uniform, constants])
 
 
-def _score_rows(
-    log: Log,
-    cross_fit: CrossFit,
-    given_policy: TargetPolicy | None,
-    propensities: Array,
-    sample_weights: Array,
-) -> tuple[DoublyRobust, Array, Array, bool]:
-    """Score every row for the target policy and for each baseline.
+@dataclass
+class _Scores:
+    """What scoring the decisions leaves, apart from the estimator's sums.
 
-    Returns
-    -------
-    estimator : DoublyRobust
-    residuals : array
-        The reward model's held-out residual in each row.
+    Attributes
+    ----------
+    target, residuals : array
+        For each entry, the target policy's mean score and the mean held-out residual.
     disagreement : array
         For each policy, the probability that it takes another action than the target policy.
     clipped : bool
         Whether any importance weight of the target policy was clipped.
     """
-    estimator, all_actions = DoublyRobust(log.rewards, sample_weights), np.arange(len(log.labels))
+
+    target: Array
+    residuals: Array
+    disagreement: Array
+    clipped: bool = False
+
+
+def _score_decisions(
+    log: Log,
+    estimator: DoublyRobust,
+    cross_fit: CrossFit,
+    given_policy: TargetPolicy | None,
+    propensities: Array,
+    sample_weights: Array,
+) -> _Scores:
+    """Give the estimator every decision's scores, for the target policy and for each baseline."""
+    decisions, all_actions = log.decisions, np.arange(len(log.labels))
     max_weight = max(_MAX_ROW_SHARE * estimator.weighted_rows, 2 * len(all_actions))
-    mean_reward, reward_range = log.rewards.mean(), (log.rewards.min(), log.rewards.max())
-    residuals, disagreement = np.empty(log.n_rows), np.zeros(FIRST_CONSTANT + len(all_actions))
-    clipped = False
-    for rows in in_chunks(np.arange(log.n_rows)):
-        x, available = log.dataset.encoder.encode(rows), log.available.mask(rows)
-        predictions = cross_fit.predict_held_out(rows, x)
-        taken, ones = log.actions[rows, None] == all_actions, np.ones(len(rows))
+    mean_reward = np.average(decisions.rewards, weights=decisions.counts)
+    reward_range = decisions.rewards.min(), decisions.rewards.max()
+    n_entries, n_policies = len(decisions.rows), FIRST_CONSTANT + len(all_actions)
+    scores = _Scores(np.zeros(n_entries), np.zeros(n_entries), np.zeros(n_policies))
+    for entries, counts, predictions in cross_fit.held_out():
+        rows, ones = decisions.rows[entries], np.ones(len(entries))
+        available, taken = log.available.mask(rows), log.actions[rows, None] == all_actions
         if given_policy is None:
-            best = np.where(cross_fit.allowed(rows, x), predictions, -np.inf).argmax(axis=1)
+            best = np.where(cross_fit.allowed(rows), predictions, -np.inf).argmax(axis=1)
             target = np.asarray(best[:, None] == all_actions, float)
         else:
             target = given_policy(rows)
         predictions = predictions.clip(*reward_range)
         never_tried = log.logging_policy.never_tried[log.logging_policy.segment_of[rows]]
         predicted = _expectations(predictions, predictions[taken], target, available)
-        weights = _expectations(taken / propensities[rows, None], ones, target, available)
+        raw_weights = _expectations(taken / propensities[rows, None], ones, target, available)
+        weights = raw_weights.clip(max=max_weight)
         unsupported = _expectations(never_tried, 0 * ones, target, available)
-        # A given model can choose actions that the log lacks. They are valued at the mean reward.
-        outside_log = (1 - target.sum(axis=1)).clip(0)
-        predicted[:, TARGET] += outside_log * mean_reward
-        unsupported[:, TARGET] += outside_log
-        residuals[rows] = log.rewards[rows] - predictions[taken]
-        estimator.add(rows, predicted, weights.clip(max=max_weight), residuals[rows], unsupported)
-        agreement = _expectations(target, target[taken], target, available)
-        disagreement += np.dot(sample_weights[rows], 1 - agreement)
-        clipped |= bool(weights[:, TARGET].max() > max_weight)
-    return estimator, residuals, disagreement / sample_weights.sum(), clipped
+        residuals = decisions.rewards[entries] - predictions[taken]
+        if given_policy is not None and given_policy.only_logged:
+            # Nothing may depend on its other actions. So its score is b + w (r - b), where b is
+            # the prediction for uniform play.
+            offset = predictions[taken] - predicted[:, UNIFORM]
+            predicted[:, TARGET] = predicted[:, UNIFORM] + weights[:, TARGET] * offset
+            unsupported[:, TARGET] = 0
+            disagreement = abs(raw_weights[:, [TARGET]] - raw_weights) / 2
+        else:
+            # A given model can choose actions that the log lacks. They get the mean reward.
+            outside_log = (1 - target.sum(axis=1)).clip(0)
+            predicted[:, TARGET] += outside_log * mean_reward
+            unsupported[:, TARGET] += outside_log
+            disagreement = 1 - _expectations(target, target[taken], target, available)
+        estimator.add(entries, counts, predicted, weights, residuals, unsupported)
+        shares = counts / decisions.counts[entries]
+        scores.target[entries] += shares * (predicted[:, TARGET] + weights[:, TARGET] * residuals)
+        scores.residuals[entries] += shares * residuals
+        scores.disagreement += np.dot(counts * sample_weights[entries], disagreement)
+        scores.clipped |= bool(raw_weights[:, TARGET].max() > max_weight)
+    scores.disagreement /= decisions.counts @ sample_weights
+    return scores
 
 
 def _evaluate_decisions(log: Log, seed: int | None, action_features: Any) -> Evaluation:
-    if log.n_rows < _MIN_ROWS:
-        raise ValueError(f"the log has {log.n_rows} usable rows: give at least {_MIN_ROWS}")
+    _check_size(log)
     random = np.random.default_rng(checks.stream(seed, "rows"))
-    sample_weights = _sample_weights(log)
-    features = None if action_features is None else ActionFeatures(action_features, log)
-    given_policy = None if log.model is None else policy_of_model(log, features)
-    propensities = _propensities(log, random)
-    matrix = features.matrix if features else np.ones((len(log.labels), 1))
-    cross_fit = CrossFit(log, sample_weights, matrix, random)
-    estimator, residuals, disagreement, clipped = _score_rows(
-        log, cross_fit, given_policy, propensities, sample_weights
-    )
-    instability = 0.0
-    if given_policy is None:
-        size = min(_INSTABILITY_CELLS // len(log.labels), 2_000)
-        sample = random.choice(log.n_rows, size, p=sample_weights / sample_weights.sum())
-        instability = cross_fit.instability(sample)
+    sample_weights, features = _sample_weights(log), ActionFeatures(action_features, log)
+    given_policy, propensities = policy_of(log, features), _propensities(log, random)
+    cross_fit = CrossFit(log, RewardModel(log, features), sample_weights, random)
+    agent = cross_fit.learn_policy() if given_policy is None else log.model
+    estimator = DoublyRobust(log.decisions, sample_weights)
+    scores = _score_decisions(log, estimator, cross_fit, given_policy, propensities, sample_weights)
+    instability = cross_fit.instability()
     estimates = estimator.values(instability)
 
-    subject = "the model" if given_policy else "the learned policy"
+    subject = "the model" if log.model is not None else "the policy"
+    subject = "the learned policy" if given_policy is None else subject
     names = [subject, *report.baseline_names(log.labels)]
     if partial := [repr(names[FIRST_CONSTANT + a]) for a in log.available.sometimes_unavailable()]:
         log.notes.append(
             f"where their action is not available, these choose uniformly: {listing(partial)}"
         )
-    log.notes += estimate_checks.duplicated_decisions(log, propensities)
+    log.notes += estimate_checks.dependent_rows(log, estimates, scores.target, propensities)
     if log.propensities is None:
-        log.notes += estimate_checks.confounders(log, propensities, residuals)
+        log.notes += estimate_checks.confounders(log, propensities, scores.residuals)
     log.notes += estimate_checks.poor_overlap(
-        log, names, estimates, propensities, estimator.weighted_rows, clipped
+        log, names, estimates, propensities, estimator.weighted_rows, scores.clipped
     )
 
     supported = estimates.unsupported < report.MAX_UNSUPPORTED
+    rough = supported & report.rests_on_few_rows(estimates, TARGET)
     values = np.where(supported, estimates.values, math.nan).tolist()
     intervals = list(zip(estimates.lows.tolist(), estimates.highs.tolist(), strict=True))
-    enough_rows = estimates.effective_rows >= MIN_EFFECTIVE_ROWS
-    verdict = report.verdict(names, estimator.differences(instability), disagreement, enough_rows)
+    unit = "decision" if log.decisions.are_counted else "row"
+    leads, logging_leads = (
+        estimator.differences(TARGET, instability),
+        estimator.differences(LOGGING, 0),
+    )
+    verdict = report.verdict(names, leads, scores.disagreement, unit)
     return Evaluation(
         value=float(estimates.values[TARGET]),
         interval=intervals[TARGET],
-        agent=cross_fit.policy if given_policy is None else log.model,
+        agent=agent,
         baselines=dict(zip(names[1:], values[1:], strict=True)),
         intervals=dict(zip(names[1:], intervals[1:], strict=True)),
         verdict=verdict + report.warning_reminder(log.notes),
         rows=log.n_rows,
-        effective_rows=float(estimates.effective_rows[TARGET]),
+        effective_rows=float((estimates.effective_rows / estimates.design_effect)[TARGET]),
         notes=log.notes,
         columns=log.dataset.descriptions,
         _subject=subject,
         _reward=log.reward_name,
+        logging_verdict=report.logging_verdict(names, logging_leads, unit),
+        decisions=int(log.weights.sum()) if log.decisions.are_counted else None,
+        clusters=None if log.cluster_name is None else log.n_clusters,
+        _rough=tuple(names[i] for i in np.flatnonzero(rough)),
     )
 
 
@@ -196,8 +249,8 @@ def _evaluate_episodes(
     log = Log(*arguments, model=model if is_of_rows else None, episodes=keys)
     episodes, rows = episodes_of(log)
     actions_of = None
-    if is_of_rows:
-        probabilities_of, random = policy_of_model(log, None), np.random.default_rng(seed)
+    if (probabilities_of := policy_of(log, None)) is not None:
+        random = np.random.default_rng(seed)
         places = np.full(len(log.labels) + 1, -1)
         places[log.actions[rows]] = episodes.actions
 
@@ -270,8 +323,8 @@ def evaluate(
     """Learn a policy from a log, estimate its mean reward, and compare it with simple baselines.
 
     The estimate is doubly robust and cross-fitted: each row scores a policy that was learned
-    without it. Reasons to distrust the estimate are raised as warnings. docs/methods/off-policy.md
-    has the method.
+    without it. With `model` or `policy`, that policy is evaluated and none is learned. Reasons
+    to distrust the estimate are raised as warnings. docs/methods/off-policy.md has the method.
 
     With `episode`, the rows are steps of episodes. The policy is then that of `mlmdp.offline.fit`,
     and the estimates are the mean returns of `mlmdp.offline.evaluate`.
@@ -291,9 +344,10 @@ def evaluate(
         A model to evaluate as it is, in place of a learned policy. A function takes a row as a
         dictionary, and returns an action or a mapping from action to probability. An estimator
         must have been fitted. With `episode`, a function takes the row and its step.
-    policy : str, int or array_like, optional
+    policy : str, int, list of str or array_like, optional
         A policy to evaluate, as a column or a value for each row: its action, its probability of
-        the logged action, or a mapping from action to probability.
+        the logged action, or a mapping from action to probability. Several columns give its
+        probability of each action.
     cluster : str, int or array_like, optional
         What dependent rows share, such as a customer's id. The intervals then take the clusters to
         be independent, and not the rows. It is not a feature.
@@ -329,7 +383,7 @@ def evaluate(
     Returns
     -------
     Evaluation
-        The estimates, their intervals, the verdict and the policy.
+        The estimates, their intervals, the verdicts and the policy.
 
     Examples
     --------

@@ -24,11 +24,14 @@ from mlmdp.tables._encoding.episode_dataset import EpisodeDataset
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.number_formats import is_percent
 from mlmdp.tables._offpolicy import leakage, log_checks
+from mlmdp.tables._offpolicy.decisions import Decisions, clusters_in
 from mlmdp.tables._offpolicy.episode_columns import EpisodeColumns, EpisodeKeys
 from mlmdp.tables._offpolicy.episode_detection import looks_like_episodes
 from mlmdp.tables._offpolicy.logging_policy import LoggingPolicy
 from mlmdp.tables._offpolicy.policy_column import policy_columns
+from mlmdp.tables._offpolicy.totals import Totals, read_totals
 
+_MAX_WEIGHT = 1e15  # larger counts are not exact as floats
 _YES_OR_NO = {"yes": 1.0, "no": 0.0}
 
 
@@ -43,13 +46,22 @@ class Log:
         The log as it was read, with all its rows.
     dataset : Dataset
         The usable rows, encoded. `actions`, `labels` and `notes` are the dataset's.
-    rewards : array
+    rewards, weights : array
+        Each row's mean reward per decision, and its weight, which by default is 1.
+    decisions : Decisions
+        What the rows stand for.
+    cluster_name : str or None
+        The column that the user named as the clusters.
+    dependence : str
+        If each row of totals is taken to be a cluster, why.
     propensities : array or None
         The logging policy's probability of each logged action, if the log has them.
     available_column : Column or None
         The column that lists the available actions.
     available : AvailableActions
     logging_policy : LoggingPolicy
+    episode_warnings : list of str
+        The warning, if any, that the rows look like steps of episodes.
     model : Agent, Bandit, Policy, function, scikit-learn estimator or None
         The model to evaluate.
     policy_columns : dict
@@ -118,20 +130,29 @@ class Log:
             raise ValueError(f"blank_action is {blank_action!r:.60}: give a name, such as control")
 
         kind = Dataset if episodes is None else EpisodeDataset
-        self.dataset = dataset = kind(table, target, required, options, optional, blank_action)
+        weights = self._read_weights(optional.get("weight"))
+        skipped = {} if weights.all() else {"skipped": weights == 0}
+        dataset = kind(table, target, required, options, optional, blank_action, **skipped)
+        self.dataset, self.weights = dataset, weights[dataset.usable]
         self.actions, self.labels, self.notes = dataset.actions, dataset.labels, dataset.notes
         self.n_rows, self.reward_name = len(self.actions), required["reward"].name
-        self.rewards = self._read_numbers(dataset.required["reward"])
+        rewards = self._read_numbers(dataset.required["reward"])
         self.propensities = (
             None if propensity is None else self._read_propensities(dataset.required["propensity"])
         )
         self.available_column = dataset.usable_rows(listed) if listed else None
         self.available = self._read_available(self.available_column, blank_action)
 
+        self.cluster_name = None if cluster is None else optional["cluster"].name
+        notes = self._read_decisions(rewards, optional.get("weight"), optional.get("cluster"))
+
         # A fixed seed, so that the warnings and the support do not depend on the user's.
         random = np.random.default_rng(0)
         # This check can remove a column and encode again, so it comes before any use of features.
         suspects = log_checks.propensity_in_features(self, random) if propensity is None else []
+        if suspects and weight is not None:  # the contexts may have lost a column
+            notes = self._read_decisions(rewards, optional["weight"], optional.get("cluster"))
+        self.notes += notes
         dataset.recipe |= {"available": listed.name if listed else None, "control": blank_action}
         if episodes is not None:
             self.notes += self.available.notes + suspects
@@ -142,19 +163,31 @@ class Log:
             len(self.labels),
             self.available,
             self.propensities,
+            self.decisions,
             random,
         )
         self.notes += self.available.notes + suspects + log_checks.check_log(self)
-        self.notes += looks_like_episodes(self)
+        self.episode_warnings = looks_like_episodes(self)
+        self.notes += self.episode_warnings
         dataset.recipe |= {
             "bans": self.logging_policy.support_rules(self.logging_policy.rarely_tried),
-            "log": leakage.signature(dataset.encoder, self.actions, self.rewards),
+            "log": leakage.signature(dataset.encoder, self.actions, self.signed_rewards),
         }
 
     @property
     def in_time_order(self) -> bool:
         """A half-life is how the user says that the rows are in order of time."""
         return self.half_life is not None
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, or 0 if the decisions are independent."""
+        return 0 if self.decisions.clusters is None else int(self.decisions.clusters.max()) + 1
+
+    @property
+    def signed_rewards(self) -> NDArray[np.float64]:
+        """The rewards for the log's signature. Frequency tables differ only in their weights."""
+        return np.asarray(self.rewards + np.log(self.weights))
 
     def row_number(self, row: Any) -> str:
         return row_number(self.dataset.usable, row)
@@ -181,6 +214,49 @@ class Log:
                     "row, of at most 1e99"
                 )
         return numbers[column.codes]
+
+    def _read_weights(self, column: Column | None) -> NDArray[np.float64]:
+        """The weight of each row of the table. It is 0 for a blank."""
+        if column is None:
+            return np.ones(len(self.table))
+        notes = self.table.notes
+        numbers, is_text = column.numbers(self.table.decimal_marks([column], notes)[column.name])
+        if (bad := (is_text | (numbers < 0) | (numbers > _MAX_WEIGHT))[column.codes]).any():
+            raise ValueError(
+                f"column {column.name} holds {column.values[column.codes[bad.argmax()]]!r:.60} in "
+                f"row {bad.argmax() + 1:,}: give weights from 0 to {_MAX_WEIGHT:.0e}"
+            )
+        weights = np.where(numbers > 1e-100, numbers, 0)[column.codes]
+        if not weights.any():
+            raise ValueError(f"column {column.name} holds no weight above 0: name another")
+        if n_skipped := np.count_nonzero(weights == 0):
+            notes.append(f"rows whose {column.name} is 0 or blank were left out: {n_skipped:,}")
+        return weights
+
+    def _read_decisions(
+        self, rewards: NDArray[np.float64], weight: Column | None, cluster: Column | None
+    ) -> list[str]:
+        """Work out what the rows stand for, and return the notes on that."""
+        dataset, totals = self.dataset, Totals(rewards)
+        if weight is not None:
+            apart = weight, self.role_columns["reward"]
+            others = [c for c in self.table.columns if not any(c is one for one in apart)]
+            totals = read_totals(
+                rewards, self.weights, self.actions, dataset.encoder.hashes(),
+                list(map(dataset.usable_rows, others)), (self.reward_name, weight.name),
+            )  # fmt: skip
+        clusters = None if cluster is None else clusters_in(dataset.usable_rows(cluster))
+        self.decisions = Decisions(self.actions, self.weights, totals, clusters)
+        self.rewards, self.dependence = totals.rewards, totals.dependence * (cluster is None)
+        notes = [totals.note] * bool(totals.note)
+        if self.dependence:
+            notes.append(
+                f"each row counts as one observation in the intervals, since {self.dependence}. If "
+                "rows share a cause, such as their day, name it with --cluster"
+            )
+        if cluster is not None and (blanks := cluster.counts()[cluster.missing()].sum()):
+            notes.append(f"{cluster.name}: each of {blanks:,} blanks is a cluster of its own")
+        return notes
 
     def _read_propensities(self, column: Column) -> NDArray[np.float64]:
         values = self._read_numbers(column)

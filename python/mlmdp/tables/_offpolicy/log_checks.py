@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 MIN_EFFECTIVE_ROWS = 100  # an estimate from a smaller effective sample size is called rough
 _MIN_TAIL_ROWS = 20  # the variance of the rewards must rest on this many rows
+_MAX_DECISIONS = 200_000  # that a test draws from a shorter table of totals
 _PROPENSITY_WORDS = {"p", "pscore", "prob", "proba", "probability", "propensity", "chance"}
 _OUTCOME_WORDS = {
     "open", "opened", "click", "clicked", "visited", "converted", "conversion", "purchase",
@@ -68,7 +69,8 @@ def propensity_in_features(log: Log, random: np.random.Generator) -> list[str]:
     The propensity depends on the logged action, so as a feature it would leak that action.
     """
     dataset, found = log.dataset, []
-    sample = logging_policy.subsample(dataset.encoder, len(log.labels), random)
+    entries = logging_policy.subsample(log.decisions, dataset.encoder, len(log.labels), random)
+    sample = log.decisions.rows[entries]
     for name in [one["name"] for one in dataset.recipe["parts"] if _may_be_a_probability(one)]:
         column = dataset.contexts[name]
         values = column.numbers(dataset.decimals[name])[0][column.codes[sample]]
@@ -118,7 +120,7 @@ def _missing_support(log: Log) -> Iterator[str]:
         where = logging_policy.describe_segment(
             policy.segments[i], log.dataset.recipe["parts"], binary_values
         )
-        where += f" ({policy.counts[i].sum():,.0f} rows)"
+        where += f" ({np.count_nonzero(policy.segment_of == i):,} rows)"
         for action in np.flatnonzero(policy.rarely_tried[i]):
             key = policy.never_tried[i, action], where
             labels.setdefault(key, []).append(str(log.labels[action]))
@@ -137,9 +139,10 @@ def _depends_on_action(log: Log, sample: Index, high: NDArray[np.bool_], suspect
     """Whether the split of the `sample` into `high` and other rows seems caused by the action."""
     from scipy.stats.contingency import expected_freq  # slow to import, and only logs need it
 
-    actions, sides = log.actions[sample], (high, ~high)
+    decisions = log.decisions
+    actions, rewards, sides = decisions.actions[sample], decisions.rewards[sample], (high, ~high)
     if log.propensities is not None:
-        propensities = log.propensities[sample]
+        propensities = log.propensities[decisions.rows[sample]]
         return any(excess_weight(actions[s], propensities[s], s.sum()) > Z_THRESHOLD for s in sides)
     # Without propensities, a cause of the action looks the same as an effect of it. So more
     # evidence is needed: a `suspect` name or position, or a side with one action and one reward.
@@ -147,16 +150,16 @@ def _depends_on_action(log: Log, sample: Index, high: NDArray[np.bool_], suspect
     expected = expected_freq(counts)
     # Pearson's statistic, with a floor that keeps a rare action from dominating it.
     statistic = ((counts - expected) ** 2 / np.maximum(expected, 1)).sum()
-    pure = any(np.ptp(actions[s]) == 0 == np.ptp(log.rewards[sample][s]) for s in sides)
+    pure = any(np.ptp(actions[s]) == 0 == np.ptp(rewards[s]) for s in sides)
     return (suspect or pure) and special.chdtrc(len(log.labels) - 1, statistic) < 1e-6
 
 
 def _outcomes_in_features(log: Log, propensities_fit: bool) -> Iterator[str]:
     """Warn of features that seem to have been recorded after the action."""
-    recipe = log.dataset.recipe
-    sample = logging_policy.subsample(log.dataset.encoder, 1, np.random.default_rng(0))
-    x, actions = log.dataset.encoder.encode(sample), log.actions[sample]
-    rewards = log.rewards[sample]
+    recipe, encoder, decisions = log.dataset.recipe, log.dataset.encoder, log.decisions
+    sample = logging_policy.subsample(decisions, encoder, 1, np.random.default_rng(0))
+    x, actions = encoder.encode(decisions.rows[sample]), decisions.actions[sample]
+    rewards = decisions.rewards[sample]
     rewards = rewards / (abs(rewards).max() or 1)
     means = np.bincount(actions, rewards) / np.bincount(actions).clip(1)
     nonzero, reasons = rewards != 0, dict[str, str]()
@@ -174,7 +177,9 @@ def _outcomes_in_features(log: Log, propensities_fit: bool) -> Iterator[str]:
         # An amount spent, say, is at its minimum exactly where the reward is 0.
         mixed = 10 <= nonzero.sum() <= len(sample) - 10
         same_zeros = abs(_correlation(lowest * 1.0, nonzero * 1.0)) if mixed else 0.0
-        if max(same_zeros, abs(_correlation(feature, rewards))) > 0.95:
+        # The mean of many decisions has little noise, so a category may well account for it.
+        may_copy = "mean" in encoding or not decisions.are_counted
+        if may_copy and max(same_zeros, abs(_correlation(feature, rewards))) > 0.95:
             reasons[name] = f"it nearly duplicates {log.reward_name}"
             continue
         reward_z = abs(_correlation(feature, rewards - means[actions])) * np.sqrt(len(sample))
@@ -191,37 +196,41 @@ def _outcomes_in_features(log: Log, propensities_fit: bool) -> Iterator[str]:
         )
 
 
-def rare_rewards(log: Log, rewards: Array, which_rows: str, remedy: str) -> list[str]:
+def rare_rewards(
+    log: Log, rewards: Array, counts: Array, which_rows: str, remedy: str
+) -> list[str]:
     """A warning if nearly all of these rewards are equal. `which_rows` names them in the text."""
-    median = np.quantile(rewards, 0.5, method="lower")
-    if (others := np.count_nonzero(rewards != median)) >= _MIN_TAIL_ROWS:
+    values, value_of = np.unique(rewards, return_inverse=True)
+    usual = values[np.bincount(value_of, counts).argmax()]
+    if (others := int(counts[rewards != usual].sum())) >= _MIN_TAIL_ROWS:
         return []
     return [
-        f"{WARNING}{log.reward_name} differs from {median:g} in only {others} of the {which_rows}, "
+        f"{WARNING}{log.reward_name} differs from {usual:g} in only {others} of the {which_rows}, "
         f"too few for the interval to be trusted: {remedy}"
     ]
 
 
 def _heavy_tails(log: Log) -> Iterator[str]:
     """Warn if the rewards are constant, or if a few rows make up most of their variance."""
-    rewards = log.rewards
+    rewards, counts = log.decisions.rewards, log.decisions.counts
     if np.ptp(rewards) == 0:
         yield f"{WARNING}{log.reward_name} is {rewards[0]:g} in every row, so no action is better"
         return
-    squares = ((rewards - rewards.mean()) / np.ptp(rewards)) ** 2
+    squares = ((rewards - np.average(rewards, weights=counts)) / np.ptp(rewards)) ** 2
     # The number of rows that the variance rests on: n over the kurtosis, so n / 3 if normal.
-    tail_rows = squares.sum() ** 2 / (squares**2).sum()
-    if tail_rows >= min(_MIN_TAIL_ROWS, log.n_rows / 10):
+    tail_rows = (counts @ squares) ** 2 / (counts @ squares**2)
+    if tail_rows >= min(_MIN_TAIL_ROWS, counts.sum() / 10):
         return
-    if rare := rare_rewards(log, rewards, "rows", "give a longer log"):
+    unit = "decisions" if log.decisions.are_counted else "rows"
+    if rare := rare_rewards(log, rewards, counts, unit, "give a longer log"):
         yield from rare
         return
-    row = squares.argmax()
+    entry = squares.argmax()
+    share = counts[entry] * squares[entry] / (counts @ squares)
     yield (
         f"{WARNING}{log.reward_name} is too heavy-tailed for the interval to be trusted: its "
-        f"outlier {rewards[row]:g}, in {log.row_number(row)}, makes "
-        f"{squares[row] / squares.sum():.0%} of its variance. Correct it if it is an error, or cap "
-        "the rewards"
+        f"outlier {rewards[entry]:g}, in {log.row_number(log.decisions.rows[entry])}, makes "
+        f"{share:.0%} of its variance. Correct it if it is an error, or cap the rewards"
     )
 
 
@@ -238,12 +247,18 @@ def _drift(log: Log) -> Iterator[str]:
         return np.asarray(np.bincount(cells, values, 2 * n_actions), float).reshape(2, -1)
 
     sizes = total(weights).clip(1e-200)
-    effective_rows = sizes * (sizes / total(weights**2).clip(1e-200))
+    effective_rows = sizes * (sizes / total(weights**2 / log.decisions.draws).clip(1e-200))
     if (tested := np.flatnonzero(effective_rows.min(axis=0) >= 30)).size < 2 or not rewards.var():
         return
-    means = (total(weights * rewards) / sizes)[:, tested]
+    all_means = total(weights * rewards) / sizes
+    means = all_means[:, tested]
     row_variances = (total(weights * rewards**2) / sizes)[:, tested] - means**2
     variances = (np.maximum(row_variances, rewards.var()) / effective_rows[:, tested]).sum(axis=0)
+    if (clusters := log.decisions.clusters) is not None:
+        pairs, pair_of = np.unique(clusters * 2 * n_actions + cells, return_inverse=True)
+        errors = np.bincount(pair_of, weights * (rewards - all_means.ravel()[cells]))
+        squares = np.bincount(pairs % (2 * n_actions), errors**2, 2 * n_actions).reshape(2, -1)
+        variances = np.maximum(variances, (squares / sizes / sizes)[:, tested].sum(axis=0))
     changes = means[1] - means[0]
     z_scores = abs(changes - np.average(changes, weights=1 / variances)) / np.sqrt(variances)
     if z_scores.max() > Z_THRESHOLD:
@@ -256,12 +271,18 @@ def _drift(log: Log) -> Iterator[str]:
         )
 
 
+def independent_decisions(log: Log) -> Index:
+    """The entries of decisions that a test may take to be independent. In a plain log, all."""
+    return log.decisions.sample(max(log.n_rows, _MAX_DECISIONS), np.random.default_rng(0))
+
+
 def check_log(log: Log) -> list[str]:
     """The notes and warnings of every check but `propensity_in_features`, which runs earlier."""
     found = []
+    rows = log.decisions.rows[independent_decisions(log)]
     propensities_fit = (
         log.propensities is None
-        or excess_weight(log.actions, log.propensities, log.n_rows) < Z_THRESHOLD
+        or excess_weight(log.actions[rows], log.propensities[rows], len(rows)) < Z_THRESHOLD
     )
     if not propensities_fit:
         found.append(
@@ -272,7 +293,8 @@ def check_log(log: Log) -> list[str]:
     found += _missing_support(log)
     found += _outcomes_in_features(log, propensities_fit)
     found += _heavy_tails(log)
-    return found + ([] if log.in_time_order else list(_drift(log)))
+    # Totals are usually sorted by their context, and not by time.
+    return found + ([] if log.in_time_order or log.decisions.are_counted else list(_drift(log)))
 
 
 def describe_smallest(log: Log, propensities: Array) -> str:

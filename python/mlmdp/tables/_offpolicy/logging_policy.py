@@ -20,6 +20,7 @@ from mlmdp._support.table_recipe import ColumnEncoding, Condition, SupportRule
 from mlmdp.tables._encoding.action_support import satisfies
 from mlmdp.tables._encoding.available_actions import AvailableActions
 from mlmdp.tables._encoding.row_encoder import RowEncoder, feature_origins, in_chunks
+from mlmdp.tables._offpolicy.decisions import Decisions
 
 _MAX_SEGMENTS = 32
 _SPLIT_SIGNIFICANCE = 0.01  # the probability of any split, if the actions ignore the features
@@ -61,10 +62,12 @@ def describe_segment(
     return " and ".join(phrases.values())
 
 
-def subsample(encoder: RowEncoder, n_actions: int, random: np.random.Generator) -> Index:
-    """A random sample of the rows, small enough that a tree can be fitted to it in seconds."""
+def subsample(
+    decisions: Decisions, encoder: RowEncoder, n_actions: int, random: np.random.Generator
+) -> Index:
+    """The entries of a random sample of decisions, to which a tree can be fitted in seconds."""
     size = max(2_000, min(100_000, 10**7 // encoder.p, 10**8 // (encoder.p * n_actions)))
-    return np.sort(random.permutation(encoder.n_rows)[:size])
+    return decisions.sample(size, random)
 
 
 def find_segments(x: Array, actions: Index) -> list[Segment]:
@@ -111,6 +114,7 @@ class LoggingPolicy:
     segment_of : array of int
         Each row's segment.
     counts : array of (segments, actions)
+        The number of independent draws of each action, which in a plain log is that of its rows.
     never_tried : array of bool, like `counts`
         The part of `rarely_tried` where the action has no row, and where the propensities, if
         there are any, make it unlikely that this is an accident.
@@ -132,19 +136,23 @@ class LoggingPolicy:
         n_actions: int,
         available: AvailableActions,
         propensities: Array | None,
+        decisions: Decisions,
         random: np.random.Generator,
     ) -> LoggingPolicy:
-        sample = subsample(encoder, n_actions, random)
+        sample = decisions.rows[subsample(decisions, encoder, n_actions, random)]
+        draws = np.bincount(decisions.rows, decisions.draws)
         segments = find_segments(encoder.encode(sample), actions[sample])
         segment_of = np.zeros(encoder.n_rows, np.intp)
-        counts, n_available = np.zeros((2, len(segments), n_actions))
+        counts, n_rows, n_available = np.zeros((3, len(segments), n_actions))
         for rows in in_chunks(np.arange(encoder.n_rows)):
             if len(segments) > 1:
                 segment_of[rows] = assign_segments(segments, encoder.encode(rows))
-            n_available += np.eye(len(segments))[segment_of[rows]].T @ available.mask(rows)
-        np.add.at(counts, (segment_of, actions), 1)
+            in_segment = np.eye(len(segments))[segment_of[rows]].T * draws[rows]
+            n_available += in_segment @ available.mask(rows)
+        np.add.at(counts, (segment_of, actions), draws)
+        np.add.at(n_rows, (segment_of, actions), 1)
         expected = n_available * counts.sum(axis=0) / n_available.sum(axis=0)
-        rarely_tried = (counts < _MIN_TRIES) & (expected >= 4 * counts + 10)
+        rarely_tried = (np.maximum(counts, n_rows) < _MIN_TRIES) & (expected >= 4 * counts + 10)
         never_tried = rarely_tried & (counts == 0)
         if propensities is not None:
             smallest = np.ones(len(segments))
@@ -182,6 +190,7 @@ def estimate_propensities(
     encoder: RowEncoder,
     actions: Index,
     available: AvailableActions,
+    decisions: Decisions,
     random: np.random.Generator,
 ) -> Array:
     """The probability of each logged action, by the model that best predicts held-out actions.
@@ -222,7 +231,7 @@ def estimate_propensities(
             chunks.append(masked[np.arange(len(rows)), actions[rows]] / masked.sum(axis=1))
         return np.concatenate(chunks)
 
-    sample = random.permutation(subsample(encoder, n_actions, random))
+    sample = random.permutation(decisions.rows[subsample(decisions, encoder, n_actions, random)])
     held_out, train = np.split(sample, [len(sample) // 3])
     best: str | float = "frequencies"
     if len(held_out) >= 30 and 1 < len(np.unique(actions[train])) < len(train) / 2:

@@ -207,7 +207,8 @@ def _check_rare_rewards(log: Log, used: Array) -> list[str]:
     """Student's interval fails if nearly all rewards are equal. Wilson's, for 0 and 1, does not."""
     if np.isin(log.rewards, (0, 1)).all():
         return []
-    return log_checks.rare_rewards(log, used, "rows used", "`evaluate` uses every row")
+    remedy = "`evaluate` uses every row"
+    return log_checks.rare_rewards(log, used, np.ones(len(used)), "rows used", remedy)
 
 
 def _interval(used: Array, logged: Array) -> tuple[float, float] | None:

@@ -8,14 +8,23 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmdp._runs.advice import number
 from mlmdp._support.files import FilePath
 from mlmdp._support.notes import WARNING, listing
-from mlmdp.tables._offpolicy.doubly_robust import FIRST_CONSTANT, TARGET, Estimates
+from mlmdp.tables._offpolicy.doubly_robust import (
+    FIRST_CONSTANT,
+    LOGGING,
+    TARGET,
+    UNIFORM,
+    Estimates,
+)
+from mlmdp.tables._offpolicy.log_checks import MIN_EFFECTIVE_ROWS
 
 MAX_UNSUPPORTED = 0.1  # a baseline with this share of unsupported actions gets no estimate
 _SAME_POLICY = 0.01  # two policies that disagree in a smaller share of the rows count as the same
+_FEW_CLUSTERS = 10  # effective ones, which are as little evidence as MIN_EFFECTIVE_ROWS rows
 _MAX_SHOWN = 10  # constant baselines in a summary or a plot
 
 
@@ -26,13 +35,13 @@ class Evaluation:
     Attributes
     ----------
     value : float
-        The target policy's estimated mean reward per row, or for episodes its mean return. The
-        latter is NaN if the log cannot tell.
+        The target policy's estimated mean reward per decision, or for episodes its mean return.
+        The latter is NaN if the log cannot tell.
     interval : (float, float)
         The 95% interval of that estimate.
     agent
         The policy that was learned from every row, ready for `predict`; or the `model`, if one
-        was given.
+        was given; or None, for a `policy`.
     baselines : dict
         The estimated mean rewards of "the log's own mean" (the logging policy), "uniform play",
         and "always A" for each action A. An estimate is NaN if a tenth or more of the baseline's
@@ -55,6 +64,13 @@ class Evaluation:
         What became of each column, in words.
     episodes, effective_episodes : int, float or None
         For a log of episodes, their number and their effective sample size.
+    logging_verdict : str
+        A sentence on whether the logging policy beats the best constant action. It is empty for
+        episodes.
+    decisions : int or None
+        If the rows stand for several decisions each, the number of those.
+    clusters : int or None
+        With `cluster`, the number of clusters.
     """
 
     value: float
@@ -71,6 +87,24 @@ class Evaluation:
     _reward: str = field(repr=False)
     episodes: int | None = None
     effective_episodes: float | None = None
+    logging_verdict: str = ""
+    decisions: int | None = None
+    clusters: int | None = None
+    _rough: tuple[str, ...] = field(default=(), repr=False)  # baselines that rest on few rows
+
+    @property
+    def _size(self) -> str:
+        if self.episodes:
+            return (
+                f"{self.episodes:,} episodes, of which {self.effective_episodes:,.0f} are effective"
+            )
+        size, *parts = (
+            f"{count:,} {name}"
+            for name in ("decisions", "rows", "clusters")
+            if (count := getattr(self, name))
+        )
+        size += f" ({', '.join(parts)})" * bool(parts)
+        return f"{size}, of which {self.effective_rows:,.0f} are effective"
 
     @property
     def _unknown(self) -> str:
@@ -97,13 +131,11 @@ class Evaluation:
         ]
         widths = [max(len(row[j]) for row in rows) + 3 for j in (0, 1)]
         text = [f"  {name:<{widths[0]}}{value:<{widths[1]}}{ends}" for name, value, ends in rows]
+        for i, (name, _, _) in enumerate(lines, 1):
+            text[i] += "   (few rows)" * (name in self._rough)
         text += [f"  and {others:,} more actions, none estimated higher"] * bool(others)
-        size = f"{self.rows:,} rows, of which {self.effective_rows:,.0f} are effective"
-        if self.episodes:
-            size = (
-                f"{self.episodes:,} episodes, of which {self.effective_episodes:,.0f} are effective"
-            )
-        return "\n".join([size, *text, "", textwrap.fill(self.verdict, 88)])
+        verdicts = [textwrap.fill(x, 88) for x in (self.verdict, self.logging_verdict) if x]
+        return "\n\n".join(["\n".join([self._size, *text]), *verdicts])
 
     def plot(self, path: FilePath) -> None:
         """Draw the estimates and their intervals, in a png, svg or pdf file."""
@@ -111,9 +143,8 @@ class Evaluation:
 
         lines, others = self._lines()
         shown = f"; the best {_MAX_SHOWN} of {others + _MAX_SHOWN:,} actions" * bool(others)
-        axis = (
-            f"{self._reward} per {'episode' if self.episodes else 'row'}, with 95% interval{shown}"
-        )
+        unit = "episode" if self.episodes else "decision" if self.decisions else "row"
+        axis = f"{self._reward} per {unit}, with 95% interval{shown}"
         plot.draw_intervals(path, self.verdict, axis, lines, f"unknown: {self._unknown}")
 
 
@@ -129,38 +160,113 @@ def warning_reminder(notes: list[str]) -> str:
     return f" Read the {warnings} before you rely on this." * bool(count)
 
 
-def verdict(names: list[str], differences: Estimates, disagreement: Any, enough_rows: Any) -> str:
-    """Say whether the target policy beats the best baseline. Arguments have an entry per policy.
+def _evidence(estimates: Estimates) -> NDArray[np.float64]:
+    """Each policy's effective sample size, as a multiple of what a reliable estimate needs."""
+    rows, clusters = estimates.effective_rows, estimates.effective_clusters
+    return np.asarray(np.minimum(rows / MIN_EFFECTIVE_ROWS, clusters / _FEW_CLUSTERS))
 
-    The best baseline is the hardest to beat, so a win needs no correction for multiple tests.
-    But one of many baselines can look better by luck, so a loss is declared only to a baseline that
-    has `enough_rows`.
+
+def rests_on_few_rows(estimates: Estimates, subject: int) -> NDArray[np.bool_]:
+    """For each policy: whether its effective sample is small, and under half of the `subject`'s.
+
+    In a long log, up to ten times as many rows count as few, if they are under a tenth of what
+    uniform logging would have given an action.
     """
-    subject, baselines = names[TARGET], range(1, len(names))
-    supported = [i for i in baselines if differences.unsupported[i] < MAX_UNSUPPORTED]
-    best = min(supported, key=lambda i: differences.values[i])
+    evidence = _evidence(estimates)
+    uniform_share = evidence[LOGGING] / (len(evidence) - FIRST_CONSTANT)
+    return np.asarray(evidence < min(np.clip(uniform_share / 10, 1, 10), evidence[subject] / 2))
+
+
+class _Comparison:
+    """One policy, the subject, against the rivals from index `first` on.
+
+    The rival with the highest estimate is the hardest to beat, so a win needs no correction for
+    multiple tests. But one of many can look good by luck. So a rival that rests on few rows is not
+    called the best, nor said to be ahead, unless its lead is twice the margin of error.
+
+    Attributes
+    ----------
+    best : int or None
+        The best rival, if the log says enough of any.
+    open : list of int
+        The other rivals that the subject is not shown to beat.
+    """
+
+    def __init__(self, differences: Estimates, subject: int, first: int, unit: str) -> None:
+        leads, lows, highs = differences.values, differences.lows, differences.highs
+        rivals, supported = range(first, len(leads)), differences.unsupported < MAX_UNSUPPORTED
+        clearly_ahead = highs < np.minimum(leads / 2, 0)
+        credible = supported & (~rests_on_few_rows(differences, subject) | clearly_ahead)
+        # Uniform play is the mean of the constant actions, so it can lead those that are credible
+        # only through those that are not.
+        if not (constants := credible[FIRST_CONSTANT:]).all() and not clearly_ahead[UNIFORM]:
+            credible[UNIFORM] &= (leads[FIRST_CONSTANT:][constants] <= leads[UNIFORM]).any()
+        self.best = best = min((i for i in rivals if credible[i]), key=leads.item, default=None)
+        self.open = [i for i in rivals if i != best and (lows[i] <= 0 or not supported[i])]
+        if best is not None:
+            lead, low, high = leads[best], lows[best], highs[best]
+            self.wins = low > 0
+            self.loses = clearly_ahead[best] or (high < 0 and _evidence(differences)[best] >= 1)
+            if self.loses:
+                lead, low, high = -lead, -high, -low
+            self.margin = f"{number(lead)} a {unit} ({number(low)} to {number(high)})"
+
+    def not_ruled_out(self, names: list[str]) -> str:
+        others = listing([names[i] for i in self.open])
+        return f" The log says too little to rule out {others}." * bool(others)
+
+    def without_a_win(self, subject: str, rival: str) -> str:
+        if self.loses:
+            return f"{subject.capitalize()} does not beat {rival}: it is behind by {self.margin}."
+        return (
+            f"The log does not show that {subject} beats {rival}: the difference is {self.margin}."
+        )
+
+
+def verdict(names: list[str], differences: Estimates, disagreement: Any, unit: str) -> str:
+    """Say whether the target policy beats the best baseline. Arguments have an entry per policy."""
+    subject, found = names[TARGET], _Comparison(differences, TARGET, LOGGING, unit)
+    best = LOGGING if found.best is None else found.best
     rival = f"the best baseline, {names[best]}"
-    lead, low, high = differences.values[best], differences.lows[best], differences.highs[best]
-    start = subject[0].upper() + subject[1:]
     if differences.unsupported[TARGET] >= MAX_UNSUPPORTED:
         return (
             f"The log cannot tell whether {subject} beats {rival}: too many of its actions were "
             "never tried in such rows."
         )
     if best >= FIRST_CONSTANT and disagreement[best] < _SAME_POLICY:
-        return f"{start} does not beat {rival}: in effect it is the same policy."
-    if low > 0:
-        close = [names[i] for i in baselines if differences.lows[i] <= 0 or i not in supported]
+        return f"{subject.capitalize()} does not beat {rival}: in effect it is the same policy."
+    if found.wins:
+        win = f"{subject.capitalize()} beats {rival}, by {found.margin}."
+        return win + found.not_ruled_out(names)
+    # Only a rival that was passed over needs naming: the table shows it above the best.
+    found.open = [i for i in found.open if differences.values[i] < differences.values[best]]
+    return found.without_a_win(subject, rival) + found.not_ruled_out(names)
+
+
+def logging_verdict(names: list[str], differences: Estimates, unit: str) -> str:
+    """Say whether the logging policy beats every constant action."""
+    subject, found = "the logging policy", _Comparison(differences, LOGGING, FIRST_CONSTANT, unit)
+    if found.best is None:
+        text = f"It is not known whether {subject} beats the best constant action."
+    elif not found.wins:
+        text = found.without_a_win(subject, f"the best constant action, {names[found.best]}")
+        if found.loses:
+            return text
+    elif found.open:
+        text = f"The logging policy is ahead of {names[found.best]}, by {found.margin}."
+    else:
         return (
-            f"{start} beats {rival}, by {number(lead)} a row ({number(low)} to {number(high)})."
-            + f" The log says too little to rule out {listing(close)}." * bool(close)
+            f"The logging policy beats every constant action. It is ahead of the best, "
+            f"{names[found.best]}, by {found.margin}."
         )
-    if high < 0 and enough_rows[best]:
-        return (
-            f"{start} does not beat {rival}: it is behind by {number(-lead)} a row "
-            f"({number(-high)} to {number(-low)})."
-        )
-    return (
-        f"The log does not show that {subject} beats {rival}: the difference is {number(lead)} a "
-        f"row ({number(low)} to {number(high)})."
-    )
+    # Under uniform logging, each of K actions has a Kth of the rows, and exploring cannot help.
+    share = differences.effective_rows / differences.effective_rows[LOGGING]
+    seldom = share < 0.5 / (len(names) - FIRST_CONSTANT)
+    seldom |= differences.unsupported >= MAX_UNSUPPORTED
+    if found.best is not None and not found.wins:
+        seldom_tried = seldom[[found.best, *found.open]].any()
+        found.open = [i for i in found.open if seldom[i]]
+    else:
+        seldom_tried = seldom[found.open].any()
+    advice = " More exploration would show more, as with Bandit(explore=0.1)." * bool(seldom_tried)
+    return text + found.not_ruled_out(names) + advice
