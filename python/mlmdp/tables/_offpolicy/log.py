@@ -107,7 +107,8 @@ class Log:
         if propensity is not None:
             required["propensity"] = table.column_for(propensity, "propensity")
         with _saved_model.checking_recipe():
-            listed = _saved_model.available_column(table, model_recipe, available)
+            logged = target if episodes is None else None  # episodes have no offers
+            listed = _saved_model.available_column(table, model_recipe, available, logged)
         optional = {"available actions": listed} if listed else {}
         self.policy_columns = policy_columns(table, policy)
         optional |= self.policy_columns
