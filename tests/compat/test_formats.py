@@ -285,6 +285,12 @@ def test_a_learned_policy_and_its_evaluation():
     assert samples.drinks_chosen(report.agent) == expected["drinks.policy"]
 
 
+def test_an_earlier_learned_policy_can_be_saved_again(tmp_path):
+    for policy in (mlmdp.load(V2 / "drinks.policy"), unpickled("evaluation.pickle", V2).agent):
+        pickle.loads(pickle.dumps(policy)).save(tmp_path / "policy")
+        assert samples.drinks_chosen(tmp_path / "policy") == EXPECTED[V2]["drinks.policy"]
+
+
 def test_policies_from_episodes_and_an_agent_that_started_from_one():
     expected = EXPECTED[V2]
     initials, *estimates = samples.offers_chosen(mlmdp.load(V2 / "sales.policy"))

@@ -171,7 +171,7 @@ def test_a_control_arm_is_always_available(random):
     assert predict(report.agent, {"stock": ["tea"]}).tolist() == ["control"]
     with pytest.raises(TypeError, match=r"`\.agent` of a report"):
         predict(report, log)
-    with pytest.raises(ValueError, match="call its rank"):
+    with pytest.raises(ValueError, match="knows no actions yet"):
         predict(mlmdp.Bandit(), log)
 
 

@@ -1,164 +1,214 @@
-"""The reward model, against direct computations from the rows, and on the tasks that it is for.
+"""What the learned policy makes of lists, dates, wide tables and features that change."""
 
-Least squares fitted to each action would fail every one of these tests.
-"""
+import json
+import pickle
+import subprocess
+import sys
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import optimize, stats
 
-from mlmdp.features._fourier import with_fourier
-from mlmdp.tables._offpolicy import reward_model
+import mlmdp
+from mlmdp._support import archive
+from mlmdp.tables import LabelledTable, evaluate, predict
 
-PENALTIES = np.geomspace(1e-2, 1e6, 33)
-
-
-def contexts(random, n, columns):
-    return np.c_[np.ones(n), random.normal(size=(n, columns))]
-
-
-def statistics(x, actions, y, n_actions):
-    rows = [actions == action for action in range(n_actions)]
-    grams, moments = [x[r].T @ x[r] for r in rows], [x[r].T @ y[r] for r in rows]
-    return reward_model.SufficientStatistics(np.array(grams), np.array(moments), y @ y)
+pytestmark = [
+    pytest.mark.filterwarnings("error::mlmdp._support.notes.TableWarning"),
+    pytest.mark.filterwarnings("ignore:the effective sample size"),
+]
+N = 600
 
 
-def fit(x, actions, y, action_features=None, p=None):
-    """The weights, with a row for each action. The features after the first `p` are Fourier's."""
-    if action_features is None:
-        action_features = np.ones((actions.max() + 1, 1))
-    sums = statistics(x, actions, y, len(action_features))
-    return reward_model.fit(sums, p or x.shape[1], action_features).T
+def matching_log(random, likes_tea, **columns):
+    """A uniform log in which the liked drink pays 1, and the other 0."""
+    drink = random.choice(["tea", "cola"], len(likes_tea))
+    paid = ((drink == "tea") == likes_tea) * 1
+    return pd.DataFrame(columns | {"drink": drink, "paid": paid, "p": 0.5})
 
 
-def least_squares(x, actions, y):
-    each = range(actions.max() + 1)
-    return np.array([np.linalg.lstsq(x[actions == a], y[actions == a], None)[0] for a in each])
+def judged(log, **options):
+    return evaluate(log, "drink", "paid", "p", **options)
 
 
-def interactions(blocks, x):
-    """The design matrix whose row i is the Kronecker product of blocks[i] and x[i]."""
-    return np.einsum("nb,np->nbp", blocks, x).reshape(len(x), -1)
+def accuracy(agent, rows, likes_tea):
+    return np.mean((predict(agent, rows) == "tea") == likes_tea)
 
 
-def joint_regression(x, actions, y, action_features):
-    """One ridge regression on all the weights at once, with MacKay's updates of its penalties."""
-    (n_actions, m), p = action_features.shape, x.shape[1]
-    design = interactions(np.c_[action_features, np.eye(n_actions)][actions], x)
-    shared, own, noise = np.full((m, p), 0.1 / (m * p)), np.full(p, 0.1 / p), 1.0
-    shared[:, 0] = own[0] = 0.1
-
-    def updated(squares, dof):
-        pooled = squares[1:].sum() / (dof[1:].sum() + 1e-12)
-        intercept = squares[0] / (dof[0] + 1e-12)
-        return np.clip([intercept, *(squares[1:] + pooled) / (dof[1:] + 1)], 1e-9, 1e3)
-
-    for _ in range(12):
-        priors = np.r_[shared.ravel(), np.tile(own, n_actions)]
-        covariance = np.linalg.inv(design.T @ design / noise + np.diag(1 / priors))
-        weights = (covariance @ design.T @ y / noise).reshape(-1, p)
-        dof = (1 - np.diag(covariance) / priors).reshape(-1, p)
-        noise = np.sum((y - design @ weights.ravel()) ** 2) / (len(y) - dof.sum())
-        shared = np.array([updated(weights[j] ** 2, dof[j]) for j in range(m)])
-        own = updated((weights[m:] ** 2).sum(axis=0), dof[m:].sum(axis=0))
-        shared[0, 0] = 1
-    return action_features @ weights[:m] + weights[m:]
+@pytest.mark.parametrize("write", [str, json.dumps, lambda x: str(np.array(x)), tuple])
+def test_tags_are_the_same_in_a_frame_and_in_text(write, random, tmp_path):
+    shelves = ["hot drinks", "toys", "children's books", "tools"]
+    seen = [random.choice(shelves, random.integers(3), False).tolist() for _ in range(N)]
+    likes_tea = np.array(["hot drinks" in tags for tags in seen])
+    log = matching_log(random, likes_tea, seen=seen)
+    log.assign(seen=list(map(write, seen))).to_csv(path := tmp_path / "log.csv", index=False)
+    report = judged(path)
+    assert report.interval == judged(log).interval
+    assert "tags: seen" in report.notes
+    assert accuracy(report.agent, log, likes_tea) == accuracy(report.agent, path, likes_tea) == 1
+    assert LabelledTable(path, "drink").columns["seen"].startswith("categories")
 
 
-def best_ridge(design, y):
-    """The largest log Bayes factor over the penalties, and the ridge regression that has it.
-
-    The marginal likelihood is a normal density of y, with the noise's variance at its best value.
-    """
-
-    def log_evidence(covariance):
-        noise = y @ np.linalg.solve(covariance, y) / len(y)
-        return stats.multivariate_normal.logpdf(y, cov=stats.Covariance.from_cholesky(
-            np.linalg.cholesky(noise * covariance)
-        ))  # fmt: skip
-
-    eye, kernel = np.eye(len(y)), design @ design.T
-    factors = [log_evidence(eye + kernel / penalty) - log_evidence(eye) for penalty in PENALTIES]
-    penalty = PENALTIES[np.argmax(factors)]
-    return max(factors), design.T @ np.linalg.solve(kernel + penalty * eye, y)
+@pytest.mark.parametrize(("length", "write"), [(3, list), (3, np.array), (40, np.array)])
+def test_lists_of_numbers_are_used(length, write, random, tmp_path):
+    x = (random.normal(size=(N, 3)) @ np.eye(3, length)).round(3)
+    log = matching_log(random, x[:, 0] > 0, taste=list(map(write, x)))
+    log.to_csv(path := tmp_path / "log.csv", index=False)
+    report = judged(path)
+    assert report.columns["taste"] == f"lists of numbers: {length} in each"
+    assert report.value == pytest.approx(judged(log).value)
+    assert accuracy(report.agent, log, x[:, 0] > 0) > 0.95
+    with pytest.warns(UserWarning, match="the table lacks taste"):
+        assert len(set(predict(report.agent, log[["p"]]))) == 1
 
 
-@pytest.mark.parametrize("n_action_features", [0, 2])
-def test_it_equals_one_joint_ridge_regression(n_action_features, random):
-    x, features = contexts(random, 150, 3), contexts(random, 6, n_action_features)
-    actions = random.choice(6, 150, p=[0.4, 0.3, 0.1, 0.1, 0.07, 0.03])
-    true = features @ random.normal(size=(features.shape[1], 4)) + random.normal(size=(6, 4)) / 2
-    y = np.sum(x * true[actions] * [0.3, 0.3, 0.1, 0], axis=1) + 0.7 * random.normal(size=150)
-    expected = joint_regression(x, actions, y, features)
-    np.testing.assert_allclose(fit(x, actions, y, features), expected, atol=1e-7)
+@pytest.mark.parametrize(
+    ("write", "reason"),
+    [
+        (lambda i: f"[{i}.5 2. ... 3.]", "cut short"),
+        (lambda i: [0.5] * (i % 3 + 1), "differ in length"),
+        (lambda i: [f"order{i}"], "never recur"),
+    ],
+)
+def test_lists_that_cannot_be_used_are_named(write, reason, random):
+    log = matching_log(random, np.ones(100, bool), x=list(map(write, range(100))))
+    assert reason in judged(log).columns["x"]
 
 
-def test_noise_columns_are_shrunk_and_a_real_one_is_not(random):
-    x, actions = contexts(random, 600, 30), random.integers(3, size=600)
-    slopes = np.array([0.3, 0, -0.3])
-    y = slopes[actions] * x[:, 1] + 0.7 * random.normal(size=600)
-    weights, unpenalised = fit(x, actions, y), least_squares(x, actions, y)
-    np.testing.assert_allclose(weights[:, 1], slopes, atol=0.12)
-    assert np.sum(weights[:, 2:] ** 2) < 0.4 * np.sum(unpenalised[:, 2:] ** 2)
+def test_dates_are_used_but_not_the_time_of_the_decision(random):
+    days = random.integers(1000, size=N)
+    joined = pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")
+    log = matching_log(random, days > 500, signup_date=joined, timestamp=joined[::-1])
+    log["visit"], log["bought_on"] = joined.sort_values(), joined.where(log["paid"] == 1)
+    report = judged(log)
+    assert "dates, as seconds: signup_date" in report.notes
+    assert "left out as a timestamp: timestamp, visit" in report.notes
+    assert report.columns["bought_on"] == "left out as filled in after the reward"
+    milliseconds = (joined - pd.Timestamp(0)) // pd.Timedelta(1, "ms")
+    for dates in (joined.strftime("%d.%m.%Y"), joined.strftime("%Y%m%d"), milliseconds):
+        assert accuracy(report.agent, {"signup_date": dates}, days > 500) > 0.95
+    assert judged(log, features=["visit"]).columns["visit"] == "dates, as seconds"
 
 
-def test_a_rarely_tried_action_is_shrunk_towards_the_others(random):
-    """Action 0 is as good as the rest, but both of its rows were lucky."""
-    actions = np.r_[0, 0, random.integers(1, 10, size=900)]
-    x, y = contexts(random, 902, 1), np.r_[0, np.linspace(-0.2, 0.2, 9)][actions]
-    y = y + 0.5 * x[:, 1] + np.r_[2, 2, random.normal(size=900)]
-    weights = fit(x, actions, y)
-    assert weights[0] == pytest.approx([0, 0.5], abs=0.2)
-    assert weights[9, 0] - weights[1, 0] > 0.15
+def test_numbers_beyond_the_models_room_are_used_together(random):
+    taste = random.normal(size=300)
+    x = random.normal(size=(300, 270)) + np.outer(taste, np.arange(270) >= 256)
+    log = matching_log(random, taste > 0, **{f"x{i}": x[:, i] for i in range(270)})
+    report = judged(log)
+    assert any("principal components" in note for note in report.notes)
+    assert report.value > 0.7
 
 
-def test_action_features_predict_an_action_that_was_never_tried(random):
-    x, actions = contexts(random, 400, 1), random.integers(1, 20, size=400)
-    heat = np.r_[2, random.normal(size=19)]
-    y = 0.4 * heat[actions] * x[:, 1] + 0.7 * random.normal(size=400)
-    assert fit(x, actions, y, np.c_[np.ones(20), heat])[0, 1] == pytest.approx(0.8, abs=0.15)
-    assert abs(fit(x, actions, y)[0, 1]) < 0.2
+def priced_log(random, n=N):
+    """Two of three drinks are on offer, at new prices in each row. The cheaper sells more."""
+    offers = [
+        {str(x): {"price": round(random.uniform(1, 9), 2)} for x in drinks}
+        for drinks in (random.choice(["tea", "cola", "milk"], 2, False) for _ in range(n))
+    ]
+    drinks = [str(random.choice(list(offer))) for offer in offers]
+    paid = [10 - offer[x]["price"] for offer, x in zip(offers, drinks, strict=True)]
+    return pd.DataFrame({"offer": offers, "drink": drinks, "paid": paid, "p": 0.5})
 
 
-@pytest.mark.parametrize("log_bayes_factor", [2.9, 3.1])
-def test_the_ridge_needs_three_nats_of_evidence(log_bayes_factor, random):
-    x, actions = contexts(random, 60, 3), random.integers(2, size=60)
-    design = interactions(np.eye(2)[actions], x)
-    signal, noise = design @ random.normal(size=8), random.normal(size=60)
-
-    def gap(strength):
-        return best_ridge(design, strength * signal + noise)[0] - log_bayes_factor
-
-    y = optimize.brentq(gap, 0, 1, xtol=1e-4) * signal + noise
-    expected = best_ridge(design, y)[1] * (log_bayes_factor > 3)
-    weights = reward_model._fit_ridge(statistics(x, actions, y, 2))
-    np.testing.assert_allclose(weights.ravel(), expected, atol=1e-9)
+def cheapest(log):
+    return [min(offer, key=lambda x: offer[x]["price"]) for offer in log["offer"]]
 
 
-def fourier_task(random, n, curves):
-    """Rewards are linear, plus cos(2 x) times each action's entry in `curves`."""
-    x = with_fourier(contexts(random, n, 1), np.c_[np.zeros(8), np.linspace(0.5, 4, 8)].T)
-    actions = random.integers(len(curves), size=n)
-    y = 0.5 * x[:, 1] + np.array(curves)[actions] * np.cos(2 * x[:, 1])
-    return x, actions, y + 0.5 * random.normal(size=n)
+def best_value(log):
+    return np.mean([10 - min(x["price"] for x in offer.values()) for offer in log["offer"]])
 
 
-def test_fourier_weights_are_zero_where_rewards_are_linear(random):
-    assert not fit(*fourier_task(random, 2000, [0, 0]), p=2)[:, 2:].any()
+@pytest.mark.parametrize("suffix", ["csv", "jsonl"])
+def test_offers_give_features_and_availability(suffix, random, tmp_path):
+    log, new, path = priced_log(random), priced_log(random, 100), tmp_path / f"log.{suffix}"
+    if suffix == "csv":
+        log.to_csv(path, index=False)
+    else:
+        log.to_json(path, orient="records", lines=True)
+    report = judged(path)
+    assert report.value == pytest.approx(best_value(log), abs=0.02)
+    assert report.value == pytest.approx(judged(log, available="offer").value)
+    assert report.columns["offer.tea.price"] == "features of the actions, in the offers"
+    assert np.mean(predict(report.agent, new) == cheapest(new)) > 0.97
+    assert predict(report.agent, [{"offer": {"milk": {"price": 9}}}]).tolist() == ["milk"]
+    assert judged(path, drop="offer").value < best_value(log) - 1
+    own = judged(path, model=lambda row: min(row["offer"], key=lambda x: row["offer"][x]["price"]))
+    assert own.value == pytest.approx(best_value(log), abs=0.02)
 
 
-def test_fourier_weights_are_shared_where_the_actions_share_a_curve(random):
-    weights = fit(*fourier_task(random, 600, [1, 1, 1]), p=2)[:, 2:]
-    assert weights.any()
-    assert (weights == weights[0]).all()
+def test_mappings_that_lack_the_logged_action_are_no_offers(random):
+    log = priced_log(random).assign(drink=random.choice(["tea", "cola", "milk"], N), p=1 / 3)
+    assert judged(log).columns["offer.tea.price"].startswith("numbers")
 
 
-def test_fourier_weights_are_a_pooled_ridge_and_then_one_for_each_action(random):
-    x, actions, y = fourier_task(random, 150, [2, 0])
-    expected = np.zeros((2, x.shape[1]))
-    expected[:, :2] = joint_regression(x[:, :2], actions, y, np.ones((2, 1)))
-    for design in (x, interactions(np.eye(2)[actions], x)):
-        factor, weights = best_ridge(design, y - np.sum(x * expected[actions], axis=1))
-        assert factor > 3
-        expected += weights.reshape(-1, x.shape[1])
-    np.testing.assert_allclose(fit(x, actions, y, p=2), expected, atol=1e-6)
+def test_wide_columns_are_features_of_the_actions(random):
+    """Each of the drinks has too few rows to show the effect of its own price."""
+    drinks, prices = [f"d{i}" for i in range(12)], random.uniform(1, 9, (2, 150, 12))
+    names = [f"price_{x}" if i % 2 else f"{x} price" for i, x in enumerate(drinks)]
+    log, new = (pd.DataFrame(x, columns=names) for x in prices)
+    shown = np.arange(150) % 12
+    log = log.assign(drink=np.array(drinks)[shown], paid=-prices[0][range(150), shown], p=1 / 12)
+    agent = judged(log).agent
+    assert np.mean(predict(agent, new) == np.array(drinks)[prices[1].argmin(axis=1)]) > 0.95
+
+
+@pytest.fixture
+def thrifty(random):
+    """A bandit that knows a price, which varies, and a size, which does not."""
+    bandit, sizes = mlmdp.Bandit(seed=0), {"tea": 0, "cola": 0, "milk": 1}
+    for row in priced_log(random, 300).itertuples():
+        features = row.offer[row.drink] | {"size": sizes[row.drink]}
+        bandit.learn({}, row.drink, row.paid + 3 * features["size"], features)
+    return bandit
+
+
+def test_a_bandit_is_judged_on_each_rows_offer(thrifty, random):
+    log = priced_log(random)
+    report, truth = judged(log, model=thrifty), 0.0
+    for offer in log["offer"]:
+        whole = {x: offer[x] | {"size": int(x == "milk")} for x in offer}
+        chances = thrifty.probabilities({}, whole)
+        truth += sum(chances[x] * (10 - offer[x]["price"]) for x in offer) / N
+    assert report.value == pytest.approx(truth, abs=0.01)
+    assert (
+        "the table lacks the actions' size, so the bandit uses those last offered" in report.notes
+    )
+    with pytest.warns(UserWarning, match="price, size, so .* they seem to vary"):
+        judged(log.assign(offer=log["offer"].map(list)), model=thrifty, available="offer")
+
+
+def test_predict_takes_a_bandit(thrifty, cli, tmp_path):
+    thrifty.save(model := tmp_path / "bandit")
+    offers = [
+        {"tea": {"price": 2}, "cola": {"price": 5}},
+        {"tea": {"price": 8}, "new": {"price": 1}},
+    ]
+    pd.DataFrame({"id": [7, 8], "offer": offers}).to_csv(rows := tmp_path / "new.csv", index=False)
+    assert cli("predict", model, rows, "--keep", "id").out == "id,action\n7,tea\n8,new\n"
+    first = cli("predict", model, rows, "--scores", "--json").json()[0]
+    assert first["score_tea"] == pytest.approx(8, abs=0.2)
+    assert first["score_milk"] is None
+
+
+def test_predict_ranks_as_the_bandit_does(random):
+    bandit, rows = mlmdp.Bandit(seed=0), pd.DataFrame({"x": random.normal(size=200)})
+    for x, action in zip(rows["x"], random.integers(3, size=200), strict=True):
+        bandit.learn({"x": x}, action, x * (action - 1))
+    before = pickle.dumps(bandit)
+    assert predict(bandit, rows).tolist() == np.where(rows["x"] > 0, 2, 0).tolist()
+    assert predict(bandit, {"x": [2, -2], "in": ["0|1", "1|2"]}, available="in").tolist() == [1, 1]
+    assert pickle.dumps(bandit) == before
+
+
+def test_a_policy_is_saved_whole_and_loads_without_pandas(random, tmp_path):
+    log, path = priced_log(random, 200), tmp_path / "policy"
+    (agent := judged(log).agent).save(path)
+    for copy in (path, pickle.loads(pickle.dumps(agent))):
+        assert predict(copy, log).tolist() == predict(agent, log).tolist()
+    code = f"import sys, mlmdp; mlmdp.load({str(path)!r}); sys.exit('pandas' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    header, arrays = archive.read(path)
+    for damage in ({"model": None}, {"model": {}}, {"extras": {"table": {}}}):
+        archive.write(path, header | damage, arrays)
+        with pytest.raises(ValueError, match="is damaged"):
+            mlmdp.load(path)

@@ -88,7 +88,7 @@ class BanditRows:
             at, actions = offered.nonzero()
             features = iter(self._features(rows[at], actions))
             for i, mask in enumerate(offered):
-                offer = {labels[action]: next(features) for action in mask.nonzero()[0].tolist()}
+                offer = {labels[action]: next(features) for action in np.flatnonzero(mask).tolist()}
                 found[i, mask] = bandit._score(
                     self._batch, rows[i : i + 1], offer, as_probabilities
                 )
@@ -100,7 +100,7 @@ class BanditRows:
             for i, mask in enumerate(offered):
                 groups.setdefault(mask.tobytes(), []).append(i)
         for at in map(np.array, filter(None, groups.values())):
-            actions = offered[at].any(axis=0).nonzero()[0]
+            actions = np.flatnonzero(offered[at].any(axis=0))
             offer = {labels[action]: self._fixed[action] for action in actions.tolist()}
             found[np.ix_(at, actions)] = bandit._score(
                 self._batch, rows[at], offer, as_probabilities
@@ -300,8 +300,8 @@ def rows_for_bandit(
     contexts = reader.values(columns, summary.contexts, who)
     if absent:
         reader.notes.append(
-            f"{WARNING}the {what} lacks {listing(absent)}, which the bandit has learned from, so it "
-            "acts as if they were missing: give those columns under the same names"
+            f"{WARNING}the {what} lacks {listing(absent)}, which the bandit has learned from, so "
+            "it acts as if they were missing: give those columns under the same names"
         )
     reader.notes += _other_units(summary.samples, contexts)
     changing, absent = reader.changing(summary.features, labels, who)

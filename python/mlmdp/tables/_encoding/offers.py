@@ -76,7 +76,8 @@ def _offers(name: str, features: ByLabel, logged: Column | None, named: bool) ->
             x for x, i in zip(logged.values, places, strict=True) if i < 0 and not is_missing(x)
         ]
         present = np.c_[
-            present, present.any(axis=1)[:, None].repeat(len(labels) - len(features), 1)
+            present,
+            np.asarray(present.any(axis=1, keepdims=True)).repeat(len(labels) - len(features), 1),
         ]
     return Offers(name, features, _listing(name, labels, present))
 

@@ -92,7 +92,9 @@ def _choose_keys(
     encodings: list[Any]
     encodings, descriptions = choose_encodings(columns, decimals, kinds, usable, own_notes, True)
     notes += own_notes[: len(own_notes) - len(summaries(descriptions))]
-    keys = {one["name"]: (one.get("categories", []), "mean" in one) for one in encodings}
+    keys: dict[str, Any] = {
+        one["name"]: (one.get("categories", []), "mean" in one) for one in encodings
+    }
     for column in columns:
         if descriptions[column.name] == f"left out as {TIMESTAMP}":
             keys[column.name], descriptions[column.name] = ([], True), "dates, as seconds"

@@ -24,7 +24,7 @@ from mlmdp.tables._offpolicy.action_features import ActionFeatures
 from mlmdp.tables._offpolicy.log import Log
 
 _MODEL_COLUMNS = 255  # that a bandit has for contexts, besides the constant
-_EMBEDDING_COLUMNS = 32  # at most, of those, for one list of numbers
+_EMBEDDING_COLUMNS = 64  # at most, of those, for one list of numbers
 _CATEGORY_COLUMNS = 64  # at most, that numbers must leave free for categories and tags
 # A name of only such words is that of the decision's own time.
 _DECISION_TIME_WORDS = {
@@ -43,7 +43,7 @@ def _is_decision_time(name: str, seconds: Array) -> bool:
     changes = np.diff(seconds[~np.isnan(seconds)])
     later, earlier = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
     is_named = bool(words(name)) and words(name) <= _DECISION_TIME_WORDS
-    return is_named or max(later, earlier) >= _IN_ORDER * (later + earlier)
+    return is_named or bool(max(later, earlier) >= _IN_ORDER * (later + earlier))
 
 
 def _follows_reward(present: NDArray[np.bool_], rewards: Array) -> bool:
@@ -87,7 +87,7 @@ def _surplus(parts: list[ColumnEncoding], keys: Keys) -> list[str]:
         widths["mean" in part] += n_features(part)
     categories = widths[False] + sum(len(tags) for tags, _ in keys.values())
     room = _MODEL_COLUMNS - min(categories, _CATEGORY_COLUMNS)
-    room -= _EMBEDDING_COLUMNS * sum(numeric for _, numeric in keys.values())
+    room -= _EMBEDDING_COLUMNS * min(sum(numeric for _, numeric in keys.values()), 2)
     if widths[True] <= room:
         return []
     numeric = [part for part in parts if "mean" in part]
