@@ -246,6 +246,12 @@ def test_an_outlier_is_named_and_the_rest_is_learned(function, random):
     assert np.mean((chosen == "B") == (log["x"] > 0)) > 0.85
 
 
+def test_several_outliers_do_not_decide_the_policy(random):
+    log = make_log(random, 0.5, lambda took: 0.3 + 0.4 * took)
+    log.loc[:3, ["a", "r"]] = "A", 500
+    assert set(predict(with_warnings(evaluate, log, "p")[0].agent, log)) == {"B"}
+
+
 def test_rewards_that_are_too_rare(sound):
     assert (
         "in only 5 of the rows" in with_warnings(evaluate, sound.assign(r=sound.index < 5), "p")[1]
