@@ -354,22 +354,24 @@ cdef class HybridRidge:
         """Subtract from the shared regression what a block's weights can explain.
 
         If C C' is the block's penalised Gram matrix and R = C^-1 cross, the shared Gram matrix
-        loses R' R.
+        loses R' R. The moments are treated likewise, and not through the block's solution, whose
+        rounding error is large when its samples are few and heavy.
         """
         cdef Py_ssize_t i, j, n = 0
-        cdef double coefficient
+        cdef double coefficient, moment
         if not self.own.count[block]:
             return
         self.own.refresh(block)
-        self.shared.totals[0, RESIDUAL] -= self.own.explained(block, &self.own.solution[block, 0])
         for i in range(self.p):
             if has_data(self, block, i):
-                self.k.axpy(-self.own.solution[block, i], &self.cross[block, i, 0], self.d,
-                            &self.shared.reward_sum[0, 0])
                 self.rows[n, :] = 0
+                moment = 0
                 for j in range(i + 1):
                     if coefficient := self.own.cholesky.factor_inverse[j, i]:
                         self.k.axpy(coefficient, &self.cross[block, j, 0], self.d, &self.rows[n, 0])
+                        moment += coefficient * self.own.reward_sum[block, j]
+                self.k.axpy(-moment, &self.rows[n, 0], self.d, &self.shared.reward_sum[0, 0])
+                self.shared.totals[0, RESIDUAL] -= moment * moment
                 n += 1
             if n == BATCH_ROWS or n and i == self.p - 1:
                 self.k.rank_k(&self.rows[0, 0], n, self.d, &self.shared.gram[0, 0])
