@@ -22,11 +22,15 @@ POINTS = np.random.default_rng(2).uniform(-0.1, 0.1, (3, 4))
 
 
 class Sample(NamedTuple):
-    """`use` gives plain data. `needs` is a package without which the object cannot exist."""
+    """`use` gives plain data. `needs` is a package without which the object cannot exist.
+
+    `promised` takes the recorded data, and gives the part that every later release must repeat.
+    """
 
     make: Callable
     use: Callable
     needs: str | None = None
+    promised: Callable = lambda recorded: recorded
 
 
 def trained(cls, **settings):
@@ -103,10 +107,12 @@ def reference_bandit():
     return bandit
 
 
-def probabilities_before_and_after_more(bandit):
+def probabilities_then_more(bandit):
+    """It must go on learning, but does so by today's rules."""
     before = samples.probabilities(bandit)
-    samples.serve(bandit, 8, seed=1)
-    return np.ravel([before, samples.probabilities(bandit)]).tolist()
+    samples.serve(bandit, 60, seed=1)
+    assert samples.probabilities(bandit) != before
+    return np.ravel(before).tolist()
 
 
 def river_policy():
@@ -148,7 +154,9 @@ SAMPLES = {
         )
         for module in (mlmdp, mlmdp.reference)
     },
-    "mlmdp.reference.Bandit": Sample(reference_bandit, probabilities_before_and_after_more),
+    "mlmdp.reference.Bandit": Sample(
+        reference_bandit, probabilities_then_more, promised=lambda recorded: recorded[:6]
+    ),
     "a table's model": Sample(table_model, samples.initials),
     "a Box's features": Sample(
         lambda: chosen_features(samples.pole()), lambda features: estimates(features, *POINTS * 9)

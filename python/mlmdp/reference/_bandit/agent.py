@@ -13,7 +13,15 @@ from mlmdp.reference._bandit import batches, exploration, parsing
 from mlmdp.reference._bandit.embeddings import with_dot_products
 from mlmdp.reference._bandit.estimates import estimate, posterior_variance
 from mlmdp.reference._bandit.model import HybridModel
-from mlmdp.reference._bandit.parsing import Array, Candidate, Identifier, Values
+from mlmdp.reference._bandit.parsing import (
+    MAX_SHORT_IN_CONTEXT,
+    MAX_SHORT_IN_FEATURES,
+    Array,
+    Candidate,
+    Identifier,
+    Lists,
+    Values,
+)
 from mlmdp.reference._bandit.pending import FeatureMemory, context_key
 from mlmdp.reference._bandit.training import Trainer
 
@@ -88,19 +96,24 @@ class Bandit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A release before 0.7.0 learned long lists by position, and so they are still read."""
-        model = state["_model"]
-        parts = [key.rpartition(".") for key in [*model.contexts.keys, *model.features.keys]]
-        names = {
-            name for name, _, i in parts if i.isdecimal() and int(i) >= parsing.MAX_SHORT_VECTOR
-        }
+        names, model = set(), state["_model"]
+        for side, most in [
+            (model.contexts, MAX_SHORT_IN_CONTEXT),
+            (model.features, MAX_SHORT_IN_FEATURES),
+        ]:
+            parts = [key.rpartition(".") for key in side.keys]
+            names |= {name for name, _, i in parts if i.isdecimal() and int(i) >= most}
         vars(self).update({"_explore": 0.0, "_by_position": names} | state)
 
-    def _flatten(self, given: Any) -> Values:
-        return parsing.flatten(given, self._by_position)
+    def _flatten(self, given: Any, max_short: int = MAX_SHORT_IN_CONTEXT) -> Values:
+        return parsing.flatten(given, Lists(max_short, self._by_position))
+
+    def _read_features(self, given: Any) -> Values | None:
+        return None if given is None else self._flatten(given, MAX_SHORT_IN_FEATURES)
 
     def _read_offer(self, offer: Iterable[Hashable]) -> list[Candidate]:
         """Parse an offer, remember the features that it gives, and recall the others."""
-        candidates = parsing.read_offer(offer, self._by_position)
+        candidates = parsing.read_offer(offer, Lists(MAX_SHORT_IN_FEATURES, self._by_position))
         self._offered.begin_call()
         for i, (label, identifier, given) in enumerate(candidates):
             features = self._offered.get(identifier) if given is None else given
@@ -160,7 +173,7 @@ class Bandit:
             raise TypeError("the reward must be a real number")
         values, identifier = self._flatten(context), _identify(action)
         reward = parsing.finite(np.asarray(reward, float).item())
-        features = None if features is None else self._flatten(features)
+        features = self._read_features(features)
         if (weight := checks.real("weight", weight, 0, MAX_WEIGHT)) < MIN_WEIGHT:
             return
         if features is not None:
@@ -193,7 +206,7 @@ class Bandit:
             propensities = parsing.read_numbers(propensities, n, MIN_PROPENSITY, 1)
             weights = batches.importance_weights(identifiers, propensities, weights)
         rows = [
-            batches.Row(context, identifier, None if one is None else self._flatten(one), *numbers)
+            batches.Row(context, identifier, self._read_features(one), *numbers)
             for context, identifier, one, *numbers in zip(
                 values, identifiers, given, rewards, weights, strict=True
             )

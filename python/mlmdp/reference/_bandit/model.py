@@ -16,7 +16,7 @@ from mlmdp.reference._bandit.screening import Screen
 from mlmdp.reference._bandit.terms import Terms
 
 PRIOR_NOISE = 0.15  # a standard deviation, as a share of the rewards' range
-MAX_WORK = 1e9
+MAX_WORK = 2e8
 NEGLIGIBLE_WEIGHT = 1e-290
 
 
@@ -146,8 +146,10 @@ class HybridModel:
                 action.fixed_penalty = max(action.fixed_penalty * factor, NEGLIGIBLE_WEIGHT)
 
     def update_penalties(self) -> None:
-        if (noise := self.noise_variance()) > 0:
-            self.penalties.step(self._evidence(noise), self.samples.weights.sum())
+        samples = self.samples
+        if (noise := self.noise_variance()) > 0 and samples.weights.any():
+            signal = float(samples.mean(samples.rewards - self.clipper.low)) ** 2 / noise
+            self.penalties.step(self._evidence(noise), samples.weights.sum(), signal)
 
     def _evidence(self, noise: float) -> dict[Term, Array]:
         """Each term's effective degrees of freedom, and its squared weights divided by `noise`."""

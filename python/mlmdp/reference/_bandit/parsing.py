@@ -21,7 +21,8 @@ MAX_TEXT_LENGTH = 100
 MAX_DEPTH = 8
 MAX_VALUES = 4096
 MAX_OFFER = 100_000
-MIN_VECTOR, MAX_SHORT_VECTOR = 4, 16
+MIN_VECTOR = 4
+MAX_SHORT_IN_CONTEXT, MAX_SHORT_IN_FEATURES = 16, 8
 ENTRIES_PER_VALUE = 8  # so many of an embedding count as one of MAX_VALUES
 
 
@@ -30,14 +31,11 @@ class Vector:
     """A list of numbers, with NaN for a missing one. It is kept as bytes, which can be hashed."""
 
     data: bytes
+    is_embedding: bool
 
     @property
     def entries(self) -> Array:
         return np.frombuffer(self.data)
-
-    @property
-    def is_embedding(self) -> bool:
-        return len(self.entries) > MAX_SHORT_VECTOR
 
 
 Array = NDArray[np.float64]
@@ -45,6 +43,13 @@ Value = float | str | tuple[str, ...] | Vector  # the tuple holds sorted tags
 Values = dict[str, Value]
 Identifier = str | int | float  # equal labels have the same one
 Found = Iterator[tuple[str, Value] | int]
+
+
+class Lists(NamedTuple):
+    """Vectors beyond `max_short` are embeddings. The lists named in `by_position` give none."""
+
+    max_short: int
+    by_position: Set[str]
 
 
 class Candidate(NamedTuple):
@@ -143,7 +148,7 @@ def _fields(item: Any) -> Iterable[tuple[Any, Any]] | None:
     return None
 
 
-def _vector(items: Any) -> Vector | None:
+def _vector(items: Any, max_short: int) -> Vector | None:
     if isinstance(items, Set) or not MIN_VECTOR <= len(items) <= MAX_VALUES:
         return None
     entries = []
@@ -153,10 +158,11 @@ def _vector(items: Any) -> Vector | None:
             return None
         number = _number(item) if is_real else None
         entries.append(math.nan if number is None or math.isnan(number) else finite(number) + 0.0)
-    return None if np.isnan(entries).all() else Vector(np.array(entries).tobytes())
+    vector = Vector(np.array(entries).tobytes(), len(entries) > max_short)
+    return None if np.isnan(entries).all() else vector
 
 
-def _walk(path: str, item: Any, depth: int, by_position: Set[str]) -> Found:
+def _walk(path: str, item: Any, depth: int, lists: Lists) -> Found:
     """Every key and value in an item, and between them the numbers of its containers' elements."""
     if type(item) is np.ndarray and item.ndim == 0:
         item = item[()]
@@ -171,14 +177,15 @@ def _walk(path: str, item: Any, depth: int, by_position: Set[str]) -> Found:
     elif depth == MAX_DEPTH:
         raise ValueError(f"a value is nested over {MAX_DEPTH} deep")
     else:
-        yield from _walk_container(path, item, depth + 1, by_position)
+        yield from _walk_container(path, item, depth + 1, lists)
 
 
-def _walk_container(path: str, item: Any, depth: int, by_position: Set[str]) -> Found:
+def _walk_container(path: str, item: Any, depth: int, lists: Lists) -> Found:
     fields, tags = _fields(item), set()
     if fields is None and not (isinstance(item, Iterable) and isinstance(item, Sized)):
         raise TypeError(f"a {type(item).__name__} is not a number, text, date, list or mapping")
-    if fields is None and path not in by_position and (vector := _vector(item)):
+    may_be_vector = fields is None and path not in lists.by_position
+    if may_be_vector and (vector := _vector(item, lists.max_short)):
         yield path, vector
         if vector.is_embedding:
             yield len(vector.entries) // ENTRIES_PER_VALUE
@@ -192,18 +199,15 @@ def _walk_container(path: str, item: Any, depth: int, by_position: Set[str]) -> 
             tags.add(tag)
         else:
             name = str(name) if _text(name) is None else _text(name)
-            yield from _walk(f"{path}.{name}" if path else str(name), element, depth, by_position)
+            yield from _walk(f"{path}.{name}" if path else str(name), element, depth, lists)
     if tags - {""}:
         yield path, tuple(sorted(tags - {""}))
 
 
-def flatten(given: Any, by_position: Set[str]) -> Values:
-    """A context or an action's features, by dotted path. Missing values are left out.
-
-    The lists that `by_position` names give no vector.
-    """
+def flatten(given: Any, lists: Lists) -> Values:
+    """A context or an action's features, by dotted path. Missing values are left out."""
     values, elements = {}, 0
-    for found in _walk("", given, 0, by_position):
+    for found in _walk("", given, 0, lists):
         if isinstance(found, tuple):
             values[shortened(found[0])] = found[1]
         elif (elements := elements + found) > MAX_VALUES:
@@ -232,7 +236,7 @@ def identify(label: Any, depth: int = 0) -> Identifier:
     return whole if -(2**63) <= whole < 2**63 else shortened("\0" + format(whole, "x"))
 
 
-def read_offer(offer: Any, by_position: Set[str]) -> list[Candidate]:
+def read_offer(offer: Any, lists: Lists) -> list[Candidate]:
     """The actions in the offer's order. One that is given twice counts once."""
     if hasattr(type(offer), "columns"):
         if not (hasattr(offer, "to_dict") and getattr(offer, "index", None) is not None):
@@ -247,7 +251,7 @@ def read_offer(offer: Any, by_position: Set[str]) -> list[Candidate]:
     for count, (label, given) in enumerate(pairs, 1):
         if count > MAX_OFFER:
             raise ValueError(f"the offer has over {MAX_OFFER:,} actions")
-        features = None if given is None else flatten(given, by_position)
+        features = None if given is None else flatten(given, lists)
         candidate = Candidate(label, identify(label), features)
         candidates.setdefault(candidate.identifier, candidate)
     if not candidates:

@@ -13,9 +13,11 @@ from mlmdp.reference._bandit.parsing import Array
 from mlmdp.reference._bandit.terms import Product, Terms
 
 MIN_PENALTY, MAX_PENALTY = 1e-4, 1e8
-INTERCEPT_VARIANCE, LINEAR_VARIANCE, POLYNOMIAL_VARIANCE = 0.5, 1.0, 0.03
-DETECTED_VARIANCE = 0.25
-GROUP_STRENGTH, FAMILY_STRENGTH, EARLY_STRENGTH = 3.0, 0.2, 30.0
+INTERCEPT_VARIANCE, LINEAR_VARIANCE, POLYNOMIAL_VARIANCE = 0.25, 1.0, 0.03
+DETECTED_VARIANCE, TAIL_VARIANCE = 0.03, 0.25
+OWN_SHARE = 0.1
+MIN_SIGNAL, RARE_BELOW, RARE_SHARE = 1e-8, 0.04, 0.1
+GROUP_STRENGTH, FAMILY_STRENGTH, EARLY_STRENGTH = 2.5, 0.2, 30.0
 
 # A column stands for the own weights that all actions have on it, and a product for one weight.
 Term = Column | Product
@@ -43,6 +45,11 @@ def _group(term: Term) -> Hashable:
     return _family(term), *((c.key or c, c.kind in PLAIN_KINDS or c.kind) for c in columns)
 
 
+def _tail_variance(term: Term) -> float:
+    context = term.context if isinstance(term, Product) else term
+    return TAIL_VARIANCE if context.kind is Kind.TAIL else 0.0
+
+
 def _penalty(variance: float) -> float:
     return 1 / min(max(variance, 1 / MAX_PENALTY), 1 / MIN_PENALTY)
 
@@ -56,6 +63,8 @@ def _shrunk(evidence: Array, prior: float, strength: float) -> float:
 class Penalties:
     """The penalty of each term, and each family's variance as a multiple of its default."""
 
+    _slope_scale = 1.0
+
     def __init__(self, contexts: FeatureMap, features: FeatureMap, terms: Terms) -> None:
         self._contexts, self._features, self._terms = contexts, features, terms
         self._multiples: dict[Family, float] = {}
@@ -66,11 +75,13 @@ class Penalties:
         if not (family.on_context or family.on_action):
             return INTERCEPT_VARIANCE
         if family.is_detected:
-            return DETECTED_VARIANCE
+            return self._slope_scale * DETECTED_VARIANCE
         variance = POLYNOMIAL_VARIANCE if family.is_polynomial else LINEAR_VARIANCE
+        if self._features.keys and not family.is_shared:
+            variance *= OWN_SHARE
         context_keys = len(self._contexts.keys) if family.on_context else 1
         action_keys = len(self._features.keys) if family.on_action else 1
-        return variance / (context_keys * action_keys)
+        return self._slope_scale * variance / (context_keys * action_keys)
 
     def refresh(self) -> None:
         """Give new terms their family's penalty, and set the vectors `own` and `shared`."""
@@ -82,10 +93,12 @@ class Penalties:
     def _initial(self, term: Term) -> float:
         family = _family(term)
         multiple = 1.0 if family.is_detected else self._multiples.get(family, 1.0)
-        return _penalty(multiple * self._default_variance(family))
+        return _penalty(multiple * self._default_variance(family) + _tail_variance(term))
 
-    def step(self, evidence: dict[Term, Array], total_weight: float) -> None:
+    def step(self, evidence: dict[Term, Array], total_weight: float, signal: float) -> None:
         """One step of the evidence rule. Own terms must come first, as shared ones use theirs."""
+        signal = max(signal, MIN_SIGNAL)
+        self._slope_scale = min(1.0, max((signal / RARE_BELOW) ** 3, RARE_SHARE * signal))
         totals: dict[Hashable, Array] = defaultdict(lambda: np.zeros(2))
         for term, found in evidence.items():
             totals[_family(term)] += found
@@ -96,6 +109,7 @@ class Penalties:
             default = self._default_variance(family)
             prior = _shrunk(totals[family], default, family_strength)
             self._multiples[family] = 1 / _penalty(prior) / default
+            prior += _tail_variance(term)
             if isinstance(term, Product) and family.on_action:
                 prior += 1 / self._by_term[term.context] / len(self._features.keys)
             self._by_term[term] = _penalty(_shrunk(totals[_group(term)], prior, GROUP_STRENGTH))

@@ -13,7 +13,7 @@ from mlmdp.reference._bandit.regression import Samples
 
 MAX_CANDIDATES = 64
 PAIRS_PER_REVIEW = 4
-FALSE_ALARM = 0.3
+FALSE_ALARMS, MIN_ODDS = 3, 20
 ROUNDING = 1e-9
 
 
@@ -53,7 +53,7 @@ class Screen:
         s, v = np.stack(list(self.sums.values()), axis=1)[..., :m, :m]
         counted = v > least
         chi_squared, dof = (s * (s / np.where(counted, v, np.inf))).sum(axis=0), counted.sum(axis=0)
-        level = math.log(m * (m - 1) / (2 * FALSE_ALARM))
+        level = math.log(max(m * (m - 1) / (2 * FALSE_ALARMS), MIN_ODDS))
         return chi_squared / (dof + 2 * np.sqrt(dof * level) + 2 * level)
 
     def add_pairs(self, contexts: FeatureMap, samples: Samples, offset: float) -> bool:

@@ -11,7 +11,7 @@ from mlmdp.reference._bandit.parsing import Identifier, Values
 
 EARLY_UPDATES = 64
 OUTLIER_FACTOR = 2
-PENALTY_GROWTH = 0.3
+PENALTY_GROWTH = 0.2
 EVICTION_PERIOD = 512
 DECAYS_PER_HALF_LIFE = 4
 RANGE_HALF_LIVES = 8
