@@ -56,6 +56,10 @@ AMBIGUOUS_WARNING = (
     "came, so its latest features were used: give learn the features")
 
 
+cdef extern from "Python.h":
+    bint PyObject_IS_GC(object item)
+    void PyObject_GC_UnTrack(void *item)
+
 cdef extern from "forks.h":
     unsigned mlmdp_forks
     int mlmdp_count_forks()
@@ -236,13 +240,13 @@ cdef class BanditCore(Lockable):
         finally:
             self.unlock()
 
-    def choose_batch(self, ValueBatch contexts not None, offer):
-        """Draw for each context. Return the labels and the probabilities, as two lists."""
+    def choose_batch(self, ValueBatch contexts not None, offer, type choice_type):
+        """Draw for each context. Return a list of named tuples of a label and a probability."""
         cdef Offer parsed = Offer(offer, self.by_position)
         cdef BatchScorer batch
         cdef Py_ssize_t row, slot
-        cdef list labels = [], probabilities = []
-        rows = np.arange(contexts.n_rows, dtype=np.intp)
+        cdef list choices = []
+        rows, new_tuple = np.arange(contexts.n_rows, dtype=np.intp), tuple.__new__
         self.lock_to_draw()
         try:
             self.recall_features(parsed, True)
@@ -252,9 +256,12 @@ cdef class BanditCore(Lockable):
                 slot = self.scorer.draw()
                 if parsed.features[slot] is not None:
                     self.await_feedback(parsed, slot, contexts.fingerprint(row))
-                labels.append(parsed.labels[slot])
-                probabilities.append(self.scorer.probabilities[slot])
-            return labels, probabilities
+                label = parsed.labels[slot]
+                choices.append(new_tuple(choice_type, (label, self.scorer.probabilities[slot])))
+                if not PyObject_IS_GC(label):
+                    # It can be in no cycle, and collections would take a third of the time.
+                    PyObject_GC_UnTrack(<void *>choices[row])
+            return choices
         finally:
             self.unlock()
 

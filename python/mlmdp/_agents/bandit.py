@@ -6,7 +6,6 @@ This module holds its public methods and its saving and loading. The work is don
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -138,8 +137,7 @@ class Bandit:
         offer : list or mapping
             One offer for all of them.
         """
-        found = self._core.choose_batch(read_batch(contexts, self._core.by_position), offer)
-        return list(map(tuple.__new__, itertools.repeat(Choice), zip(*found, strict=True)))
+        return self._core.choose_batch(read_batch(contexts, self._core.by_position), offer, Choice)
 
     def learn(
         self,

@@ -12,7 +12,7 @@ from mlmdp._support import checks
 from mlmdp_fast.bandit.parsing import identifier_of
 from mlmdp_fast.common.arrays import as_numbers
 
-LIGHTEST, HEAVIEST = 1e-100, 1e15  # a sample's weight, unless it is 0
+LIGHTEST, HEAVIEST = 1e-100, 1e9  # a sample's weight, unless it is 0
 _TRUNCATION_STEPS = 10
 
 Array = NDArray[np.float64]
