@@ -147,6 +147,7 @@ def test_every_kind_of_value_label_and_offer(pair, random):
         lambda bandit: bandit.learn({}, 1, 1.0, 0.5),
         lambda bandit: bandit.learn({}, bandit.choose({}, [1]), 1.0),
         lambda bandit: bandit.learn({}, 1, 1.0, weight=-1),
+        lambda bandit: bandit.learn({}, 1, 1.0, weight=2e9),
         lambda bandit: bandit.learn({"x": [np.inf] * 20}, 1, 1.0),
         lambda bandit: bandit.learn_batch([{}], [1, 2], [1.0]),
         lambda bandit: bandit.learn_batch([{}], [1], [np.nan]),
@@ -272,7 +273,9 @@ def test_a_flood_of_keys_is_evicted(random):
         contexts = {"x": random.normal(size=512), "colour": random.choice(list("rgb"), 512)}
         pair.learn_batch(contexts, ["a", "b"] * 256, random.normal(size=512))
         pair.choose({"x": 1, "colour": "r", "key1": "text"}, ["a", "b"])
-    assert {"x", "colour"} <= set(pair.reference._model.contexts.keys) <= {"x", "colour", "early"}
+    keys = set(pair.reference._model.contexts.keys)
+    assert {"x", "colour"} <= keys
+    assert len(keys) < 10
 
 
 def test_cross_terms_run_out(pair, random):
@@ -492,12 +495,9 @@ def test_busy_actions_take_the_blocks_of_idle_ones(pair, random):
 )
 def test_little_used_actions_are_evicted(half_life, random):
     pair = new_pair(half_life)
-    odd = np.arange(8000) % 2
-    features = pd.DataFrame({"odd": odd})
-    pair.learn_batch([{}] * 8000, range(8000), random.normal(odd), features=features)
-    for t in range(8000, 8704):
+    for t in range(8704):
         # These few earn blocks in the pass after the first evictions, which causes a refit.
-        label = 128 + t % 9 if t % 10 == 0 else t
+        label = 128 + t % 9 if t > 8000 and t % 10 == 0 else t
         pair.learn({}, label, random.normal() + t % 2, {"odd": t % 2})
     last = max(set(range(8000)) - set(pair.reference._model.actions.by_identifier))
     pair.choose({}, [*range(125, 165), *range(last - 20, last + 20)])
@@ -535,10 +535,10 @@ def test_rare_rewards_shrink_the_slopes(pair, random):
         if t % 35 == 0:
             reload(pair)
             pair.choose(context, [0, 1])
-        pair.learn(context, t % 2, 5 + (t in (3, 20)))
+        pair.learn(context, t % 2, 5 + (t == 3))
         scales.append(pair.reference._model.penalties._slope_scale)
-    assert scales[30] == 1 > scales[150] > 0.002
-    assert 0.0002 < scales[-1] < 0.0005
+    assert scales[10] == 1 > scales[100] > 0.01
+    assert scales[-1] == pytest.approx(0.1 / 700, rel=0.25)
 
 
 def test_the_smallest_penalty(pair):

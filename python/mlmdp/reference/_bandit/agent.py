@@ -28,7 +28,7 @@ from mlmdp.reference._bandit.training import Trainer
 if TYPE_CHECKING:
     import pandas as pd
 
-MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e15  # less counts as 0
+MIN_WEIGHT, MAX_WEIGHT = 1e-100, 1e9  # less counts as 0
 MIN_PROPENSITY = 1e-100
 NORMAL_QUANTILE = 1.959964
 
