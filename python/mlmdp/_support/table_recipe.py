@@ -134,7 +134,7 @@ class PolicyInputs(TypedDict):
     contexts : dict
         The key of each column of lists or dates, by name.
     dates : list of str
-        Which of those are dates.
+        Which of those are dates, and not times of day.
     surplus : list of str
         The numeric parts that the model takes together, as one list.
     offered : list of str

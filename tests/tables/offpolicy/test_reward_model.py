@@ -85,7 +85,8 @@ def test_dates_are_used_but_not_the_time_of_the_decision(random):
     assert "left out as a timestamp: timestamp, visit" in report.notes
     assert report.columns["bought_on"] == "left out as filled in after the reward"
     milliseconds = (joined - pd.Timestamp(0)) // pd.Timedelta(1, "ms")
-    for dates in (joined.strftime("%d.%m.%Y"), joined.strftime("%Y%m%d"), milliseconds):
+    serials = (joined - pd.Timestamp("1899-12-30")).days  # as a spreadsheet numbers them
+    for dates in (joined.strftime("%d.%m.%Y"), joined.strftime("%Y%m%d"), milliseconds, serials):
         assert accuracy(report.agent, {"signup_date": dates}, days > 500) > 0.95
     assert judged(log, features=["visit"]).columns["visit"] == "dates, as seconds"
 
@@ -130,10 +131,17 @@ def test_offers_give_features_and_availability(suffix, random, tmp_path):
     assert report.value == pytest.approx(judged(log, available="offer").value)
     assert report.columns["offer.tea.price"] == "features of the actions, in the offers"
     assert np.mean(predict(report.agent, new) == cheapest(new)) > 0.97
-    assert predict(report.agent, [{"offer": {"milk": {"price": 9}}}]).tolist() == ["milk"]
+    assert predict(report.agent, {"offer": {"milk": {"price": 9}}}).tolist() == ["milk"]
     assert judged(path, drop="offer").value < best_value(log) - 1
     own = judged(path, model=lambda row: min(row["offer"], key=lambda x: row["offer"][x]["price"]))
     assert own.value == pytest.approx(best_value(log), abs=0.02)
+
+
+def test_an_action_that_the_offers_spell_otherwise_is_warned_of(random):
+    log = priced_log(random, 100)
+    with pytest.warns(UserWarning) as caught:
+        judged(log.assign(drink=log["drink"].replace("tea", "chai")))
+    assert any("no offer has chai" in str(warning.message) for warning in caught)
 
 
 def test_mappings_that_lack_the_logged_action_are_no_offers(random):

@@ -224,7 +224,7 @@ def rows_for_policy(
     for encoding, (column, factor) in zip(recipe["parts"], parts, strict=True):
         if (name := encoding["name"]) in inputs["offered"]:
             continue
-        one = KeyReader(encoding.get("categories", ()), "mean" in encoding, lists=False)
+        one = KeyReader(encoding.get("categories", ()), "mean" in encoding, plain=True)
         values = one.read(column, reader.decimals[column.name], reader.notes)
         values = values if factor == 1 else values * factor
         if name in inputs["surplus"]:

@@ -40,6 +40,7 @@ _COUNT_WORDS = {
 }  # fmt: skip
 _SECONDS = 6e8, 4.2e9  # since 1970: the years 1989 to 2103
 _DAYS = 19000101, 21001231
+_SERIAL_1970, _MAX_SERIAL = 25_569, 75_000  # a spreadsheet's numbers for days in 1970 and 2105
 
 
 def words(name: str) -> set[str]:
@@ -57,14 +58,15 @@ def _are_timestamps(x: NDArray[np.float64]) -> bool:
 
 
 def timestamps_as_seconds(x: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Seconds since 1970, from times that may be in a smaller unit, or dates such as 20240131."""
+    """Seconds since 1970, from those, a smaller unit, 20240131, or a spreadsheet's days."""
     if x.dtype == object or not len(known := x[~np.isnan(x)]):
         return x
     if known.min() >= _DAYS[0] and known.max() <= _DAYS[1]:
         months = 12 * (x // 10_000 - 1970) + x // 100 % 100 - 1
         days = np.nan_to_num(months).astype(np.int64).astype("M8[M]").astype("M8[D]")
         return np.asarray((days.astype(float) + x % 100 - 1) * DAY_SECONDS)
-    size = np.median(abs(known))
+    if (size := np.median(abs(known))) < _MAX_SERIAL:
+        return (x - _SERIAL_1970) * DAY_SECONDS
     return np.asarray(x / next((u for u in (1e9, 1e6, 1e3) if size > _SECONDS[0] * u / 30), 1.0))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlmdp._support.notes import listing
+from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables._encoding.labels import MAX_ACTIONS, LabelLookup, match_actions
 from mlmdp.tables._io import nested
 from mlmdp.tables._io.cells import Column
@@ -98,6 +98,19 @@ def _likely_names(columns: list[Column], is_offered: Callable[[str, str], bool])
     return list(dict.fromkeys(names))
 
 
+def _offer_notes(offers: Offers, logged: Sequence[Any]) -> list[str]:
+    offered = list(offers.features)
+    notes = [f"{offers.name} holds offers, of {listing(offered)}"]
+    find, find_logged = LabelLookup(offered), LabelLookup(logged)
+    if absent := [str(x) for x in logged if not is_missing(x) and find(x) < 0]:
+        may_be_misspelled = any(find_logged(label) < 0 for label in offered)
+        notes.append(
+            f"{WARNING * may_be_misspelled}no offer has {listing(absent)}, which was taken to be "
+            "always available: if it is offered under another name, spell it in one way"
+        )
+    return notes
+
+
 def gather_offers(
     table: RawTable,
     labels: Sequence[Any],
@@ -126,7 +139,7 @@ def gather_offers(
         found = _by_label(name, added or table.columns, find)
         if found and (offers := _offers(name, found, logged, name in given)):
             table.offers, table.columns = offers, [*table.columns, *added]
-            table.notes.append(f"{name} holds offers, of {listing(list(found))}")
+            table.notes += _offer_notes(offers, labels if logged else ())
             return
 
 

@@ -61,11 +61,19 @@ def index_notes(data: Any) -> list[str]:
     ]
 
 
+def _is_one_row(data: dict[Any, Any]) -> bool:
+    """Whether the values are cells, and not columns. A mapping of mappings is an offer."""
+    mappings = [cell for cell in data.values() if isinstance(cell, dict)]
+    if any(isinstance(x, dict) and isinstance(key, str) for m in mappings for key, x in m.items()):
+        return True
+    return bool(data) and not any(map(pd.api.types.is_list_like, data.values()))
+
+
 def _as_rows(data: Any) -> Any:
     """Turn one row of named values, or a list of them, into a frame. Other data is unchanged."""
     if isinstance(data, pd.Series) and data.index.inferred_type == "string":
-        data = data.to_dict()
-    if isinstance(data, dict) and data and not any(map(pd.api.types.is_list_like, data.values())):
+        data = [data.to_dict()]
+    if isinstance(data, dict) and _is_one_row(data):
         data = [data]
     if isinstance(data, list) and data and all(isinstance(row, dict) for row in data):
         return pd.DataFrame(data, dtype=object)

@@ -25,6 +25,7 @@ _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # What `repr` writes and `literal_eval` refuses. Quoted text is matched so that it is passed over.
 _NOT_LITERAL = re.compile(
     rf"({_QUOTED})|\b(?:np\.\w+|array)(?=\()|,\s*dtype=[^)]+|\b(nan|inf)\b|\bnp\.(True|False)_"
+    r"|[^\S ]"
 )
 _ITEM = re.compile(rf"{_QUOTED}|[^\s,]+")
 # Round and curly brackets also enclose plain text, as in "(none)".
@@ -103,8 +104,8 @@ def to_mapping(cell: Any) -> dict[Any, Any] | None:
 
 
 def holds_mappings(column: Column) -> bool:
-    first = list(itertools.islice(itertools.filterfalse(is_missing, column.values[:20]), 3))
-    return bool(first) and all(to_mapping(cell) is not None for cell in first)
+    first = list(itertools.islice(itertools.filterfalse(is_missing, column.values[:20]), 5))
+    return 2 * sum(to_mapping(cell) is not None for cell in first) > len(first)
 
 
 def columns_of_mappings(name: str, mappings: Sequence[Any]) -> list[Column]:

@@ -20,6 +20,7 @@ from mlmdp.tables._encoding.bandit_rows import ValueReader, rows_for_policy
 from mlmdp.tables._encoding.bandit_values import KeyReader
 from mlmdp.tables._encoding.column_types import LISTS, TIMESTAMP, list_key, n_features, words
 from mlmdp.tables._encoding.row_encoder import in_chunks
+from mlmdp.tables._io.times import DAY_SECONDS
 from mlmdp.tables._offpolicy.action_features import ActionFeatures
 from mlmdp.tables._offpolicy.log import Log
 
@@ -75,7 +76,7 @@ def _lists_and_dates(log: Log, offered: set[str]) -> tuple[Keys, list[str]]:
             described[name] = "left out as filled in after the reward"
             continue
         keys[name], described[name] = key, description
-        dates += [name] * is_date
+        dates += [name] * bool(is_date and np.nanmax(abs(values)) >= DAY_SECONDS)
     dataset.describe(described)
     return keys, dates
 
