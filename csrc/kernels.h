@@ -93,6 +93,13 @@ typedef struct {
     void (*rank_one)(const double *v, size_t stride, double *matrix);
     /* matrix += the sum of rows[i] rows[i]' */
     void (*rank_k)(const double *rows, size_t n, size_t stride, double *matrix);
+    /* out += the sum of factors[i] rows[i], for a stride above 1 */
+    void (*add_rows)(const double *rows, const double *factors, size_t n, size_t stride,
+                     double *out);
+    /* Row targets[i] of `out` += factors[i] times row i of the matrix's lower tiles, with the
+     * diagonal tiles halved. The stride must be above 1. */
+    void (*add_lower_rows)(const double *matrix, const double *factors, const int32_t *targets,
+                           size_t stride, double *out);
     /* Round up to a multiple of `grid`. n is 1 or a multiple of 8. */
     void (*round_up)(const double *source, size_t n, double grid, double *out);
     /* The features of fitted Q-iteration. Let t be the sum, over i < k, of z[i] times row rows[i]

@@ -480,6 +480,37 @@ static TARGET void rank_k(const double *rows, size_t n, size_t stride, double *t
             }
 }
 
+static TARGET void add_rows(const double *rows, const double *factors, size_t n, size_t stride,
+                            double *out) {
+    size_t j = 0;
+    for (; j + 32 <= stride; j += 32) {
+        v8 sums[4];
+        for (int c = 0; c < 4; c++) sums[c] = get(out + j + 8 * c);
+        for (size_t i = 0; i < n; i++)
+            for (int c = 0; c < 4; c++)
+                sums[c] = add(sums[c], mul(all(factors[i]), get(rows + i * stride + j + 8 * c)));
+        for (int c = 0; c < 4; c++) put(out + j + 8 * c, sums[c]);
+    }
+    for (; j < stride; j += 8) {
+        v8 sum = get(out + j);
+        for (size_t i = 0; i < n; i++)
+            sum = add(sum, mul(all(factors[i]), get(rows + i * stride + j)));
+        put(out + j, sum);
+    }
+}
+
+static TARGET void add_lower_rows(const double *matrix, const double *factors,
+                                  const int32_t *targets, size_t stride, double *out) {
+    for (size_t i = 0; i < stride; i++) {
+        const double *row = matrix + mlmdp_entry(i, 0);
+        double *sums = out + (size_t)targets[i] * stride;
+        if (factors[i] == 0) continue;
+        for (size_t j = 0; j < i / 8; j++, row += 64, sums += 8)
+            put(sums, add(get(sums), mul(all(factors[i]), get(row))));
+        put(sums, add(get(sums), mul(all(factors[i] / 2), get(row))));
+    }
+}
+
 static TARGET void round_up(const double *source, size_t n, double grid, double *out) {
     /* Adding 0.0 turns the -0.0 that ceil gives just below zero into 0.0. */
     const double per_grid = 1.0 / grid;
@@ -507,5 +538,5 @@ extern const mlmdp_kernels KERNEL_TABLE;
 const mlmdp_kernels KERNEL_TABLE = {
     KERNEL_NAME, load, dot, axpy, dots, matvec, upper_bounds, downdate_norms, downdate_bounds,
     maxima, scatter, sparse_sums, sparse_maxima, add_exactly, norms, multiply, rank_one, rank_k,
-    round_up, relu_fourier, asinh_each, to_shorts, short_dots, short_sums, short_gram, panel_dots,
-    panel_norms};
+    add_rows, add_lower_rows, round_up, relu_fourier, asinh_each, to_shorts, short_dots, short_sums,
+    short_gram, panel_dots, panel_norms};

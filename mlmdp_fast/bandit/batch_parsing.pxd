@@ -10,7 +10,7 @@ cdef class ValueBatch:
     cdef bint has_vectors
 
     cdef dict other_values(self, Py_ssize_t row)
-    cdef list vectors_in(self, Py_ssize_t row)
+    cdef list vectors_of(self, Py_ssize_t row)
     cdef int64_t fingerprint(self, Py_ssize_t row) except -1
 
 

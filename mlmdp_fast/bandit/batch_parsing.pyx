@@ -58,7 +58,7 @@ cdef class ValueBatch:
     cdef dict other_values(self, Py_ssize_t row):
         return {key: (<list>column)[row] for key, column in zip(self.other_keys, self.others)}
 
-    cdef list vectors_in(self, Py_ssize_t row):
+    cdef list vectors_of(self, Py_ssize_t row):
         return vectors_in(self.other_values(row)) if self.has_vectors else None
 
     cdef int64_t fingerprint(self, Py_ssize_t row) except -1:

@@ -129,7 +129,7 @@ cdef class BatchScorer:
         if not self.is_tabulated:
             scorer.trainer.context_columns.encode_row(
                 self.contexts, self.fields, self.rows[i], &scorer.x[0])
-            scorer.estimate_offer(self.offer, self.contexts.vectors_in(self.rows[i]))
+            scorer.estimate_offer(self.offer, self.contexts.vectors_of(self.rows[i]))
             if self.as_probabilities:
                 scorer.compute_covariance()
                 scorer.compute_probabilities()

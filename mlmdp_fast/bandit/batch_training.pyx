@@ -5,14 +5,17 @@ straight into the regression's sums, which are solved only at the end.
 """
 
 cimport cython
-from libc.math cimport ceil, exp2, log, sqrt
-from libc.stdint cimport uint8_t
+from libc.math cimport INFINITY, ceil, exp2, log, sqrt
+from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memcpy
 
 from mlmdp_fast.bandit.batch_parsing cimport from_rows
 from mlmdp_fast.bandit.embedding cimport with_similarities
-from mlmdp_fast.bandit.feature_index cimport PAIR
+from mlmdp_fast.bandit.feature_index cimport PAIR, FeatureIndex
+from mlmdp_fast.bandit.field cimport Field
 from mlmdp_fast.bandit.hybrid_ridge cimport HybridRidge
+from mlmdp_fast.bandit.parsing cimport is_embedding, length_of
+from mlmdp_fast.bandit.robust_scaler cimport ScaleEstimate
 from mlmdp_fast.bandit.trainer cimport EVICTION_PERIOD, OUTLIER_FACTOR, penalty_growth
 from mlmdp_fast.common.kernels cimport Kernels, active, entry, matrix_size, prefetch, stride_of
 
@@ -25,6 +28,8 @@ cdef enum:
     MAX_PENALTY_STEPS = 10
     SCREENING_ROUNDS = 3  # of looking for interactions, and adding them to the batch's samples
     STEPS_PER_ROUND = 3
+    # A number is rescaled by a batch that has this many times as many values as it has had.
+    BATCH_MAJORITY = 4
 
 
 @cython.final
@@ -141,6 +146,88 @@ cdef double[::1] touching(set columns, Py_ssize_t stride):
     return mask
 
 
+cdef int observe_batch(FeatureIndex columns, ValueBatch batch, object rows,
+                       int64_t n_updates) except -1:
+    """Count the values in these rows of a batch, and open all the columns that are due.
+
+    Numbers come first, then embeddings and polynomials, and categories by their frequency.
+    """
+    cdef const Py_ssize_t[::1] row_of = rows
+    cdef Py_ssize_t i, present
+    cdef Field field
+    cdef list categories = [], cells
+    cdef dict counts, n_numbers = {}
+    cdef set vectors
+    number_columns = dict(zip(batch.number_keys, np.asarray(batch.numbers).T))
+    other_columns = dict(zip(batch.other_keys, batch.others))
+    for key in sorted(batch.number_keys + batch.other_keys):
+        counts, vectors, present = {}, set(), 0
+        if key in number_columns:
+            numbers = number_columns[key][rows]
+            present = len(numbers := numbers[numbers == numbers])
+        else:
+            cells, numbers = other_columns[key], []
+            for i in range(row_of.shape[0]):
+                if (value := cells[row_of[i]]) is None:
+                    continue
+                if type(value) is str:
+                    counts[value] = counts.get(value, 0) + 1
+                elif type(value) is tuple:
+                    for category in <tuple>value:
+                        counts[category] = counts.get(category, 0) + 1
+                elif type(value) is not bytes:
+                    numbers.append(value)
+                elif is_embedding(value, columns.of_actions):
+                    vectors.add(value)
+                else:
+                    continue
+                present += 1
+        if (field := columns.fields.get(key)) is None and present:
+            field = columns.admit_key(key, len(numbers) and not n_updates, present, not n_updates)
+        if field is None:
+            continue
+        field.usage += present
+        field.has_repeated |= len(vectors) > 1 or max(counts.values(), default=0) > 1
+        if len(numbers):
+            n_numbers[key] = len(numbers)
+            observe_numbers(columns, field, np.array(numbers, float), n_updates)
+        if vectors:
+            columns.admit_embedding(field, min([length_of(vector) for vector in vectors]))
+            if field.embedding is not None:
+                field.embedding.observe_batch(vectors)
+        categories += [(-count, key, category) for category, count in counts.items()]
+    for field in columns.initial_fields:
+        if not field.indicator and n_numbers.get(field.key, 0) < row_of.shape[0]:
+            columns.mark_missing(field)
+    columns.update_scales(False)
+    for count, key, category in sorted(categories):
+        field = columns.fields[key]
+        if category in field.categories:
+            field.has_repeated = True
+        else:
+            columns.admit_category(field, category, -count)
+        columns.usage[<Py_ssize_t>field.categories.get(category, 0)] -= count
+    return 0
+
+
+cdef int observe_numbers(FeatureIndex columns, Field field, object numbers,
+                         int64_t n_updates) except -1:
+    """Give a key a batch's numbers: sorted, unless a half-life makes their order matter."""
+    cdef const double[::1] values = numbers
+    cdef Py_ssize_t i, n = values.shape[0]
+    cdef bint is_outdated = field.linear and n > BATCH_MAJORITY * field.scaler.count
+    cdef ScaleEstimate estimate
+    if columns.half_life == INFINITY:
+        numbers.sort()
+    for i in range(n):
+        field.scaler.observe(values[i], n_updates + i, columns.half_life)
+    field.has_repeated |= field.scaler.count > 1
+    if is_outdated and (estimate := field.scaler.fit()).scale:
+        field.scaler.adopt(estimate, False)
+        columns.erase_number(field)
+    return columns.admit_number(field, n_updates + n - 1)
+
+
 cdef object clipped_rewards(Trainer trainer, object rewards, object actions, list identifiers):
     """Show the clipper the batch's two lowest and two highest rewards, and clip all of them."""
     cdef double one = 1, old_span = trainer.clipper.span()
@@ -152,7 +239,8 @@ cdef object clipped_rewards(Trainer trainer, object rewards, object actions, lis
     for place in {min(1, n - 1): None, max(n - 2, 0): None, 0: None, n - 1: None}:
         # An action that has no id yet will be retried for being new.
         identifier = identifiers[np.minimum.reduce(actions[rewards == ordered[place]])]
-        trainer.clipper.clip(&one, trainer.action_table.ids.get(identifier, -1), 0, ordered[place], 0)
+        action_id = trainer.action_table.ids.get(identifier, -1)
+        trainer.clipper.clip(&one, action_id, 0, ordered[place], 0)
     lowest, highest = trainer.clipper.lowest(), trainer.clipper.sides[0].stored
     trainer.early_updates.clear()
     if not trainer.seen or old_span > OUTLIER_FACTOR * trainer.clipper.span():
@@ -189,8 +277,7 @@ cdef int update_batch(Trainer trainer, ValueBatch contexts, object rows, list id
                       object actions, object rewards, object weights, list features) except -1:
     """Learn at least one reward. The arrays, and `features` unless None, have an entry for each.
 
-    `actions` are indices into `identifiers`, which lists the most frequent first. If this leaves
-    the trainer `busy`, the caller must call `work` until it no longer is.
+    `actions` are indices into `identifiers`, which lists the most frequent first.
     """
     cdef Samples samples = Samples()
     cdef Py_ssize_t i, steps = 0, n = len(rewards), before = trainer.seen
@@ -202,18 +289,18 @@ cdef int update_batch(Trainer trainer, ValueBatch contexts, object rows, list id
         samples.has_features = has_features = np.array(
             [one is not None for one in features], np.uint8)
         samples.features = from_rows([
-            with_similarities(features[i], contexts.vectors_in(samples.rows[i])) for i in range(n)])
+            with_similarities(features[i], contexts.vectors_of(samples.rows[i])) for i in range(n)])
 
     samples.rewards = clipped_rewards(trainer, rewards, actions, identifiers)
-    trainer.context_columns.observe_batch(contexts, rows, trainer.seen)
+    observe_batch(trainer.context_columns, contexts, rows, trainer.seen)
     samples.context_fields = trainer.context_columns.fields_of(contexts)
     if features is not None and len(described := has_features.nonzero()[0]):
-        trainer.action_columns.observe_batch(samples.features, described, trainer.stored)
+        observe_batch(trainer.action_columns, samples.features, described, trainer.stored)
         samples.feature_fields = trainer.action_columns.fields_of(samples.features)
         trainer.stored += len(described)
     trainer.sync_columns()
     trainer.seen += n
-    if trainer.half_life < np.inf:
+    if trainer.half_life < INFINITY:
         trainer.decay()
         for i in range(n):
             samples.weights[i] *= exp2((i + 1 - n) / trainer.half_life)

@@ -19,28 +19,26 @@ weights). An update is one call of `learn`. docs/methods/bandit.md gives the met
     batch_training         applies many updates to a trainer at once
     scoring                reads the trainer to get each offered action's estimate and probability
     batch_scoring          does the same for one offer in many contexts
+    explanation            says how sure the estimates are, and which keys they rest on
     pending_features       remembers the features that actions were offered with, until `learn`
 
 Saved files use the same keys in every release, so some differ from the names here.
 """
 
 cimport cython
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
 from mlmdp_fast.bandit.batch_parsing cimport ValueBatch
 from mlmdp_fast.bandit.batch_scoring cimport BatchScorer
 from mlmdp_fast.bandit.batch_training cimport update_batch
-from mlmdp_fast.bandit.embedding cimport vectors_in, with_similarities
+from mlmdp_fast.bandit.explanation cimport explain, known_keys
 from mlmdp_fast.bandit.feature_index cimport FeatureIndex
-from mlmdp_fast.bandit.field cimport Field
 from mlmdp_fast.bandit.parsing cimport (
     MAX_SHORT_IN_CONTEXT, MAX_SHORT_IN_FEATURES, Offer, fingerprint, flatten, identifier_of,
-    is_embedding,
 )
 from mlmdp_fast.bandit.pending_features cimport PendingFeatures
-from mlmdp_fast.bandit.robust_scaler cimport RESERVOIR_SIZE
 from mlmdp_fast.bandit.scoring cimport Scorer
 from mlmdp_fast.bandit.trainer cimport Trainer
 from mlmdp_fast.common.kernels cimport LARGEST
@@ -48,8 +46,6 @@ from mlmdp_fast.common.locking cimport Lockable
 from mlmdp_fast.inputs.readers cimport read_reward
 
 import numpy as np
-
-from mlmdp_fast.bandit.embedding import SIMILARITY_MARK
 
 AMBIGUOUS_WARNING = (
     "an action was chosen twice for the same context, with different features, before its reward "
@@ -85,43 +81,6 @@ cdef tuple by_frequency(object labels, object actions):
     ordered = [one for *_, one in sorted([(-n, ascii(one), one) for one, n in counts.items()])]
     places = {identifier: i for i, identifier in enumerate(ordered)}
     return ordered, np.array([places.get(one, 0) for one in identifiers], np.intp)[actions]
-
-
-cdef dict without(dict values, str key):
-    return values and {name: value for name, value in values.items() if name != key}
-
-
-cdef dict reasons(FeatureIndex columns, list all_values):
-    """For each key: None if one of its values has a column, and otherwise why none has."""
-    cdef dict found = {}
-    for values in all_values:
-        for key, value in values.items() if values else ():
-            if type(value) is bytes and not is_embedding(value, columns.of_actions):
-                found.setdefault(key, "")  # it counts only in a dot product, if at all
-            elif found.get(key, "") is not None:
-                found[key] = columns.why_ignored(key, value)
-    return found
-
-
-cdef int record(str key, str reason, object changes, dict effects, dict ignored) except -1:
-    effect = np.maximum.reduce(changes) - np.minimum.reduce(changes)
-    if effect or reason is None:
-        effects[key] = float(effect)
-    elif reason:
-        ignored[key] = reason
-    return 0
-
-
-cdef tuple known_keys(FeatureIndex columns):
-    """For each of the user's keys: (categories, whether it takes numbers), and its reservoir."""
-    cdef Field field
-    cdef dict kinds = {}, samples = {}
-    for key, field in columns.fields.items():
-        if not (columns.of_actions and SIMILARITY_MARK in key):
-            kinds[key] = list(field.categories), bool(
-                field.indicator or field.linear or not field.categories)
-            samples[key] = list(field.scaler.reservoir)[:min(field.scaler.sampled, RESERVOIR_SIZE)]
-    return kinds, samples
 
 
 cdef set long_lists(FeatureIndex columns, Py_ssize_t longest):
@@ -203,9 +162,6 @@ cdef class BanditCore(Lockable):
             self.await_feedback(offer, slot, fingerprint(context))
         return slot
 
-    cdef object estimates(self):
-        return np.asarray(self.scorer.estimates[:self.scorer.n]) + self.trainer.offset
-
     def choose(self, context, offer):
         """Draw an action. Return its label and the probability with which it was drawn."""
         cdef dict context_values = flatten(context, "context", self.by_position)
@@ -274,7 +230,7 @@ cdef class BanditCore(Lockable):
             self.recall_features(parsed, True)
             if not as_probabilities:
                 self.scorer.estimate(context_values, parsed)
-                return parsed.labels, self.estimates()
+                return parsed.labels, self.scorer.expected_rewards()
             self.compute_probabilities(context_values, parsed)
             return parsed.labels, np.array(self.scorer.probabilities[:self.scorer.n])
         finally:
@@ -300,34 +256,13 @@ cdef class BanditCore(Lockable):
             self.unlock()
 
     def explain(self, context, offer):
-        """Return the labels, their estimates, standard errors and probabilities, and two mappings.
-
-        One gives each key's effect: the most that leaving it out would change a gap between two
-        actions. The other gives the reason for each key that is ignored.
-        """
-        cdef dict values = flatten(context, "context", self.by_position), effects = {}, ignored = {}
+        cdef dict values = flatten(context, "context", self.by_position)
         cdef Offer parsed = Offer(offer, self.by_position)
-        cdef double noise
         self.lock()
         try:
             self.recall_features(parsed, True)
             self.compute_probabilities(values, parsed)
-            estimates, offered, noise = self.estimates(), parsed.features, self.trainer.noise()
-            probabilities = np.array(self.scorer.probabilities[:self.scorer.n])
-            errors = np.array([
-                sqrt(noise * self.scorer.posterior_variance(
-                    with_similarities(features, vectors_in(values)),
-                    self.trainer.action_table.ids.get(identifier, -1))) if noise > 0 else INFINITY
-                for identifier, features in zip(parsed.identifiers, offered)])
-            for key, reason in reasons(self.trainer.context_columns, [values]).items():
-                self.scorer.estimate(without(values, key), parsed)
-                record(key, reason, self.estimates() - estimates, effects, ignored)
-            for key, reason in reasons(self.trainer.action_columns, offered).items():
-                parsed.features = [without(features, key) for features in offered]
-                self.scorer.estimate(values, parsed)
-                name = f"{key}, of the actions" if key in values else key
-                record(name, reason, self.estimates() - estimates, effects, ignored)
-            return parsed.labels, estimates, errors, probabilities, effects, ignored
+            return explain(self.scorer, values, parsed)
         finally:
             self.unlock()
 
@@ -383,7 +318,8 @@ cdef class BanditCore(Lockable):
         cdef list features = None, awaited = []
         cdef dict parsed = {}, latest = {}
         cdef bint is_unsure = False
-        rows, actions = checked_indices(rows, contexts.n_rows), checked_indices(actions, len(labels))
+        rows = checked_indices(rows, contexts.n_rows)
+        actions = checked_indices(actions, len(labels))
         rewards, weights = np.asarray(rewards, float), np.asarray(weights, float)
         if not (rows.shape == actions.shape == rewards.shape == weights.shape
                 and (given is None or len(given) == len(rows))):

@@ -74,7 +74,8 @@ cdef class Embedding:
             raise ValueError("an embedding's size is out of range")
         self.k, self.length, self.max_components, self.sample = active(), length, max_components, {}
         self.centre, self.centred = zeros(2, stride_of(length))
-        self.basis, self.components = zeros(max_components, stride_of(length)), zeros(max_components)
+        self.basis = zeros(max_components, stride_of(length))
+        self.components = zeros(max_components)
 
     cdef int observe(self, bytes vector) except -1:
         if self.fitted < FINAL_SAMPLE and len(self.sample) < FINAL_SAMPLE:

@@ -5,8 +5,8 @@ from mlmdp_fast.bandit.hybrid_ridge cimport HybridRidge
 from mlmdp_fast.bandit.interactions cimport Interactions
 
 
-# The kinds of weight. INTERCEPTS and those named OWN are each action's own, and the rest are shared.
-# The DETECTED columns are pairs and tails, which are opened only on evidence.
+# The kinds of weight. INTERCEPTS and those named OWN are each action's own, and the rest are
+# shared. The DETECTED columns are pairs and tails, which are opened only on evidence.
 cdef enum Family:
     INTERCEPTS, OWN_LINEAR, OWN_POLYNOMIAL
     CONTEXT_LINEAR, CONTEXT_POLYNOMIAL, ACTION_LINEAR, CROSS_TERMS

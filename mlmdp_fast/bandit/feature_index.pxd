@@ -43,8 +43,6 @@ cdef class FeatureIndex:
     cdef int encode_row(self, ValueBatch batch, list fields, Py_ssize_t row, double *x) except -1
     cdef void write_pairs(self, double *x) noexcept
     cdef int observe(self, dict values, int64_t n_updates) except -1
-    cdef int observe_batch(self, ValueBatch batch, object rows, int64_t n_updates) except -1
-    cdef int observe_numbers(self, Field field, object numbers, int64_t n_updates) except -1
     cdef bint count_value(self, Field field, object value, int64_t n_updates) except -1
     cdef int add_columns_for(self, str key, object value, int64_t n_updates) except -1
     cdef Field admit_key(self, str key, bint is_initial, Py_ssize_t sightings, bint at_once)

@@ -5,7 +5,7 @@ It decides which keys and categories get a column, and which lose theirs when co
 """
 
 cimport cython
-from libc.math cimport INFINITY, isfinite, isnan
+from libc.math cimport isfinite, isnan
 from libc.string cimport memcpy
 
 from mlmdp_fast.bandit.embedding cimport LEADING_COMPONENTS, Embedding
@@ -36,8 +36,6 @@ cdef enum:
     # if that is fewer), and its polynomial columns after POLYNOMIAL_AFTER.
     SCALE_AFTER = 8
     POLYNOMIAL_AFTER = 16
-    # A number is rescaled by a batch that has this many times as many values as it has had.
-    BATCH_MAJORITY = 4
     # The first embedding may take a quarter of the columns, and each later one half as many.
     MAX_EMBEDDINGS = 4
     # A number gets a tail's column when one in TAIL_DIVISOR of its recent values, and at least
@@ -136,83 +134,6 @@ cdef class FeatureIndex:
             if not field.indicator and not is_number(values.get(field.key, "")):
                 self.mark_missing(field)
         return 0
-
-    cdef int observe_batch(self, ValueBatch batch, object rows, int64_t n_updates) except -1:
-        """Count the values in these rows of a batch, and open all the columns that are due.
-
-        Numbers come first, then embeddings and polynomials, and categories by their frequency.
-        """
-        cdef const Py_ssize_t[::1] row_of = rows
-        cdef Py_ssize_t i, present
-        cdef Field field
-        cdef list categories = [], cells
-        cdef dict counts, n_numbers = {}
-        cdef set vectors
-        number_columns = dict(zip(batch.number_keys, np.asarray(batch.numbers).T))
-        other_columns = dict(zip(batch.other_keys, batch.others))
-        for key in sorted(batch.number_keys + batch.other_keys):
-            counts, vectors, present = {}, set(), 0
-            if key in number_columns:
-                numbers = number_columns[key][rows]
-                present = len(numbers := numbers[numbers == numbers])
-            else:
-                cells, numbers = other_columns[key], []
-                for i in range(row_of.shape[0]):
-                    if (value := cells[row_of[i]]) is None:
-                        continue
-                    if type(value) is str:
-                        counts[value] = counts.get(value, 0) + 1
-                    elif type(value) is tuple:
-                        for category in <tuple>value:
-                            counts[category] = counts.get(category, 0) + 1
-                    elif type(value) is not bytes:
-                        numbers.append(value)
-                    elif is_embedding(value, self.of_actions):
-                        vectors.add(value)
-                    else:
-                        continue
-                    present += 1
-            if not present or (field := self.fields.get(key)) is None and (field := self.admit_key(
-                    key, len(numbers) and not n_updates, present, not n_updates)) is None:
-                continue
-            field.usage += present
-            field.has_repeated |= len(vectors) > 1 or max(counts.values(), default=0) > 1
-            if len(numbers):
-                n_numbers[key] = len(numbers)
-                self.observe_numbers(field, np.array(numbers, float), n_updates)
-            if vectors:
-                self.admit_embedding(field, min([length_of(vector) for vector in vectors]))
-                if field.embedding is not None:
-                    field.embedding.observe_batch(vectors)
-            categories += [(-count, key, category) for category, count in counts.items()]
-        for field in self.initial_fields:
-            if not field.indicator and n_numbers.get(field.key, 0) < row_of.shape[0]:
-                self.mark_missing(field)
-        self.update_scales(False)
-        for count, key, category in sorted(categories):
-            field = self.fields[key]
-            if category in field.categories:
-                field.has_repeated = True
-            else:
-                self.admit_category(field, category, -count)
-            self.usage[<Py_ssize_t>field.categories.get(category, 0)] -= count
-        return 0
-
-    cdef int observe_numbers(self, Field field, object numbers, int64_t n_updates) except -1:
-        """Give a key a batch's numbers: sorted, unless a half-life makes their order matter."""
-        cdef const double[::1] values = numbers
-        cdef Py_ssize_t i, n = values.shape[0]
-        cdef bint is_outdated = field.linear and n > BATCH_MAJORITY * field.scaler.count
-        cdef ScaleEstimate estimate
-        if self.half_life == INFINITY:
-            numbers.sort()
-        for i in range(n):
-            field.scaler.observe(values[i], n_updates + i, self.half_life)
-        field.has_repeated |= field.scaler.count > 1
-        if is_outdated and (estimate := field.scaler.fit()).scale:
-            field.scaler.adopt(estimate, False)
-            self.erase_number(field)
-        return self.admit_number(field, n_updates + n - 1)
 
     cdef bint count_value(self, Field field, object value, int64_t n_updates) except -1:
         """Add a value to its key's usage and its sample. Return True if it lacks a column."""

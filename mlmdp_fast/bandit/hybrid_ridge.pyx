@@ -138,8 +138,9 @@ cdef class HybridRidge:
             return x[0] * gain[0]
         self.k.multiply(self.own.matrix(block), x, self.p, gain)
         for j in range(self.p):
-            self.k.axpy(-gain[j], &self.cross[block, j, 0], self.d, residual_u)
-        return self.k.dot(x, gain, self.p)
+            gain[j] = -gain[j]
+        self.k.add_rows(&self.cross[block, 0, 0], gain, self.p, self.d, residual_u)
+        return -self.k.dot(x, gain, self.p)
 
     cdef double add(self, Py_ssize_t action_id, const double *x, const double *u,
                     double reward) noexcept nogil:
@@ -153,7 +154,8 @@ cdef class HybridRidge:
         """
         cdef Py_ssize_t j, block = self.action_table.block_of[action_id], d = self.d
         cdef double *residual_u = &self.scratch_d[0]
-        cdef double residual, error, root = 1 / sqrt(1 + max(self.residualise(action_id, x, u), 0.0))
+        cdef double residual, error
+        cdef double root = 1 / sqrt(1 + max(self.residualise(action_id, x, u), 0.0))
         if block >= 0:
             residual = reward - self.k.dot(x, &self.own.solution[block, 0], self.p)
             self.add_own(block, x, u, reward)
@@ -240,7 +242,8 @@ cdef class HybridRidge:
             return inverse[entry(j, j)]
         memset(row, 0, self.d * sizeof(double))
         for i in range(self.p):
-            self.k.axpy(symmetric(inverse, i, j), &self.cross[block, i, 0], self.d, row)
+            self.scratch_p[i] = symmetric(inverse, i, j)
+        self.k.add_rows(&self.cross[block, 0, 0], &self.scratch_p[0], self.p, self.d, row)
         return inverse[entry(j, j)] + self.shared.norm(0, row)
 
     cdef void drop_action(self, Py_ssize_t action_id) noexcept nogil:
@@ -358,7 +361,7 @@ cdef class HybridRidge:
         rounding error is large when its samples are few and heavy.
         """
         cdef Py_ssize_t i, j, n = 0
-        cdef double coefficient, moment
+        cdef double moment
         if not self.own.count[block]:
             return
         self.own.refresh(block)
@@ -367,9 +370,10 @@ cdef class HybridRidge:
                 self.rows[n, :] = 0
                 moment = 0
                 for j in range(i + 1):
-                    if coefficient := self.own.cholesky.factor_inverse[j, i]:
-                        self.k.axpy(coefficient, &self.cross[block, j, 0], self.d, &self.rows[n, 0])
-                        moment += coefficient * self.own.reward_sum[block, j]
+                    self.scratch_p[j] = self.own.cholesky.factor_inverse[j, i]
+                    moment += self.scratch_p[j] * self.own.reward_sum[block, j]
+                self.k.add_rows(
+                    &self.cross[block, 0, 0], &self.scratch_p[0], i + 1, self.d, &self.rows[n, 0])
                 self.k.axpy(-moment, &self.rows[n, 0], self.d, &self.shared.reward_sum[0, 0])
                 self.shared.totals[0, RESIDUAL] -= moment * moment
                 n += 1

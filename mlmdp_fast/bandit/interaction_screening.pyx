@@ -160,7 +160,8 @@ cdef class InteractionScreen:
     def restore(self, saved):
         """Call this after the columns and the regression. Files before 0.7.0 have no sums."""
         if "screen.stride" in saved:
-            self.stride = checked_array(saved, "screen.stride", (1,), MAX_CANDIDATES + 1)[0] // 8 * 8
+            (stride,) = checked_array(saved, "screen.stride", (1,), MAX_CANDIDATES + 1)
+            self.stride = stride // 8 * 8
         self.sync()
         if "screen.stride" in saved:
             restore_rows(saved, "screen.scores", self.scores)

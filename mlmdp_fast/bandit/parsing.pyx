@@ -3,7 +3,8 @@
 The results can be saved, and can be used under a lock because they run no user code. A context, or
 an action's features, becomes "values": a flat dictionary from a text key to a finite number, a
 category (text), tags (a sorted tuple of texts), or a vector (the bytes of doubles, with NaN for a
-missing one). Missing values are left out. A label becomes an "identifier": a short text or a number.
+missing one). Missing values are left out. A label becomes an "identifier": a short text or a
+number.
 """
 
 cimport cython

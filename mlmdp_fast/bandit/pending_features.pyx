@@ -13,7 +13,7 @@ cdef enum:
 
 
 cdef Py_ssize_t size_of(dict values, bint has_tags) except -1:
-    """Count 1 for an entry, 1 for each of its values, and if it `has_tags` its tags and vectors too."""
+    """Count 1 for an entry and each of its values. If it `has_tags`, count tags and vectors too."""
     if values is None:
         return 0
     cdef Py_ssize_t size = 1 + len(values)

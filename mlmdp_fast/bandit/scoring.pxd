@@ -26,4 +26,5 @@ cdef class Scorer:
     cdef double own_estimate(self, Py_ssize_t block, double *variance) noexcept
     cdef void compute_covariance(self) noexcept
     cdef void compute_probabilities(self) noexcept
+    cdef object expected_rewards(self)
     cdef Py_ssize_t draw(self) noexcept

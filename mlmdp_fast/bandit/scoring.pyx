@@ -15,6 +15,8 @@ from mlmdp_fast.bandit.interactions cimport MAX_ACTION_COLUMNS, MAX_PRODUCTS, UN
 from mlmdp_fast.common.kernels cimport active, entry, matrix_size, prefetch
 from mlmdp_fast.common.sampling cimport uniform
 
+import numpy as np
+
 from mlmdp_fast.common.arrays import zeros
 
 cdef enum:
@@ -42,15 +44,6 @@ cdef inline double odds(double gap, double variance) noexcept:
     root *= root
     root *= root
     return root * root if isfinite(root) else 0
-
-
-cdef inline void add_eight(double factor, const double *x, double *sums) noexcept:
-    cdef double terms[8]  # a copy, so that the compiler need not fear an overlap
-    cdef Py_ssize_t j
-    for j in range(8):
-        terms[j] = factor * x[j]
-    for j in range(8):
-        sums[j] += terms[j]
 
 
 @cython.final
@@ -219,7 +212,6 @@ cdef class Scorer:
         cdef const double *inverse = self.trainer.hybrid.shared.matrix(0)
         cdef const int32_t *left = &self.trainer.products.left[0]
         cdef const int32_t *right = &self.trainer.products.right[0]
-        cdef const double *tile
         cdef double *sums
         cdef double values[MAX_PRODUCTS]
         cdef Py_ssize_t i, j, k, q = self.q, d = self.trainer.hybrid.d
@@ -233,12 +225,7 @@ cdef class Scorer:
         memset(&self.half_covariance[0], 0, q * q * sizeof(double))
         for i in range(d):
             values[i] = self.x[left[i]]
-            if values[i]:
-                tile, sums = inverse + entry(i, 0), &self.row_sums[right[i] * d]
-                for _ in range(i // 8):
-                    add_eight(values[i], tile, sums)
-                    tile, sums = tile + 64, sums + 8
-                add_eight(values[i] / 2, tile, sums)  # a diagonal tile is stored whole
+        self.k.add_lower_rows(inverse, values, right, d, &self.row_sums[0])
         for j in range(d):
             if values[j]:
                 sums = &self.half_covariance[right[j] * q]
@@ -286,6 +273,9 @@ cdef class Scorer:
             probabilities[slot] = 1 if self.n == 1 else floor + (1 - self.explore) * (
                 rest * probabilities[slot] + novelty_scale * self.novelty[slot]
                 + retry_scale * self.retry[slot] + uniform_share)
+
+    cdef object expected_rewards(self):
+        return np.asarray(self.estimates[:self.n]) + self.trainer.offset
 
     cdef Py_ssize_t draw(self) noexcept:
         """Draw a slot according to `probabilities`."""

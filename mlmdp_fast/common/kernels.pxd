@@ -38,6 +38,9 @@ cdef extern from "kernels.h" nogil:
         void (*multiply)(const double *, const double *, size_t, double *) noexcept nogil
         void (*rank_one)(const double *, size_t, double *) noexcept nogil
         void (*rank_k)(const double *, size_t, size_t, double *) noexcept nogil
+        void (*add_rows)(const double *, const double *, size_t, size_t, double *) noexcept nogil
+        void (*add_lower_rows)(const double *, const double *, const int32_t *, size_t,
+                               double *) noexcept nogil
         void (*round_up)(const double *, size_t, double, double *) noexcept nogil
         void (*relu_fourier)(const double *, const int32_t *, const double *, size_t, size_t,
                              size_t, double, double *) noexcept nogil

@@ -117,6 +117,26 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
     k->multiply(matrix, ROW(3), stride, out);
     for (size_t i = 0; i < p; i++) expect("multiply", out[i], plain_dot(full[i], ROW(3), p));
 
+    if (stride > 1) {
+        int32_t targets[sizeof full / sizeof full[0] + 8];
+        for (size_t i = 0; i < stride; i++) targets[i] = (int32_t)(i % 2);
+        memset(sums, 0, sizeof sums);
+        k->add_lower_rows(matrix, ROW(3), targets, stride, sums);
+        for (size_t j = 0; j < p; j++) {
+            double odd = 0;
+            for (size_t i = j / 8 * 8 + 1; i < p; i += 2)
+                odd += ROW(3)[i] * full[i][j] / (i / 8 == j / 8 ? 2 : 1);
+            expect("add_lower_rows", sums[stride + j], odd);
+        }
+        memcpy(sums, ROW(0), stride * sizeof(double));
+        k->add_rows(rows, source, ROWS, stride, sums);
+        for (size_t j = 0; j < p; j++) {
+            double total = ROW(0)[j];
+            for (int t = 0; t < ROWS; t++) total += source[t] * ROW(t)[j];
+            expect("add_rows", sums[j], total);
+        }
+    }
+
     k->norms(matrix, rows, ROWS, stride, out, 2);
     k->downdate_norms(rows, ROW(4), ROWS, stride, out, 2);
     for (int t = 0; t < ROWS; t++) {

@@ -191,7 +191,8 @@ class Bandit:
         """Learn from many rewards at once, such as those of another system's log.
 
         This is several times faster than `learn` for thousands of rows, and the order of the rows
-        does not matter. With a half-life it does: they are taken to be in order of time.
+        does not change what is learned. With a half-life it does: they are taken to be in order of
+        time. A label is remembered with the features of its last row, as by `learn`.
 
         Parameters
         ----------
