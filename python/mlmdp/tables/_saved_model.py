@@ -134,25 +134,22 @@ def _encodes_missing(encoding: ColumnEncoding) -> bool:
     return "" in encoding["categories"] if "categories" in encoding else bool(encoding["gaps"])
 
 
-def _unit_factor(column: Column, decimal: str, encoding: ColumnEncoding, recipe: Recipe) -> float:
-    """How many times larger the numbers are here, if one table has 20% where the other has 0.2.
+def _in_units_of(
+    column: Column, decimal: str, encoding: ColumnEncoding, recipe: Recipe
+) -> ColumnEncoding:
+    """The encoding, rescaled if one table has 20% where the other has 0.2.
 
     A text file has the first where a workbook or a data frame of the same table has the second.
     """
     if "mean" not in encoding or "percent" not in recipe:
-        return 1.0
+        return encoding
     was_percent, is_percent = encoding["name"] in recipe["percent"], column.in_percent()
     typical, factor = abs(encoding["mean"]) + encoding["scale"], 1.0
     if is_percent and not was_percent and typical <= _MAX_FRACTION:
         factor = 100.0
     elif was_percent and not is_percent and typical > _MAX_FRACTION:
         factor = 0.01 if np.fmax.reduce(abs(column.numbers(decimal)[0])) <= _MAX_FRACTION else 1.0
-    return factor
-
-
-def _rescaled(encoding: Any, factor: float) -> ColumnEncoding:
-    changes = {key: encoding[key] * factor for key in ("mean", "scale") if key in encoding}
-    return cast(ColumnEncoding, encoding | changes)
+    return {**encoding, "mean": encoding["mean"] * factor, "scale": encoding["scale"] * factor}
 
 
 def _by_position(table: RawTable, recipe: Recipe, available: Column | None) -> dict[str, Column]:
@@ -248,8 +245,7 @@ class Predictor:
         self.notes: list[str] = []
         decimals = table.decimal_marks(columns, self.notes, recipe.get("commas", False))
         pairs = list(zip(recipe["parts"], columns, strict=True))
-        factors = [_unit_factor(c, decimals[c.name], trained, recipe) for trained, c in pairs]
-        encodings = list(map(_rescaled, recipe["parts"], factors))
+        encodings = [_in_units_of(c, decimals[c.name], trained, recipe) for trained, c in pairs]
         units = recipe["parts"] if isinstance(agent, offline_policy.Policy) else None
         self.encoder = RowEncoder(encodings, columns, decimals, n_rows, units)
         self._available = AvailableActions(available, self.labels, usable, recipe.get("control"))
@@ -262,8 +258,7 @@ class Predictor:
         elif isinstance(agent, Policy):
             self._agent = agent._model
             if isinstance(agent._model, Bandit):
-                parts = [(c, 1 / factor) for c, factor in zip(columns, factors, strict=True)]
-                self._read_for_policy(recipe, reader, parts, listed)
+                self._read_for_policy(recipe, reader, columns, listed)
 
     def _read_for_bandit(
         self, bandit: Bandit, reader: ValueReader, recipe: Recipe, features: FeatureTable | None
@@ -278,7 +273,7 @@ class Predictor:
         self.numbers = numeric_inputs(summary.samples, contexts)
 
     def _read_for_policy(
-        self, recipe: Recipe, reader: ValueReader, parts: list[tuple[Column, float]], listed: Any
+        self, recipe: Recipe, reader: ValueReader, parts: list[Column], listed: Any
     ) -> None:
         if not (reader.table.has_names and recipe["named"]):
             found = _by_position(reader.table, recipe, listed)
@@ -286,7 +281,7 @@ class Predictor:
             reader.table = replace(reader.table, columns=columns)
         named = {name: reader.table.named(name) for name in recipe["inputs"]["contexts"]}
         others = {name: column for name, column in named.items() if column}
-        self._rows = rows_for_policy(recipe, reader, parts, others, "the agent")
+        self._rows = rows_for_policy(recipe, reader, self.encoder, parts, others, "the agent")
 
     def _warn_of_changes(
         self, recipe: Recipe, encodings: list[ColumnEncoding], columns: list[Column]
@@ -317,9 +312,9 @@ class Predictor:
                     "another unit, convert them"
                 )
             if (count := self.encoder.blanks.get(column.name)) and not _encodes_missing(encoding):
-                filler = "no category" if "categories" in encoding else "a typical value"
-                if "mean" in encoding and "inputs" not in recipe:
-                    filler = f"the mean, {encoding['mean']:.6g}"
+                filler = (
+                    f"the mean, {encoding['mean']:.6g}" if "mean" in encoding else "no category"
+                )
                 self.notes.append(
                     f"{WARNING}{encoding['name']}: {count:,} of {self.encoder.n_rows:,} values are "
                     f"missing, though none was in training, and were filled in with {filler}"

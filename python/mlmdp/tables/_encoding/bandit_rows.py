@@ -19,6 +19,7 @@ from mlmdp._support.table_recipe import Recipe
 from mlmdp.tables._encoding.bandit_values import KeyReader
 from mlmdp.tables._encoding.column_types import timestamps_as_seconds
 from mlmdp.tables._encoding.offers import changing_features
+from mlmdp.tables._encoding.row_encoder import RowEncoder
 from mlmdp.tables._io import nested
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.table import RawTable
@@ -60,8 +61,7 @@ class BanditRows:
         fixed: Sequence[Features],
         changing: dict[int, Values],
     ) -> None:
-        columns = {key: x.tolist() if x.dtype == object else x for key, x in contexts.items()}
-        self._batch = bandit._read(columns, n_rows)
+        self._batch = bandit._read(contexts, n_rows)
         self._labels, self._fixed, self._changing = list(labels), fixed, changing
 
     def _features(self, rows: Index, actions: Index) -> list[Features]:
@@ -201,37 +201,27 @@ def match_keys(keys: Keys, find: Callable[[str], Any]) -> tuple[dict[str, Any], 
     return found, absent
 
 
-def _standardised(numbers: Array, encoding: Any) -> Array:
-    with np.errstate(over="ignore"):
-        scaled = (numbers - encoding["mean"]) / encoding["scale"]
-    return np.asarray(np.nan_to_num(scaled).clip(-CLIPPED_AT, CLIPPED_AT))
-
-
 def rows_for_policy(
     recipe: Recipe,
     reader: ValueReader,
-    parts: Sequence[tuple[Column, float]],
+    encoder: RowEncoder,
+    parts: Sequence[Column],
     others: Mapping[str, Column],
     who: str | None,
 ) -> BanditRows:
     """The rows as a learned policy takes them. Its bandit calls the actions 0, 1 and so on.
 
-    `parts` has the usable rows of the column for each of the recipe's encodings, with the factor
-    that gives its numbers the units of training. `others` has whole columns, by name.
+    `parts` has the usable rows of the column for each of the recipe's encodings, and `encoder`
+    has encoded those. `others` has whole columns, by name.
     """
-    inputs, contexts, surplus = recipe["inputs"], Values(), []
-    encoding: Any
-    for encoding, (column, factor) in zip(recipe["parts"], parts, strict=True):
-        if (name := encoding["name"]) in inputs["offered"]:
-            continue
-        one = KeyReader(encoding.get("categories", ()), "mean" in encoding, plain=True)
-        values = one.read(column, reader.decimals[column.name], reader.notes)
-        values = values if factor == 1 else values * factor
-        if name in inputs["surplus"]:
-            surplus.append(_standardised(values, encoding))
-        else:
-            contexts[name] = values
-    if surplus:
+    inputs, contexts = recipe["inputs"], Values(encoder.standardised(recipe["parts"]))
+    for encoding, column in zip(recipe["parts"], parts, strict=True):
+        if encoding["name"] in inputs["offered"]:
+            contexts.pop(encoding["name"], None)
+        elif "categories" in encoding:
+            one = KeyReader(encoding["categories"], numeric=False, lists=False)
+            contexts[encoding["name"]] = one.read(column, ".", reader.notes)
+    if surplus := [np.nan_to_num(contexts.pop(name)) for name in inputs["surplus"]]:
         contexts[_SURPLUS_KEY] = np.fromiter(np.column_stack(surplus), object)
     contexts |= reader.values(others, inputs["contexts"], who)
     for name in contexts.keys() & set(inputs["dates"]):

@@ -32,8 +32,8 @@ class KeyReader:
         The known categories or tags. Any other text counts as missing.
     numeric : bool
         Whether the key takes numbers. Durations and dates are then seconds.
-    plain : bool
-        Whether the key takes single numbers or categories alone, and neither lists nor dates.
+    lists : bool
+        Whether a cell may list several tags or numbers.
 
     Attributes
     ----------
@@ -42,9 +42,9 @@ class KeyReader:
         taken for ids, which are expected to be new.
     """
 
-    def __init__(self, categories: Sequence[str], numeric: bool, plain: bool = False) -> None:
+    def __init__(self, categories: Sequence[str], numeric: bool, lists: bool = True) -> None:
         self._categories = [name for name in categories if name]
-        self._numeric, self._plain, self._exact = numeric, plain, set(self._categories)
+        self._numeric, self._lists, self._exact = numeric, lists, set(self._categories)
         self._find = CategoryLookup(list(map(category_name, self._categories)))
         self._by_casefold = {name.casefold(): name for name in self._categories}
         self.typical_unknown: str | None = None
@@ -82,7 +82,7 @@ class KeyReader:
         if not self._numeric:
             return np.full(len(column.values), np.nan), ~column.missing()
         numbers, is_text = column.numbers(decimal)
-        first = [] if self._plain else column.first_values()
+        first = column.first_values()
         if is_text.any() and 2 * sum(map(times.is_date, first)) > len(first):
             dates = times.dates_as_seconds(column.name, column.values, notes)
             numbers = np.where(is_text, dates, numbers)
@@ -91,11 +91,11 @@ class KeyReader:
     def read(self, column: Column, decimal: str, notes: list[str]) -> NDArray[Any]:
         """Each row's value: floats with NaN for a missing one, or else objects with None."""
         values, unknown = self._numbers(column, decimal, notes)
-        if self._categories or (unknown.any() and not self._plain):
+        if self._categories or (self._lists and unknown.any()):
             values = np.where(np.isnan(values), None, values)  # type: ignore[call-overload]
             for i, cell in enumerate(column.values):
                 value: Any = self._category(cell)
-                if value is None and unknown[i] and not (self._plain or is_missing(cell)):
+                if value is None and unknown[i] and self._lists and not is_missing(cell):
                     value = self._list(cell)
                 if value is not None:
                     values[i], unknown[i] = value, False
@@ -106,4 +106,4 @@ class KeyReader:
             are_ids = bool(self._categories) and 4 * unknown.sum() > new
             if 2 * new > given and not are_ids:
                 self.typical_unknown = str(column.values[int(np.argmax(counts * unknown))])
-        return values[column.codes]
+        return column.by_row(values)

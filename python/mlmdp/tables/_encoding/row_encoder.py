@@ -113,6 +113,21 @@ class RowEncoder:
             x[at, features[values]] = numbers[values]
         return x
 
+    def standardised(self, encodings: list[ColumnEncoding]) -> dict[str, NDArray[np.float64]]:
+        """Each row's number in each numeric column, or NaN where its encoding marks it missing.
+
+        `encodings` are this encoder's. An array may be the encoder's own, which saves much memory.
+        """
+        found, start = dict[str, Any](), 1
+        for encoding, (codes, features, numbers) in zip(encodings, self._columns, strict=True):
+            if "mean" in encoding:
+                known = (
+                    np.where(features == start, numbers, np.nan) if encoding["gaps"] else numbers
+                )
+                found[encoding["name"]] = known if len(known) == len(codes) else known[codes]
+            start += n_features(encoding)
+        return found
+
     def observations(self, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         """What an offline policy takes of these rows, as `RowReader` makes it. It needs `units`."""
         x = self.encode(rows)

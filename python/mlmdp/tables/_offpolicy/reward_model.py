@@ -125,7 +125,8 @@ class RewardModel:
         self._rows = rows_for_policy(
             self._recipe,
             ValueReader(log.table, dataset.usable, log.notes, dataset.decimals),
-            [(dataset.contexts[part["name"]], 1.0) for part in dataset.recipe["parts"]],
+            dataset.encoder,
+            [dataset.contexts[part["name"]] for part in dataset.recipe["parts"]],
             {column.name: column for column in log.table.columns if column.name in keys},
             None,
         )
