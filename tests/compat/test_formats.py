@@ -186,7 +186,7 @@ def test_a_pickle_of_each_class(name):
     if sample.needs:
         pytest.importorskip(sample.needs)
     found = sample.use(pickle.loads(unpickled("classes.pickle", V2)[name]))
-    assert found == pytest.approx(CLASSES[name])
+    assert found == pytest.approx(sample.promised(CLASSES[name]))
 
 
 def test_checkpoints_know_our_classes_by_the_names_that_they_had():
