@@ -116,6 +116,13 @@ def rate(task: Task) -> float:
     return len(task["means"]) / (time.perf_counter() - began)
 
 
+def bookkeeping_rate(task: Task) -> float:
+    """The rounds per second of the loop that both libraries run in, with no library in it."""
+    began = time.perf_counter()
+    applications.regret(task, lambda rounds: [0] * len(rounds), lambda *_: None)
+    return len(task["means"]) / (time.perf_counter() - began)
+
+
 def large_offer_timer(updates: int) -> Callable[[], float]:
     """A function that times a choice among 1,000 actions, in ms, after that many updates."""
     random = np.random.default_rng(0)
@@ -149,17 +156,20 @@ def speed() -> str:
         ("10 actions with 2 features each", turnover(0, 20_000, 10, 500)),
     ]:
         path = write_task(task)
-        own, theirs = report.turns(
+        own, theirs, bare = report.turns(
             functools.partial(rate, task),
             functools.partial(report.peer, "dictionaries", [report.BANDIT_PEERS], "rate", path),
+            functools.partial(bookkeeping_rate, task),
         )
         ratio = np.median(ratios := own / theirs)
         note = target(ratio >= 5, "5×")
         rows.append([
             work, f"{np.median(own):,.0f}/s", f"{np.median(theirs):,.0f}/s",
             f"{number(ratio)}×{lost(ratio < 1)}{note}", extent(ratios),
+            f"{number(np.median((1 / theirs - 1 / bare) / (1 / own - 1 / bare)))}×",
         ])  # fmt: skip
-    return table(["Offer", "Bandit", "Vowpal Wabbit", "Speed-up", "Range of the speed-up"], rows)
+    header = ["Offer", "Bandit", "Vowpal Wabbit", "Speed-up", "Range of the speed-up"]
+    return table([*header, "Without the bookkeeping"], rows)
 
 
 def large_offer() -> str:

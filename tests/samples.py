@@ -278,6 +278,43 @@ def served_bandit():
     return bandit
 
 
+def shoppers(n=300):
+    """A log in which the best drink depends on a tag, an embedding and a product of two numbers."""
+    random = np.random.default_rng(0)
+    x, y, taste = random.normal(size=(3, n)).round(2)
+    embeddings = (np.outer(taste, np.cos(np.arange(17))) + np.sin(np.arange(17))).round(6)
+    tags, tea = [["new"] if i % 3 else ["member"] for i in range(n)], random.random(n) < 0.5
+    reward = (2 * tea - 1) * (x * y + taste + (np.arange(n) % 3 == 0))
+    return {"x": x, "y": y, "taste": embeddings.tolist(), "tags": tags}, tea, reward
+
+
+def bandit_with_embedding():
+    """It has an embedding, a dot product, a pair, a tail and choices that await their rewards."""
+    bandit, (contexts, tea, reward) = mlmdp.Bandit(seed=0, explore=0.1), shoppers(600)
+    bandit.learn_batch(contexts, tea, reward)
+    bandit.learn_batch(contexts | {"y": contexts["y"] + 2}, tea, reward, weights=[0.01] * 600)
+    offer = {False: {"style": np.cos(np.arange(17))}, True: {"style": np.ones(17)}}
+    for i, taste in enumerate(contexts["taste"][:12]):
+        bandit.learn({"taste": taste}, bool(i % 2), reward[i], offer[bool(i % 2)])
+    bandit.choose({"taste": contexts["taste"][0]}, offer)
+    return bandit
+
+
+def shoppers_estimates(bandit):
+    rows = zip(*shoppers(3)[0].values(), strict=True)
+    contexts = [{"x": x, "y": 3 * y, "taste": taste, "tags": tags} for x, y, taste, tags in rows]
+    return np.ravel([bandit.explain(one, [False, True]) for one in contexts]).tolist()
+
+
+def shoppers_policy():
+    contexts, tea, reward = shoppers()
+    return mlmdp.tables.evaluate(contexts, np.where(tea, "tea", "cola"), reward).agent
+
+
+def shoppers_chosen(policy):
+    return "".join(label[0] for label in mlmdp.tables.predict(policy, shoppers(40)[0]))
+
+
 def probabilities(bandit):
     contexts = [{"age": age, "device": "mobile", "visits": 2, "tags": ["all"]} for age in (20, 60)]
     offer = {"tea": None, "cola": None, "juice": {"price": 4}}
@@ -323,6 +360,11 @@ def write(folder):
     (folder / "evaluation.pickle").write_bytes(pickle.dumps(report))
     expected["drinks.policy"] = drinks_chosen(report.agent)
     expected["evaluation.pickle"] = str(report)
+    (bandit := bandit_with_embedding()).save(folder / "shoppers.bandit")
+    expected["shoppers.bandit"] = shoppers_estimates(bandit)
+    (policy := shoppers_policy()).save(folder / "shoppers.policy")
+    (folder / "policy.pickle").write_bytes(pickle.dumps(policy))
+    expected["shoppers.policy"] = shoppers_chosen(policy)
     main(["run", *COMMANDS["table"], "--linear", "--save", str(folder / "shapes.model")])
     expected["shapes.model"] = initials(folder / "shapes.model")
     main(["run", *COMMANDS["calls"], "--save", str(folder / "calls.model")])

@@ -274,6 +274,16 @@ def test_a_bandit_gives_the_same_probabilities_and_learns_on(name):
     ]
 
 
+def test_a_bandit_with_an_embedding_a_pair_and_a_tail():
+    found = samples.shoppers_estimates(mlmdp.load(V2 / "shoppers.bandit"))
+    assert found == pytest.approx(EXPECTED[V2]["shoppers.bandit"])
+
+
+def test_a_policy_that_holds_a_bandit():
+    for policy in (mlmdp.load(V2 / "shoppers.policy"), unpickled("policy.pickle", V2)):
+        assert samples.shoppers_chosen(policy) == EXPECTED[V2]["shoppers.policy"]
+
+
 def test_a_learned_policy_and_its_evaluation():
     expected = EXPECTED[V2]
     assert samples.drinks_chosen(V2 / "drinks.policy") == expected["drinks.policy"]

@@ -99,7 +99,7 @@ def test_the_standard_cases(cls, cli):
 @pytest.mark.slow
 def test_the_standard_cases_in_full(cli):
     done = cli("verify")
-    assert (done.status, done.out.count(": ok")) == (0, 8 * len(AGENTS) + 19)
+    assert (done.status, done.out.count(": ok")) == (0, 8 * len(AGENTS) + 21)
 
 
 @pytest.mark.parametrize("cls", [*AGENTS, mlmdp.FittedQIteration])

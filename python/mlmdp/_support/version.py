@@ -1,3 +1,3 @@
 """The release. Finished runs of `compare` are known by it."""
 
-VERSION = "0.6.1"
+VERSION = "0.7.0"

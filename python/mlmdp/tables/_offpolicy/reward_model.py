@@ -33,6 +33,7 @@ _DECISION_TIME_WORDS = {
     "ts", "t", "utc", "local", "ms", "at", "on", "when", "created", "event", "log", "logged",
     "request", "decision", "impression", "shown", "sent", "served",
 }  # fmt: skip
+_ANY_DATE_WORDS = {"date", "day", "when"}  # but these alone may name any date
 _IN_ORDER = 0.95  # times run in the rows' order if this share of their changes go one way
 _TELLS_REWARD = 0.8  # a correlation, between having a value and having a reward
 
@@ -43,7 +44,7 @@ Index = NDArray[np.intp]
 def _is_decision_time(name: str, seconds: Array) -> bool:
     changes = np.diff(seconds[~np.isnan(seconds)])
     later, earlier = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
-    is_named = bool(words(name)) and words(name) <= _DECISION_TIME_WORDS
+    is_named = words(name) <= _DECISION_TIME_WORDS and not words(name) <= _ANY_DATE_WORDS
     return is_named or bool(max(later, earlier) >= _IN_ORDER * (later + earlier))
 
 
