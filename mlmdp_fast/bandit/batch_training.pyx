@@ -190,7 +190,7 @@ cdef int observe_batch(FeatureIndex columns, ValueBatch batch, object rows,
         field.has_repeated |= len(vectors) > 1 or max(counts.values(), default=0) > 1
         if len(numbers):
             n_numbers[key] = len(numbers)
-            observe_numbers(columns, field, np.array(numbers, float), n_updates)
+            observe_numbers(columns, field, np.asarray(numbers, float), n_updates)
         if vectors:
             columns.admit_embedding(field, min([length_of(vector) for vector in vectors]))
             if field.embedding is not None:
@@ -245,7 +245,7 @@ cdef object clipped_rewards(Trainer trainer, object rewards, object actions, lis
     trainer.early_updates.clear()
     if not trainer.seen or old_span > OUTLIER_FACTOR * trainer.clipper.span():
         trainer.relearn(min(max(ordered[(n - 1) // 2], lowest), highest))
-    return np.minimum(np.maximum(rewards, lowest), highest)
+    return np.minimum(np.maximum(rewards, lowest, out=ordered), highest, out=ordered)
 
 
 cdef int take_penalty_steps(Trainer trainer, Py_ssize_t steps) except -1:
@@ -277,12 +277,13 @@ cdef int update_batch(Trainer trainer, ValueBatch contexts, object rows, list id
                       object actions, object rewards, object weights, list features) except -1:
     """Learn at least one reward. The arrays, and `features` unless None, have an entry for each.
 
-    `actions` are indices into `identifiers`, which lists the most frequent first.
+    `actions` are indices into `identifiers`, which lists the most frequent first. A half-life
+    changes `weights` in place.
     """
     cdef Samples samples = Samples()
     cdef Py_ssize_t i, steps = 0, n = len(rewards), before = trainer.seen
     samples.k, samples.trainer, samples.contexts = active(), trainer, contexts
-    samples.rows, samples.identifiers, samples.weights = rows, identifiers, weights.copy()
+    samples.rows, samples.identifiers, samples.weights = rows, identifiers, weights
     samples.order = actions.astype(np.min_scalar_type(len(identifiers))).argsort(kind="stable")
     samples.starts = np.bincount(actions + 1).cumsum()
     if features is not None:

@@ -65,7 +65,7 @@ if mlmdp_count_forks():
 
 
 cdef object checked_indices(object indices, Py_ssize_t below):
-    indices = np.array(indices, np.intp)
+    indices = np.ascontiguousarray(indices, np.intp)
     if indices.ndim != 1 or len(indices) and not 0 <= indices.min() <= indices.max() < below:
         raise IndexError("a row or an action is out of range")
     return indices
@@ -320,17 +320,20 @@ cdef class BanditCore(Lockable):
         cdef bint is_unsure = False
         rows = checked_indices(rows, contexts.n_rows)
         actions = checked_indices(actions, len(labels))
-        rewards, weights = np.asarray(rewards, float), np.asarray(weights, float)
+        rewards, weights = np.asarray(rewards, float), np.array(weights, float)
         if not (rows.shape == actions.shape == rewards.shape == weights.shape
                 and (given is None or len(given) == len(rows))):
             raise ValueError("the batch's parts differ in length")
-        used = np.flatnonzero(weights > 0)
+        used = range(len(rows))
+        if not (weights > 0).all():
+            used = np.flatnonzero(weights > 0)
+            rows, actions, rewards, weights = [
+                one[used] for one in (rows, actions, rewards, weights)]
         if not len(used):
             return None
-        identifiers, actions = by_frequency(labels, actions[used])
-        rows, rewards, weights = rows[used], rewards[used], weights[used]
+        identifiers, actions = by_frequency(labels, actions)
         if given is not None:
-            features = [given[i] for i in used.tolist()]
+            features = [given[i] for i in used]
             for i, one in enumerate(features):
                 if one is not None and id(one) not in parsed:
                     parsed[id(one)] = one, flatten(
