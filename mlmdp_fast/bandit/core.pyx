@@ -114,11 +114,14 @@ cdef class BanditCore(Lockable):
     cdef bint ambiguous, seeded, has_warned
     cdef unsigned forks
 
-    def __cinit__(self, seed, half_life, bint seeded, double explore):
+    def __cinit__(self, seed, half_life, bint seeded):
         self.seeded, self.forks, self.by_position = seeded, mlmdp_forks, frozenset()
         self.trainer = Trainer(horizon=1, seed=seed, random_ties=True, half_life=half_life)
-        self._engine, self.scorer = self.trainer, Scorer(self.trainer, explore)
+        self._engine, self.scorer = self.trainer, Scorer(self.trainer)
         self.last_offered, self.awaiting_feedback = PendingFeatures(), PendingFeatures()
+
+    def set_explore(self, double share):
+        self.scorer.explore = share
 
     cdef int lock_to_draw(self) except -1:
         if self.forks != mlmdp_forks and not self.seeded:
@@ -196,19 +199,22 @@ cdef class BanditCore(Lockable):
         finally:
             self.unlock()
 
-    def choose_batch(self, ValueBatch contexts not None, offer, type choice_type):
-        """Draw for each context. Return a list of named tuples of a label and a probability."""
-        cdef Offer parsed = Offer(offer, self.by_position)
-        cdef BatchScorer batch
-        cdef Py_ssize_t row, slot
-        cdef list choices = []
+    def choose_batch(self, ValueBatch contexts not None, list offers not None, type choice_type):
+        """Draw for each context, from one offer or from its own. Return a list of named tuples."""
+        cdef list all_parsed = [Offer(offer, self.by_position) for offer in offers], choices = []
+        cdef Offer parsed = None
+        cdef BatchScorer batch = None
+        cdef Py_ssize_t row, slot, size = contexts.n_rows if len(offers) == 1 else 1
+        if size * len(offers) != contexts.n_rows:
+            raise ValueError("the batch's parts differ in length")
         rows, new_tuple = np.arange(contexts.n_rows, dtype=np.intp), tuple.__new__
         self.lock_to_draw()
         try:
-            self.recall_features(parsed, True)
-            batch = BatchScorer(self.scorer, contexts, rows, parsed, True)
             for row in range(contexts.n_rows):
-                batch.score(row)
+                if row % size == 0:
+                    self.recall_features(parsed := all_parsed[row], True)
+                    batch = BatchScorer(self.scorer, contexts, rows[row:row + size], parsed, True)
+                batch.score(row % size)
                 slot = self.scorer.draw()
                 if parsed.features[slot] is not None:
                     self.await_feedback(parsed, slot, contexts.fingerprint(row))

@@ -64,8 +64,8 @@ cdef class Scorer:
         retry       its claim on RETRY_SHARE, between 0 and 1
     """
 
-    def __cinit__(self, Trainer trainer not None, double explore):
-        self.k, self.trainer, self.explore = active(), trainer, explore
+    def __cinit__(self, Trainer trainer not None):
+        self.k, self.trainer = active(), trainer
         self.x, self.shrunk_x = zeros(UNUSED + 1), zeros(UNUSED + 1)
         self.z_weights, self.mean_z = zeros(2, MAX_ACTION_COLUMNS)
         self.estimates, self.row_sums = zeros(2, 1)

@@ -278,3 +278,47 @@ def test_a_bad_batch_changes_nothing(change, error, message):
     with pytest.raises(error, match=message):
         bandit.learn_batch(**good | change)
     assert state(bandit) == before
+
+
+def test_propensities_count_in_small_batches_and_after_saving(random):
+    """Keen visitors mostly got action 1, which is worse by 0.1 for everyone."""
+    keen = random.random(4000) < 0.5
+    shown = random.random(4000) < np.where(keen, 0.9, 0.1)
+    log = [{}] * 4000, shown, 0.6 * keen - 0.1 * shown, np.where(shown == keen, 0.9, 0.1)
+    bandit = Bandit(seed=0)
+    for start in range(0, 4000, 4):
+        bandit = copy.copy(bandit) if start % 400 == 0 else bandit
+        bandit.learn_batch(*(column[start : start + 4] for column in log))
+    assert estimates(bandit, [{}], [0, 1]).ravel() == pytest.approx([0.3, 0.2], abs=0.04)
+    assert bandit._weight_sums[1][0] == shown.sum()
+
+
+def test_each_row_may_have_its_own_offer(random):
+    frame, _, rewards = make_log(random, 60)
+    offers = [{label: {"price": random.random()} for label in "abc"[i % 2 :]} for i in range(60)]
+    bandit, looped = Bandit(seed=0), Bandit(seed=0)
+    for _ in range(2):
+        choices = bandit.choose_batch(frame, pd.Series(offers))
+        assert choices == list(map(looped.choose, frame.to_dict("records"), offers))
+        actions = [choice.action for choice in choices]
+        bandit.learn_batch(frame, actions, rewards, 0.5, features=offers)
+        own = [offer[action] for offer, action in zip(offers, actions, strict=True)]
+        looped.learn_batch(frame, actions, rewards, [0.5] * 60, features=own)
+    with pytest.raises(ValueError, match="2 offers for 60 rows"):
+        bandit.choose_batch(frame, offers[:2])
+
+
+def test_a_column_in_another_order_than_its_frame_is_refused(random):
+    frame, actions, rewards = make_log(random, 20)
+    with pytest.raises(ValueError, match=r"rewards\.loc\[contexts\.index\]"):
+        fitted(frame.sort_values("age"), actions, pd.Series(rewards))
+
+
+def test_the_share_of_uniform_choices_can_be_changed():
+    bandit = fitted([{}] * 2000, [0, 1] * 1000, [0, 1] * 1000)
+    bandit.explore = 0.5
+    assert copy.copy(bandit).probabilities({}, [0, 1])[0] == pytest.approx(0.25, abs=0.002)
+    with pytest.raises(ValueError, match="explore is 2"):
+        bandit.explore = 2
+    bandit.explore = 0
+    assert repr(bandit) == "Bandit(seed=0)"

@@ -658,7 +658,7 @@ def test_an_old_pickle_reads_its_long_lists_by_position(random):
     old = reference.Bandit(seed=0)
     for t in range(12):  # as an earlier release read a list
         old.learn({"list": dict(enumerate(random.normal(size=17)))}, t % 2, random.normal())
-    del old._by_position, old._explore, old._model.screen
+    del old._by_position, old.explore, old._history, old._model.screen
     expected = pickle.loads(pickle.dumps(old)).probabilities(
         {"list": dict(enumerate(range(17)))}, [0, 1]
     )

@@ -96,9 +96,20 @@ class Bandit:
     def _start(self, half_life: float | None, seed: int | None, explore: float = 0.0) -> None:
         half_life = None if half_life is None else checks.half_life(half_life)
         self._settings: dict[str, Any] = {"half_life": half_life, "seed": checks.seed(seed)}
-        if explore := checks.real("explore", explore, 0, 1):
-            self._settings["explore"] = explore
-        self._core = BanditCore(checks.stream(seed, "agent"), half_life, seed is not None, explore)
+        self._core = BanditCore(checks.stream(seed, "agent"), half_life, seed is not None)
+        self._weight_sums: feedback.Sums = {}
+        self.explore = explore
+
+    @property
+    def explore(self) -> float:
+        """The share of choices that are made uniformly at random. It may be changed at any time."""
+        return float(self._settings.get("explore", 0))
+
+    @explore.setter
+    def explore(self, share: float) -> None:
+        self._core.set_explore(share := checks.real("explore", share, 0, 1))
+        others = {name: value for name, value in self._settings.items() if name != "explore"}
+        self._settings = others | ({"explore": share} if share else {})
 
     def choose(self, context: Any, offer: Iterable[Hashable]) -> Choice:
         """Draw one of the offered actions at random, favouring those that may be the best.
@@ -128,16 +139,20 @@ class Bandit:
         found = self._core.choose_many(context, offer, checks.whole("k", k, 0))
         return [Choice(*choice) for choice in found]
 
-    def choose_batch(self, contexts: Any, offer: Iterable[Hashable]) -> list[Choice]:
+    def choose_batch(self, contexts: Any, offer: Iterable[Any]) -> list[Choice]:
         """Return what `choose` would for each of many contexts, several times faster.
 
         Parameters
         ----------
         contexts : data frame, mapping of columns, or list of contexts
         offer : list or mapping
-            One offer for all of them.
+            One offer for all of them. A list or a column of offers, with one for each row, is taken
+            too, but is little faster than a loop.
         """
-        return self._core.choose_batch(read_batch(contexts, self._core.by_position), offer, Choice)
+        batch = read_batch(contexts, self._core.by_position)
+        return self._core.choose_batch(
+            batch, feedback.read_offers(contexts, offer, batch.n_rows), Choice
+        )
 
     def learn(
         self,
@@ -204,14 +219,18 @@ class Bandit:
             The probability with which each action was chosen. Give them if the choices depended on
             something that the contexts lack. The rows are then weighted to undo that.
         features : mapping, data frame or sequence, optional
-            A mapping from label to features, or the features of each row's action. A data frame
-            has a row for each decision, unless its index holds labels that are text. By default,
-            as for `learn`.
+            A mapping from label to features, or each row's offer or the features of its action. A
+            data frame has a row for each decision, unless its index holds labels that are text. By
+            default, as for `learn`.
         weights : sequence, optional
             How many observations each row counts as.
         """
         batch = read_batch(contexts, self._core.by_position)
         n = batch.n_rows
+        feedback.check_alignment(
+            contexts, actions=actions, rewards=rewards, propensities=propensities,
+            features=features, weights=weights,
+        )  # fmt: skip
         labels, codes = feedback.read_actions(actions, n, Choice)
         rewards = feedback.read_numbers("rewards", rewards, n, -1e100, 1e100)
         given = feedback.read_features(features, labels, codes)
@@ -219,11 +238,17 @@ class Bandit:
             weights = np.ones(n)
         else:
             weights = feedback.read_numbers("weights", weights, n, 0, feedback.HEAVIEST)
+        sums = None
         if propensities is not None:
+            propensities = [propensities] * n if isinstance(propensities, float) else propensities
             propensities = feedback.read_numbers("propensities", propensities, n, 1e-100, 1)
-            weights = feedback.importance_weights(propensities, codes, weights)
+            weights, sums = feedback.importance_weights(
+                propensities, labels, codes, weights, self._weight_sums
+            )
         weights = np.where(weights >= feedback.LIGHTEST, weights, 0)
-        if warning := self._fit(batch, np.arange(n), labels, codes, rewards, weights, given):
+        warning = self._fit(batch, np.arange(n), labels, codes, rewards, weights, given)
+        self._weight_sums = self._weight_sums if sums is None else sums
+        if warning:
             warnings.warn(warning, stacklevel=2)
 
     def probabilities(self, context: Any, offer: Iterable[Hashable]) -> dict[Any, float]:
@@ -286,7 +311,7 @@ class Bandit:
         # Files call the metadata "words". The empty "features" makes a release that has no Bandit
         # ask for an upgrade.
         header = {"agent": NAME, "settings": self._settings, "features": {}, "words": metadata}
-        return header, arrays
+        return header | {"weight_sums": list(self._weight_sums.items())}, arrays
 
     def _read(self, columns: Mapping[str, Any], n_rows: int) -> ValueBatch:
         """Parse columns of contexts once, for any number of calls of `_fit` and `_score`."""
@@ -317,6 +342,7 @@ class Bandit:
     def _import(self, header: dict[str, Any], arrays: archive.Arrays) -> None:
         self._start(**header["settings"])
         self._core.restore(header["words"], arrays)
+        self._weight_sums = feedback.restore_sums(header.get("weight_sums", ()))
 
     def __getstate__(self) -> tuple[Any, ...]:
         others = {name: value for name, value in vars(self).items() if name != "_core"}

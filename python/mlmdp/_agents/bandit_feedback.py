@@ -1,4 +1,4 @@
-"""Checks the columns of feedback that `Bandit.learn_batch` takes, and weighs its samples."""
+"""Checks the columns that `Bandit`'s batches take beside their contexts, and weighs the samples."""
 
 from __future__ import annotations
 
@@ -14,9 +14,12 @@ from mlmdp_fast.common.arrays import as_numbers
 
 LIGHTEST, HEAVIEST = 1e-100, 1e9  # a sample's weight, unless it is 0
 _TRUNCATION_STEPS = 10
+_MAX_ACTIONS = 8192  # the latest so many keep their sums
 
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
+# By identifier, the weighted sums of 1, of the propensity, of its truncated inverse and its square.
+Sums = dict[Any, list[float]]
 
 
 def read_weight(weight: Any) -> float:
@@ -29,6 +32,29 @@ def _check_length(name: str, column: Any, n_rows: int) -> None:
         raise TypeError(f"{name} is {column!r:.60}: give a sequence, with one for each row")
     if len(column) != n_rows:
         raise ValueError(f"there are {len(column):,} {name} for {n_rows:,} rows: give one for each")
+
+
+def check_alignment(contexts: Any, **columns: Any) -> None:
+    """Refuse a pandas column whose rows are those of the frame, in another order."""
+    index: Any = getattr(contexts, "index", None)
+    for name, column in columns.items() if hasattr(index, "equals") else ():
+        own: Any = getattr(column, "index", None)
+        is_alike = hasattr(own, "equals") and len(own) == len(index)
+        if is_alike and not own.equals(index) and set(own) == set(index):
+            raise ValueError(
+                f"{name} has the rows of contexts in another order: give "
+                f"{name}.loc[contexts.index], or {name}.to_numpy() to match them by position"
+            )
+
+
+def read_offers(contexts: Any, offer: Any, n_rows: int) -> list[Any]:
+    """One offer for all rows, or one for each. No label is a mapping or a list."""
+    is_column = isinstance(offer, (list, tuple)) or getattr(offer, "ndim", 0) == 1
+    if not (is_column and isinstance(next(iter(offer), None), (Mapping, list, np.ndarray))):
+        return [offer]
+    _check_length("offers", offer, n_rows)
+    check_alignment(contexts, offer=offer)
+    return list(offer)
 
 
 def read_numbers(name: str, column: Any, n_rows: int, least: float, most: float) -> Array:
@@ -101,26 +127,54 @@ def read_features(features: Any, identifiers: list[Any], actions: Index) -> list
         return [known[action] for action in actions.tolist()]
     _check_length("features", features, len(actions))
     if hasattr(features, "to_dicts"):
-        return list(features.to_dicts())
-    if hasattr(features, "to_pylist"):
-        return list(features.to_pylist())
-    return list(features.to_dict("records") if hasattr(features, "columns") else features)
+        features = features.to_dicts()
+    elif hasattr(features, "to_pylist"):
+        features = features.to_pylist()
+    elif hasattr(features, "columns"):
+        features = features.to_dict("records")
+    return [
+        _of_action(one, identifiers[a]) for one, a in zip(features, actions.tolist(), strict=True)
+    ]
 
 
-def importance_weights(propensities: Array, actions: Index, weights: Array) -> Array:
-    """Weights in inverse proportion to the propensities, within each action.
+def _of_action(entry: Any, identifier: Any) -> Any:
+    """A row's features. If the entry is the row's whole offer, they are those of its action."""
+    if isinstance(entry, Mapping) and any(isinstance(one, Mapping) for one in entry.values()):
+        for label, features in entry.items():
+            if isinstance(features, Mapping) and identifier_of(label) == identifier:
+                return features
+    return entry
+
+
+def importance_weights(
+    propensities: Array, identifiers: list[Any], actions: Index, weights: Array, earlier: Sums
+) -> tuple[Array, Sums]:
+    """Weights in inverse proportion to the propensities within each action, and the new sums.
 
     An action's weights sum to its effective sample size, so that the bandit is no surer than the
     rows allow. Truncating them at their mean times the root of their number (Ionides, 2008) keeps
-    one row from deciding an estimate, provided that it is the mean of the truncated weights.
+    one row from deciding an estimate, provided that it is the mean of the truncated weights. The
+    sums include `earlier` batches: a small one that was scaled by itself would lose its weights.
     """
+    before = np.reshape([earlier.get(one, [0.0] * 4) for one in identifiers], (-1, 4)).T
 
-    def total(values: Array) -> Array:
-        return np.asarray(np.bincount(actions, weights * values)[actions]).clip(LIGHTEST)
+    def total(which: int, values: Array | float) -> Array:
+        new = np.bincount(actions, weights * values, len(identifiers))
+        return np.asarray(before[which] + new).clip(LIGHTEST)
 
-    inverses, count = 1 / propensities, total(np.ones(len(actions)))
-    root, mean = np.sqrt(count.clip(1)), count / total(propensities)
+    count, played = total(0, 1.0), total(1, propensities)
+    mean = count / played
     for _ in range(_TRUNCATION_STEPS):  # from the harmonic mean, which no single row can raise
-        kept = np.minimum(inverses, root * mean)
-        mean = total(kept) / count
-    return np.asarray(weights * kept * total(kept) / total(kept**2))
+        kept = np.minimum(1 / propensities, (np.sqrt(count.clip(1)) * mean)[actions])
+        mean = total(2, kept) / count
+    sums = np.c_[count, played, total(2, kept), total(3, kept**2)]
+    latest = dict(sorted(zip(identifiers, sums.tolist(), strict=True), key=lambda x: ascii(x[0])))
+    merged = [*((one, x) for one, x in earlier.items() if one not in latest), *latest.items()]
+    return weights * kept * (sums[:, 2] / sums[:, 3])[actions], dict(merged[-_MAX_ACTIONS:])
+
+
+def restore_sums(saved: Any) -> Sums:
+    sums = {identifier_of(one): checks.finite_array("sums", x).tolist() for one, x in saved}
+    if any(np.shape(x) != (4,) or min(x) <= 0 for x in sums.values()):
+        raise ValueError("the sums of the importance weights are out of range")
+    return sums

@@ -71,7 +71,7 @@ def late_feedback(bandit: BanditPair, rounds: int, random: np.random.Generator) 
 
 
 def slates_and_batches(bandit: BanditPair, rounds: int, random: np.random.Generator) -> None:
-    """Embeddings, and slates with weighted rewards. Most contexts come in one batch, halfway."""
+    """Embeddings, and slates with weighted rewards. Most contexts come in batches, halfway."""
     items = {f"item{i}": {"topics": random.normal(size=17)} for i in range(4)}
     contexts: list[dict[str, Any]] = [
         {"taste": random.normal(size=17), "hour": random.normal(), "new": random.random() < 0.5}
@@ -94,7 +94,9 @@ def slates_and_batches(bandit: BanditPair, rounds: int, random: np.random.Genera
     batch = contexts[start:stop]
     choices = bandit.choose_batch(batch, items)
     labels, propensities = [one.action for one in choices], [one.probability for one in choices]
-    bandit.learn_batch(batch, labels, list(map(reward, batch, labels)), propensities)
+    log = batch, labels, list(map(reward, batch, labels)), propensities
+    for part in (slice(-3), slice(-3, None)):
+        bandit.learn_batch(*(column[part] for column in log))
     serve(contexts[stop:])
 
 

@@ -48,7 +48,7 @@ class Scores:
     ) -> None:
         self.context, self.candidates = context, candidates
         self.labels = [candidate.label for candidate in candidates]
-        self._model, self._explore, self._x = model, explore, model.contexts.encode(context)
+        self._model, self.explore, self._x = model, explore, model.contexts.encode(context)
         self._described = [
             one._replace(features=with_dot_products(one.features, context)) for one in candidates
         ]
@@ -61,7 +61,7 @@ class Scores:
         """`best` settles a tie. By default it is the first action with the highest estimate."""
         best = int(self.above_offset.argmax()) if best is None else best
         found = exploration.probabilities(self._model, self._x, self._estimates, best)
-        return (1 - self._explore) * found + self._explore / len(found)
+        return (1 - self.explore) * found + self.explore / len(found)
 
     def standard_errors(self) -> Array:
         noise = self._model.noise_variance() or math.inf
@@ -88,11 +88,12 @@ class Bandit:
     ) -> None:
         half_life = math.inf if half_life is None else checks.half_life(half_life)
         self._random = np.random.default_rng(checks.stream(seed, "agent"))
-        self._explore = checks.real("explore", explore, 0, 1)
+        self.explore = checks.real("explore", explore, 0, 1)
         self._model = HybridModel(half_life)
         self._trainer = Trainer(self._model, half_life)
         self._offered, self._chosen = FeatureMemory(), FeatureMemory()
         self._by_position: set[str] = set()
+        self._history: dict[Identifier, Array] = {}  # of the importance weights
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A release before 0.7.0 learned long lists by position, and so they are still read."""
@@ -103,7 +104,7 @@ class Bandit:
         ]:
             parts = [key.rpartition(".") for key in side.keys]
             names |= {name for name, _, i in parts if i.isdecimal() and int(i) >= most}
-        vars(self).update({"_explore": 0.0, "_by_position": names} | state)
+        vars(self).update({"explore": 0.0, "_by_position": names, "_history": {}} | state)
 
     def _flatten(self, given: Any, max_short: int = MAX_SHORT_IN_CONTEXT) -> Values:
         return parsing.flatten(given, Lists(max_short, self._by_position))
@@ -123,7 +124,7 @@ class Bandit:
         return candidates
 
     def _score(self, context: Any, offer: Iterable[Hashable]) -> Scores:
-        return Scores(self._model, self._explore, self._flatten(context), self._read_offer(offer))
+        return Scores(self._model, self.explore, self._flatten(context), self._read_offer(offer))
 
     def _draw(self, scores: Scores, probabilities: Array) -> Choice:
         index = int(np.searchsorted(probabilities.cumsum()[:-1], self._random.random(), "right"))
@@ -145,16 +146,20 @@ class Bandit:
             raise ValueError("k exceeds the number of different actions")
         choices = []
         for _ in range(k):
-            scores = Scores(self._model, self._explore, values, left)
+            scores = Scores(self._model, self.explore, values, left)
             choices.append(self._draw(scores, scores.probabilities()))
             left = [one for one in left if one.label is not choices[-1].action]
         return choices
 
-    def choose_batch(self, contexts: Any, offer: Iterable[Hashable]) -> list[Choice]:
-        """Draw from one offer for each of many contexts."""
+    def choose_batch(self, contexts: Any, offer: Iterable[Any]) -> list[Choice]:
+        """Draw for each of many contexts, from one offer or from its own."""
         rows = [self._flatten(context) for context in parsing.read_rows(contexts)]
+        if parsing.holds_offers(offer):
+            pairs = zip(rows, parsing.read_column(offer, len(rows)), strict=True)
+            scored = (Scores(self._model, self.explore, x, self._read_offer(o)) for x, o in pairs)
+            return [self._draw(scores, scores.probabilities()) for scores in scored]
         candidates = self._read_offer(offer)
-        scored = (Scores(self._model, self._explore, values, candidates) for values in rows)
+        scored = (Scores(self._model, self.explore, values, candidates) for values in rows)
         return [self._draw(scores, scores.probabilities()) for scores in scored]
 
     def learn(
@@ -203,8 +208,9 @@ class Bandit:
         given = parsing.read_features(features, identifiers)
         weights = np.ones(n) if weights is None else parsing.read_numbers(weights, n, 0, MAX_WEIGHT)
         if propensities is not None:
+            propensities = [propensities] * n if isinstance(propensities, float) else propensities
             propensities = parsing.read_numbers(propensities, n, MIN_PROPENSITY, 1)
-            weights = batches.importance_weights(identifiers, propensities, weights)
+            weights = batches.importance_weights(identifiers, propensities, weights, self._history)
         rows = [
             batches.Row(context, identifier, self._read_features(one), *numbers)
             for context, identifier, one, *numbers in zip(

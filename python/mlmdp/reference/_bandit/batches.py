@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmdp.reference._bandit.actions import Action
+from mlmdp.reference._bandit.actions import MAX_KNOWN, Action
 from mlmdp.reference._bandit.model import HybridModel
 from mlmdp.reference._bandit.parsing import Array, Identifier, Values
 from mlmdp.reference._bandit.training import EVICTION_PERIOD, OUTLIER_FACTOR, Trainer
@@ -29,18 +29,30 @@ class Row(NamedTuple):
 Added = dict[Action, tuple[slice, list[Values]]]
 
 
-def importance_weights(identifiers: list[Identifier], propensities: Array, weights: Array) -> Array:
-    """Weights under which each action's rows stand for all rows."""
+def importance_weights(
+    identifiers: list[Identifier],
+    propensities: Array,
+    weights: Array,
+    history: dict[Identifier, Array],
+) -> Array:
+    """Weights under which each action's rows stand for all rows.
+
+    `history` has each action's earlier w, μ and v, as rows, and gets this batch's.
+    """
     found = np.zeros(len(weights))
-    for identifier in set(identifiers):
+    for identifier in sorted(set(identifiers), key=ascii):
         own = np.array([one == identifier for one in identifiers]) & (weights > 0)
+        old_w, old_mu, old_v = history.pop(identifier, np.zeros((3, 0)))
+        w, mu, v = np.r_[old_w, weights[own]], np.r_[old_mu, propensities[own]], old_v
         if own.any():
-            w, mu = weights[own], propensities[own]
             mean = 1 / np.average(mu, weights=w)
             for _ in range(TRUNCATION_STEPS):
-                v = np.minimum(1 / mu, np.sqrt(max(1, w.sum())) * mean)
-                mean = np.average(v, weights=w)
-            found[own] = w * v * (w @ v) / (w @ v**2)
+                new_v = np.minimum(1 / propensities[own], np.sqrt(max(1, w.sum())) * mean)
+                mean = np.average(v := np.r_[old_v, new_v], weights=w)
+            found[own] = weights[own] * new_v * (w @ v) / (w @ v**2)
+        history[identifier] = np.array([w, mu, v])
+    for identifier in list(history)[:-MAX_KNOWN]:
+        del history[identifier]
     return found
 
 

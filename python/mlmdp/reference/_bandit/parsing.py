@@ -286,6 +286,23 @@ def read_numbers(column: Any, n_rows: int, least: float, most: float) -> Array:
     return found
 
 
+def holds_offers(given: Any) -> bool:
+    """Whether this is a column of offers, and not one offer."""
+    is_column = isinstance(given, (list, tuple)) or getattr(given, "ndim", 0) == 1
+    return is_column and any(
+        isinstance(one, (Mapping, list, np.ndarray)) for one in list(given)[:1]
+    )
+
+
+def _own_features(entry: Any, identifier: Identifier) -> Any:
+    """An entry that is a whole offer stands for the features of the row's action."""
+    pairs = entry.items() if isinstance(entry, Mapping) else ()
+    own = (
+        one for label, one in pairs if isinstance(one, Mapping) and identify(label) == identifier
+    )
+    return next(own, entry)
+
+
 def read_features(given: Any, identifiers: list[Identifier]) -> list[Any]:
     """Each row's features or None, from those of each label or from those of each row."""
     index = list(getattr(given, "index", ())) if hasattr(given, "columns") else []
@@ -294,7 +311,9 @@ def read_features(given: Any, identifiers: list[Identifier]) -> list[Any]:
     if given is None:
         return [None] * len(identifiers)
     if not isinstance(given, Mapping):
-        return read_column(read_rows(given), len(identifiers))
+        return list(
+            map(_own_features, read_column(read_rows(given), len(identifiers)), identifiers)
+        )
     by_identifier = {identify(label): features for label, features in given.items()}
     if identifiers and given and by_identifier.keys().isdisjoint(identifiers):
         raise ValueError("the keys of the features are none of the actions")
