@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mlmdp._agents.bandit import Bandit
 from mlmdp._agents.offline_policy import Policy
-from mlmdp._support.notes import WARNING, raise_warnings
+from mlmdp._support.notes import WARNING, listing, raise_warnings
 from mlmdp._support.table_recipe import Recipe
 from mlmdp.tables import _saved_model
 from mlmdp.tables._encoding.available_actions import other_labels
@@ -167,6 +167,12 @@ def predictions(
             available = _choose_actions(agent, recipe, table, available)
         else:
             available = _saved_model.available_column(table, recipe, available)
+            if table.offers and (new := other_labels(table.offers.listed, recipe["labels"])):
+                table.notes.append(
+                    f"{WARNING}{table.offers.name} offers {listing(list(map(str, new)))}, which "
+                    "the model's log never had, so it is never chosen: learn from a log that has "
+                    "it, or use a Bandit"
+                )
         step, steps = None if step is None else table.column_for(step, "step"), None
         if isinstance(agent, Policy):
             steps = _steps(table, agent, recipe, step)

@@ -68,6 +68,7 @@ def test_lists_of_numbers_are_used(length, write, random, tmp_path):
         (lambda i: f"[{i}.5 2. ... 3.]", "cut short"),
         (lambda i: [0.5] * (i % 3 + 1), "differ in length"),
         (lambda i: [f"order{i}"], "never recur"),
+        (lambda i: [{"id": "cup", "n": i % 2}], "lists of records"),
     ],
 )
 def test_lists_that_cannot_be_used_are_named(write, reason, random):
@@ -95,8 +96,8 @@ def test_numbers_beyond_the_models_room_are_used_together(random):
     taste = random.normal(size=300)
     x = random.normal(size=(300, 270)) + np.outer(taste, np.arange(270) >= 256)
     log = matching_log(random, taste > 0, **{f"x{i}": x[:, i] for i in range(270)})
-    report = judged(log)
-    assert any("principal components" in note for note in report.notes)
+    with pytest.warns(UserWarning, match="principal components"):
+        report = judged(log)
     assert report.value > 0.7
 
 
@@ -220,3 +221,15 @@ def test_a_policy_is_saved_whole_and_loads_without_pandas(random, tmp_path):
         archive.write(path, header | damage, arrays)
         with pytest.raises(ValueError, match="is damaged"):
             mlmdp.load(path)
+
+
+def test_offers_as_lists_of_records_and_with_a_new_action(random, tmp_path):
+    log = priced_log(random, 200)
+    records = [[{**own, "id": x} for x, own in offer.items()] for offer in log["offer"]]
+    log.assign(offer=records).to_csv(tmp_path / "log.csv", index=False)
+    expected = judged(log).value
+    for table in (log.assign(offer=records), tmp_path / "log.csv"):
+        assert (report := judged(table)).value == pytest.approx(expected)
+    offer = [{"id": "soup", "price": 1}, {"id": "tea", "price": 8}, {"id": "cola", "price": 2}]
+    with pytest.warns(UserWarning, match="offers soup, which the model's log never had"):
+        assert predict(report.agent, [{"offer": offer}]).tolist() == ["cola"]

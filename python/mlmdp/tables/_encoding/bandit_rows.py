@@ -268,6 +268,29 @@ def _absent_features(absent: list[str], summary: DataSummary, table: RawTable) -
     return f"{WARNING}{note}, though they seem to vary: {remedy}" if vary else note
 
 
+def _context_columns(
+    table: RawTable, keys: Keys, notes: list[str]
+) -> tuple[dict[str, Column], list[str]]:
+    """As `match_keys`. Absent keys are looked for in the columns of mappings, such as context."""
+    every = list(table.columns)
+    for column in filter(nested.holds_mappings, table.columns):
+        head = f"{column.name} {column.first_values()}"
+        if any(key.partition(".")[0] in head for key in keys if not table.named(key)):
+            every += nested.flattened(column)
+    find = RawTable(every, True).named
+    columns, absent = match_keys(keys, find)
+    under = {
+        name: match_keys(keys, lambda key, name=name: find(f"{name}.{key}"))  # type: ignore[misc]
+        for name in {c.name.partition(".")[0] for c in every if absent and "." in c.name}
+    }
+    if len(names := [name for name in under if set(absent) - set(under[name][1])]) != 1:
+        return columns, absent
+    inner, lacking = under[names[0]]
+    notes.append(f"the bandit's keys were found under {names[0]}")
+    # If it holds the whole context, a column at the top with a key's name is something else.
+    return inner | columns if lacking else inner, [key for key in absent if key in lacking]
+
+
 def rows_for_bandit(
     bandit: Bandit,
     reader: ValueReader,
@@ -282,11 +305,7 @@ def rows_for_bandit(
     the table `what`.
     """
     summary, table, who = bandit._data_summary(), reader.table, "the bandit"
-    every = list(table.columns)
-    for column in filter(nested.holds_mappings, table.columns):
-        if any(key.startswith(f"{column.name}.") for key in summary.contexts):
-            every += nested.flattened(column)
-    columns, absent = match_keys(summary.contexts, RawTable(every, True).named)
+    columns, absent = _context_columns(table, summary.contexts, reader.notes)
     contexts = reader.values(columns, summary.contexts, who)
     if absent:
         reader.notes.append(

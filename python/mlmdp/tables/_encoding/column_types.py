@@ -242,6 +242,8 @@ def list_key(column: Column) -> tuple[tuple[list[str], bool] | None, str]:
     """How a `Bandit` takes a column of lists, as (tags, whether numeric) or None; and in words."""
     lists = [nested.to_list(cell) for cell in column.first_values() if nested.is_list(cell)]
     items = [item for one in lists for item in one if item is not None]
+    if items and nested.to_mapping(items[0]):
+        return None, "left out as lists of records that are no offers of the log's actions"
     if "..." in items:
         return None, "left out as lists that were cut short when they were saved"
     if items and not any(isinstance(item, str) for item in items):

@@ -7,7 +7,9 @@ available, or as wide columns such as price_tea and price_cola.
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,6 +84,16 @@ def _offers(name: str, features: ByLabel, logged: Column | None, named: bool) ->
     return Offers(name, features, _listing(name, labels, present))
 
 
+def _keyed(column: Column, find: LabelLookup) -> Column:
+    """Lists of records, as in [{"id": "tea", "price": 2}], as mappings. Others are unchanged."""
+    first = [x for cell in column.values[:20] if "{" in str(cell) for x in nested.records(cell)]
+    hits = Counter(key for record in first for key, x in record.items() if find(str(x)) >= 0)
+    if not (keys := [key for key, _ in hits.most_common()]):
+        return column
+    cells = ({str(x.pop(keys[0], "")): x for x in nested.records(cell)} for cell in column.values)
+    return replace(column, values=list(map(str, cells)))
+
+
 def _likely_names(columns: list[Column], is_offered: Callable[[str, str], bool]) -> list[str]:
     """The names under which some column, or its first cell, has a label and then a feature."""
     paths = [column.name for column in columns]
@@ -126,13 +138,15 @@ def gather_offers(
     if table.offers or not table.has_names or len(labels) > 20 * MAX_ACTIONS:
         return
     find, given = LabelLookup(labels), [name for name in names if isinstance(name, str)]
-    likely = []
+    likely, columns = [], table.columns
+    if given or features or logged is not None:
+        columns = [_keyed(column, find) for column in columns]
     if logged is not None:
-        likely = _likely_names(table.columns, lambda label, _: find(label) >= 0)
+        likely = _likely_names(columns, lambda label, _: find(label) >= 0)
     elif features:
-        likely = _likely_names(table.columns, lambda _, feature: feature in features)
+        likely = _likely_names(columns, lambda _, feature: feature in features)
     for name in [*given, *likely]:
-        text = next((c for c in table.columns if c.name.casefold() == name.casefold()), None)
+        text = next((c for c in columns if c.name.casefold() == name.casefold()), None)
         added = nested.flattened(text) if text and nested.holds_mappings(text) else []
         if text and not added and name in given:
             continue  # it lists the labels alone

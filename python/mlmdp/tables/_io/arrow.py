@@ -12,7 +12,7 @@ import pandas as pd
 
 from mlmdp.tables._io import limits
 from mlmdp.tables._io.cells import Column
-from mlmdp.tables._io.column_builder import Batch, batch_rows, build_columns, name_columns
+from mlmdp.tables._io.column_builder import Batch, Path, batch_rows, build_columns, name_columns
 from mlmdp.tables._io.number_formats import exact_cell
 from mlmdp.tables._io.packed import BLOCK_ROWS
 from mlmdp.tables._io.source import Source, import_extra, reporting_damage
@@ -67,14 +67,16 @@ def _cells(array: Any) -> list[Any]:
     return array.to_pylist()
 
 
-def _leaves(names: Iterable[str], arrays: Iterable[Any]) -> Iterator[tuple[str, Any]]:
+def _leaves(
+    names: Iterable[str], arrays: Iterable[Any], *parents: str
+) -> Iterator[tuple[Path, Any]]:
     from pyarrow import types
 
     for name, array in zip(names, arrays, strict=True):
         if types.is_struct(array.type):
-            yield from _leaves([f"{name}.{field.name}" for field in array.type], array.flatten())
-        elif not _UNNAMED_INDEX.fullmatch(name):
-            yield name, array
+            yield from _leaves([x.name for x in array.type], array.flatten(), *parents, name)
+        elif parents or not _UNNAMED_INDEX.fullmatch(name):
+            yield (*parents, name), array
 
 
 def _columns(schema: Any, batches: Iterable[Any], declared: Collection[str] = ()) -> list[Column]:
@@ -83,8 +85,8 @@ def _columns(schema: Any, batches: Iterable[Any], declared: Collection[str] = ()
     fields = list(_leaves(schema.names, [pyarrow.nulls(0, field.type) for field in schema]))
     categorical = {
         j
-        for j, (name, array) in enumerate(fields)
-        if name in declared or pyarrow.types.is_dictionary(array.type)
+        for j, (path, array) in enumerate(fields)
+        if ".".join(path) in declared or pyarrow.types.is_dictionary(array.type)
     }
 
     def cells() -> Iterator[Batch]:
@@ -92,9 +94,14 @@ def _columns(schema: Any, batches: Iterable[Any], declared: Collection[str] = ()
             arrays = _leaves(schema.names, batch.columns)
             yield len(batch), enumerate(_cells(array) for _, array in arrays)
 
-    names = {j: name for j, (name, _) in enumerate(fields)}
+    names = {j: ".".join(path) for j, (path, _) in enumerate(fields)}
     places = {j: getattr(array.type, "scale", 0) for j, (_, array) in enumerate(fields)}
-    return name_columns(build_columns(cells(), max(len(fields), 1)), names, categorical, places)
+    built = build_columns(cells(), max(len(fields), 1))
+    columns = name_columns(built, names, categorical, places)
+    for (j, *keys), column in zip(built, columns, strict=True):
+        if len(path := fields[j][0]) > 1:
+            column.path = (*path, *keys)
+    return columns
 
 
 def read_arrow(data: Any) -> list[Column]:

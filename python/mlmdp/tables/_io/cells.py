@@ -134,6 +134,8 @@ class Column:
         The cells, as written, that were merged with others when their spaces were stripped.
     places : int
         The decimal places, if the source declares the column to be of a decimal type.
+    path : tuple
+        If the column came from a column of mappings, that one's name and then the keys.
     """
 
     name: str
@@ -142,6 +144,7 @@ class Column:
     categorical: bool = False
     padded: tuple[str, ...] = ()
     places: int = 0
+    path: Sequence[Any] = ()
     _parsed: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod

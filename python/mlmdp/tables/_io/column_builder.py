@@ -120,4 +120,5 @@ def name_columns(
     for (path, column), name in zip(columns.items(), distinct_names(dotted), strict=True):
         column.name, column.categorical = name, path[0] in categorical
         column.places = places.get(path[0], 0)
+        column.path = (names[path[0]] if names else path[0], *path[1:]) if path[1:] else ()
     return list(columns.values())

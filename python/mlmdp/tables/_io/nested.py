@@ -103,6 +103,11 @@ def to_mapping(cell: Any) -> dict[Any, Any] | None:
     return found if isinstance(found, dict) else None
 
 
+def records(cell: Any) -> list[dict[Any, Any]]:
+    """The mappings that the cell lists, if it is a list of them."""
+    return list(filter(None, map(to_mapping, to_list(cell)))) if is_list(cell) else []
+
+
 def holds_mappings(column: Column) -> bool:
     first = list(itertools.islice(itertools.filterfalse(is_missing, column.values[:20]), 5))
     return 2 * sum(to_mapping(cell) is not None for cell in first) > len(first)

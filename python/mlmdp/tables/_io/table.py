@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mlmdp._support import checks
 from mlmdp._support.notes import WARNING
@@ -29,6 +30,9 @@ from mlmdp.tables._io.nested import Offers
 from mlmdp.tables._io.packed import clean_cell
 from mlmdp.tables._io.source import Source
 
+# A pandas object in another order is refused for these. Others have always been taken by position.
+_ALIGNED_ROLES = ("policy", "cluster", "weight")
+
 
 @dataclass
 class RawTable:
@@ -48,6 +52,10 @@ class RawTable:
         Whether the format can hold formulas, which may lack their values.
     offers : Offers or None
         The column of offers, once `_encoding.offers` has found one.
+    typed : bool
+        Whether the file's format, as JSON does, tells the text "12" from the number 12.
+    index : pandas.Index or None
+        The index, if the table was a pandas frame.
     """
 
     columns: list[Column]
@@ -58,6 +66,8 @@ class RawTable:
     sparse: bool = False
     has_formulas: bool = False
     offers: Offers | None = None
+    typed: bool = False
+    index: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.columns[0].codes)
@@ -93,7 +103,19 @@ class RawTable:
         if np.shape(key) != (len(self),):
             raise ValueError(f"{role} has shape {np.shape(key)}: give a value for each of the "
                              f"{len(self):,} rows")  # fmt: skip
+        self.check_order(key, role)
         return Column.from_cells(role, key)
+
+    def check_order(self, given: Any, role: str) -> None:
+        """Values are matched to rows by position, so object to an index in another order."""
+        if self.index is None or not isinstance(given, (pd.Series, pd.DataFrame)):
+            return
+        if not given.index.equals(self.index) and set(given.index) == set(self.index):
+            cause = f"{role} has the table's index in another order"
+            remedy = "add .loc[table.index] to match by index, or .to_numpy() to match by position"
+            if role in _ALIGNED_ROLES:
+                raise ValueError(f"{cause}: {remedy}")
+            self.notes.append(f"{WARNING}{cause}, and was matched by position: {remedy}")
 
     def check_calculated(self, columns: Iterable[Column | None]) -> None:
         """Call this for the columns and rows that are used. Formulas in the others do no harm."""
@@ -145,7 +167,7 @@ def _read_file(
 ) -> RawTable:
     notes = list(source.notes)
     if source.kind == "parquet":
-        return RawTable(arrow.read_parquet(source), True, notes)
+        return RawTable(arrow.read_parquet(source), True, notes, typed=True)
     find = partial(
         header_detection.find_table, source.name,
         wanted=wanted, header=header, keep_empty=keep_empty, notes=notes,
@@ -158,7 +180,7 @@ def _read_file(
     text = partial(decoding.chunks, source, decoding.encoding_of(source, encoding, notes))
     if is_json:
         columns = json.read(source.name, text, wanted, keep_empty, notes)
-        return RawTable(columns, True, notes, sparse=True)
+        return RawTable(columns, True, notes, sparse=True, typed=True)
     delimiter, width, n_lines, records = delimited.find_layout(text, wanted)
     if not limits.fits(n_lines, width):
         header_detection.check_size(records(False), width, wanted, header, keep_empty)
@@ -192,6 +214,7 @@ def read_table(
         table = _read_file(data, names, header, encoding, sheet, keep_empty)
     else:
         table = RawTable(*frames.read(data), frames.index_notes(data))
+        table.index = data.index if isinstance(data, pd.DataFrame) else None
     if not table.columns or not len(table):
         raise ValueError("the table has no rows of data: give at least one")
     table.decimal = decimal

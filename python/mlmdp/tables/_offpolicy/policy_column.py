@@ -1,24 +1,28 @@
 """Reads a target policy from columns, which the argument `policy` names or holds.
 
-One column has the policy's actions, or its probability of the logged action. Several columns have
-its probability of each action.
+One column has the policy's actions, or its probability of the logged action or of one of two.
+Several columns have its probability of each action.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmdp._support.notes import listing
+from mlmdp._agents.bandit import Choice
+from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables._encoding.dataset import find_columns
-from mlmdp.tables._encoding.labels import LabelLookup
+from mlmdp.tables._encoding.labels import MAX_ACTIONS, LabelLookup
 from mlmdp.tables._io import nested
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.number_formats import is_number, to_number
 from mlmdp.tables._io.table import RawTable, read_table
+from mlmdp.tables._offpolicy.logging_policy import estimate_propensities
 from mlmdp.tables._offpolicy.policy_outputs import TargetPolicy, from_labels, from_probabilities
 
 if TYPE_CHECKING:
@@ -27,6 +31,9 @@ if TYPE_CHECKING:
 # The roles: that of a single column, and the start of that of each of several.
 _SINGLE, _OF = "policy", "policy's probability of "
 _WHO = "the policy"
+_CHECKED_ROWS = 10_000
+# Importance weights do not fit if their mean is off by this much, and by so many standard errors.
+_MISFIT, _MISFIT_ERRORS = 0.1, 5.0
 
 Array = NDArray[np.float64]
 
@@ -44,6 +51,9 @@ def _given_apart(table: RawTable, policy: Any) -> dict[str, Column]:
             f"policy has {len(policy):,} entries: give one for each of the {len(table):,} rows, "
             "or the names of columns"
         )
+    table.check_order(policy, _SINGLE)
+    if not hasattr(policy, "columns") and isinstance(next(iter(policy)), Choice):
+        return {_SINGLE: Column.from_cells(_SINGLE, list(policy))}  # for `from_labels` to refuse
     if hasattr(policy, "columns") or np.ndim(np.asarray(policy, object)) == 2:
         columns = read_table(policy).columns
         return {_SINGLE: columns[0]} if len(columns) == 1 else {_OF + c.name: c for c in columns}
@@ -59,11 +69,21 @@ def policy_columns(table: RawTable, policy: Any) -> dict[str, Column]:
     if policy is None:
         return {}
     if isinstance(policy, Mapping):
+        given = list(policy.values())  # whole numbers may be the positions of columns
+        if all(isinstance(x, Real) for x in given) and (sum(given) == 1 or np.mod(given, 1).any()):
+            policy = {label: np.full(len(table), x, float) for label, x in policy.items()}
         return {f"{_OF}{label}": table.column_for(key, _SINGLE) for label, key in policy.items()}
     names = {column.name.casefold() for column in table.columns}
     if isinstance(policy, str) and policy.casefold() not in names:
         if found := _under(policy, table.columns):
             return found
+        if policy not in ("first", "last") and any(
+            policy in map(str, column.values[:MAX_ACTIONS]) for column in table.columns
+        ):
+            raise ValueError(
+                f"policy is {policy!r}, which is a value and no column: name a column of actions. "
+                f"A constant action is already a baseline of every report, as 'always {policy}'"
+            )
     elif not isinstance(policy, (str, int, np.integer)):
         if not hasattr(policy, "__len__"):
             raise TypeError(
@@ -124,13 +144,57 @@ def _labels_of(names: list[str], log: Log) -> list[Any]:
     return ordered
 
 
-def _of_logged_action(column: Column, log: Log) -> TargetPolicy:
+def _named_actions(name: str, log: Log) -> list[int]:
+    """The actions whose labels are words of a column's name, as tea is of p_tea."""
+
+    def spaced(text: Any) -> str:
+        return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", f" {text} ").casefold()
+
+    found = {a: spaced(x) for a, x in enumerate(log.labels) if spaced(x) in spaced(name)}
+    # The name p_no_email holds the label email only as a part of another label.
+    return [a for a, x in found.items() if sum(x in other for other in found.values()) == 1]
+
+
+def _fits_logged_action(given: Array, log: Log) -> bool:
+    """Whether the importance weights have a mean of 1, whatever the context, as they must.
+
+    Those of the uniform policy are subtracted, since they have that mean and much of the noise.
+    """
+    encoder, logged = log.dataset.encoder, log.propensities
+    if logged is None:
+        known = log.logging_policy, encoder, log.actions, log.available, log.decisions
+        logged = estimate_propensities(*known, np.random.default_rng(0))
+    rows = np.arange(0, log.n_rows, -(-log.n_rows // _CHECKED_ROWS))
+    weights, x = log.weights[rows] / log.weights[rows].sum(), encoder.encode(rows)
+    x = np.c_[np.ones(len(rows)), (x - x.mean(axis=0)) / x.std(axis=0).clip(1e-9)]
+    terms = x * (weights * (given[rows] - 1 / log.available.counts()[rows]) / logged[rows])[:, None]
+    limits = np.maximum(_MISFIT_ERRORS * np.linalg.norm(terms, axis=0), _MISFIT)
+    return bool((abs(terms.sum(axis=0)) <= limits).all())
+
+
+def _of_one_probability(column: Column, log: Log) -> TargetPolicy:
+    """The column is of the one of two actions that its name holds, or else of the logged action."""
     given = _probabilities([column], log)[:, 0]
     if (bad := ~((given >= 0) & (given <= 1))).any():
         raise ValueError(
             f"column {column.name} holds {column.cells(bad.nonzero()[0][:1])[0]!r:.60} in "
             f"{log.row_number(bad.argmax())}: give in every row one of the actions "
             f"({listing(list(map(str, log.labels)))}), or in every row a probability from 0 to 1"
+        )
+    name = str(getattr(log.policy, "name", None) or column.name)
+    reading, named = f"{name} was read as the policy's probability of", _named_actions(name, log)
+    if len(log.labels) == 2 and len(named) == 1:
+        log.notes.append(f"{reading} {log.labels[named[0]]}")
+        labels = [log.labels[named[0]], log.labels[1 - named[0]]]
+        return from_probabilities(labels, np.c_[given, 1 - given], log, _WHO)
+    if _fits_logged_action(given, log):
+        log.notes.append(f"{reading} the logged action")
+    else:
+        remedy = f"name it after that, as in p_{log.labels[0]}"
+        log.notes.append(
+            f"{WARNING}{reading} the logged action, but that does not fit the log, unless the "
+            "policy takes actions that were seldom tried. If it is the probability of one action, "
+            + (remedy if len(log.labels) == 2 else "give such a column for each action")
         )
 
     def probabilities(rows: NDArray[np.intp]) -> Array:
@@ -166,7 +230,6 @@ def policy_in_columns(log: Log) -> TargetPolicy:
         return from_probabilities(labels, np.nan_to_num(_probabilities(columns, log)), log, _WHO)
     (column,) = columns
     if _holds_probabilities(column, log):
-        log.notes.append(f"{column.name} was read as the policy's probability of the logged action")
-        return _of_logged_action(column, log)
+        return _of_one_probability(column, log)
     log.notes.append(f"{column.name} was read as the policy's actions")
     return from_labels(column, log, _WHO)

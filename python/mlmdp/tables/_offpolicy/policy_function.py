@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,58 +21,75 @@ from mlmdp.tables._offpolicy.policy_outputs import TargetPolicy, from_labels, fr
 
 _WHO = "the model"
 _TRUTH = {"true": True, "false": False}
+_LEADING_ZERO = re.compile(r"0\d+")  # as in a postcode
 
 
-def _typed_cell(cell: Any) -> Any:
+def _as_python(cell: Any) -> Any:
+    """A cell with the lists, and the mappings in them, that the readers made tuples and text of."""
+    if not isinstance(cell, tuple):
+        return cell
+    return [nested.to_mapping(item) or _as_python(item) for item in cell]
+
+
+def _parsed(cell: Any) -> Any:
     if nested.is_list(cell):
-        return list(nested.to_list(cell))
+        return _as_python(nested.to_list(cell))
     if (mapping := nested.to_mapping(cell)) is not None:
         return mapping
     return _TRUTH.get(category_name(cell), cell)
 
 
-def _typed(column: Column, decimal: str, as_text: bool) -> Any:
+def _cells(column: Column, decimal: str, as_written: bool) -> Any:
     """Each row's cell as a number, a truth value, a list, a mapping or text. A blank is NaN."""
+    if as_written:
+        cells = np.fromiter(map(_as_python, column.values), object)
+        return np.where(pd.isna(cells), np.nan, cells)[column.codes]
     numbers, is_text = column.numbers(decimal)
     missing = column.missing()
     are_truths = column.mostly(lambda cell: category_name(cell) in _TRUTH)
-    if not (as_text or are_truths or is_text.any()):
-        whole = not missing.any() and (numbers % 1 == 0).all()
-        if whole and abs(numbers).max() < MAX_EXACT:
-            return numbers.astype(np.int64)[column.codes]
-        if not whole:
+    if not (are_truths or is_text.any()):
+        if (numbers[~missing] % 1).any():
             return numbers[column.codes]
-    cells = np.fromiter(column.values if as_text else map(_typed_cell, column.values), object)
+        are_codes = any(_LEADING_ZERO.fullmatch(str(cell)) for cell in column.values)
+        if not (are_codes or (abs(numbers) >= MAX_EXACT).any()):
+            return (numbers if missing.any() else numbers.astype(np.int64))[column.codes]
+    cells = np.fromiter(map(_parsed, column.values), object)
     cells[missing] = np.nan
     return cells[column.codes]
 
 
-def _offer(offers: nested.Offers, cells: dict[str, Any], row: int) -> dict[str, dict[str, Any]]:
-    found = {
-        label: {key: x for key, c in own.items() if (x := cells[c.name][row]) == x}
-        for label, own in offers.features.items()
-    }
-    return {label: features for label, features in found.items() if features}
+def _nested_again(columns: list[Column], cells: dict[str, Any], n_rows: int) -> dict[str, Any]:
+    """The columns of mappings that were flattened, by name. A mapping lacks its blank keys."""
+    found: dict[str, list[dict[Any, Any]]] = {}
+    for column in (c for c in columns if c.path and c.path[0] not in cells):
+        name, *parents, key = column.path
+        if name not in found:
+            found[name] = [{} for _ in range(n_rows)]
+        for mapping, cell in zip(found[name], cells[column.name].tolist(), strict=True):
+            if cell == cell:
+                reduce(lambda one, parent: one.setdefault(parent, {}), parents, mapping)[key] = cell
+    return found
 
 
-def _frame(log: Log) -> pd.DataFrame:
-    """The usable rows, without the action, the reward and the propensity."""
-    answers = list(map(id, log.role_columns.values()))
+def _frame(log: Log, also_flat: bool = False) -> pd.DataFrame:
+    """The usable rows, without the action, the reward and the propensity.
+
+    With `also_flat`, a file's nested values have columns such as user.age too.
+    """
+    answers, table = list(map(id, log.role_columns.values())), log.table
     if (frame := frames.as_pandas(log.data)) is not None:
-        names = {column.name for column in log.table.columns if id(column) in answers}
+        names = {column.name for column in table.columns if id(column) in answers}
         kept = [clean_cell(str(name)) not in names for name in frame.columns]
         return frame.loc[log.dataset.usable, kept]
-    columns = [log.dataset.usable_rows(c) for c in log.table.columns if id(c) not in answers]
-    decimals = log.table.decimal_marks(columns, log.notes)
-    cells = {
-        c.name: _typed(c, decimals[c.name], log.dataset.kind_of(c.name) == "category")
-        for c in columns
-    }
-    if offers := log.table.offers:  # as one mapping again, as a frame would have them
-        parts = {c.name: cells.pop(c.name) for c in offers.columns if c.name in cells}
-        if offers.name not in cells:
-            cells[offers.name] = [_offer(offers, parts, i) for i in range(log.n_rows)]
-    return pd.DataFrame(cells, index=range(log.n_rows)).infer_objects()
+    columns = [log.dataset.usable_rows(c) for c in table.columns if id(c) not in answers]
+    decimals, cells = table.decimal_marks(columns, log.notes), {}
+    for c in columns:
+        cells[c.name] = _cells(c, decimals[c.name], table.typed)
+        if not table.typed and log.dataset.kind_of(c.name) == "category":
+            cells[c.name] = np.where(c.missing()[c.codes], np.nan, _cells(c, ".", True))
+    mappings = _nested_again(columns, cells, log.n_rows)
+    cells = {c.name: cells[c.name] for c in columns if also_flat or not c.path}
+    return pd.DataFrame(cells | mappings, index=range(log.n_rows)).infer_objects()
 
 
 def _rows(frame: pd.DataFrame) -> Iterator[dict[Any, Any]]:
@@ -108,7 +127,7 @@ def _of_function(function: Callable[[dict[Any, Any]], Any], log: Log) -> TargetP
 
 def _inputs(estimator: Any, log: Log) -> Any:
     """The columns that the estimator names, or else the contexts as an array."""
-    frame = _frame(log)
+    frame = _frame(log, also_flat=True)
     if (names := getattr(estimator, "feature_names_in_", None)) is not None:
         if absent := [str(name) for name in names if name not in frame.columns]:
             raise ValueError(

@@ -89,6 +89,11 @@ def from_labels(column: Column, log: Log, who: str) -> TargetPolicy:
     for code, label in enumerate(labels):
         if find(label) >= 0:
             continue
+        if isinstance(label, tuple) and len(label) == 2 and isinstance(label[1], float):
+            raise ValueError(
+                f"{who} gives {label!r:.60}, which looks like a Choice: give its `.action`, or the "
+                "bandit itself as `model`"
+            )
         if is_missing(label) and log.dataset.recipe["control"] is not None:
             labels[code] = None
         elif (

@@ -113,7 +113,7 @@ class RewardModel:
         keys, dates = _lists_and_dates(log, offered)
         if surplus := _surplus(parts, {name: keys[name] for name in keys if name not in dates}):
             log.notes.append(
-                f"there are too many numeric columns for the reward model, so it takes "
+                f"{WARNING}there are too many numeric columns for the reward model, so it takes "
                 f"{listing(surplus)} together, by their principal components: choose the columns "
                 "that matter, with --features"
             )
