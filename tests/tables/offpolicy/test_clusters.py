@@ -53,6 +53,18 @@ def test_an_id_is_warned_of_only_if_its_rows_are_alike(random):
     evaluate(make_log(random).rename(columns={"customer": "customer_age"}), "a", "r", "p")
 
 
+@pytest.mark.parametrize("sticky", [True, False])
+@pytest.mark.parametrize("name", ["user_id", "email"])
+def test_the_first_warning_asks_for_the_cluster(name, sticky, random):
+    log = make_log(random, sticky=sticky).drop(columns="age")
+    log[name] = [f"u{i}" for i in log.pop("customer")]
+    with pytest.warns(UserWarning, match=".") as caught:
+        evaluate(log.sample(frac=1, random_state=0), "a", "r", "p")
+    messages = [str(warning.message) for warning in caught]
+    assert messages[0].endswith(f"--cluster {name}")
+    assert not any(name in message for message in messages[1:])
+
+
 def test_episodes_are_not_also_called_clusters(random):
     log = make_log(random).assign(visit=np.tile(np.arange(30), 100))
     with pytest.warns(UserWarning, match="--episode customer") as caught:

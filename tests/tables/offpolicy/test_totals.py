@@ -42,9 +42,9 @@ def summed(log, statistic, *keys):
 )
 def test_totals_give_what_their_decisions_give(statistic, keys, reading, propensity, random):
     log = decisions(random)
-    table = summed(log, statistic, *keys)
+    table = summed(log, statistic, *keys).rename(columns={"earned": "clicks"})
     whole = evaluate(log, "offer", "y", propensity, features=["device"])
-    report = evaluate(table, "offer", "earned", propensity, weight="n", features=["device"])
+    report = evaluate(table, "offer", "clicks", propensity, weight="n", features=["device"])
     assert any(reading in note for note in report.notes)
     assert report.value == pytest.approx(whole.value, abs=0.001)
     assert 0.7 < np.ptp(report.interval) / np.ptp(whole.interval) < 1.43  # by the instability
@@ -94,6 +94,44 @@ def test_overdispersed_rates_widen_the_interval(random):
     ]
     deviations = np.sqrt([0.21 / 1000, 0.21 / 1000 + 0.2**2 / 12])
     assert widths == pytest.approx(2 * 1.96 * deviations / np.sqrt(50), rel=0.25)
+
+
+@pytest.mark.parametrize(("name", "price"), [("y", 30), ("revenue", 29.9)])
+def test_whole_amounts_are_not_taken_for_counts(name, price, random):
+    """One visitor in 100 buys. Either the common divisor or the name shows that it is money."""
+    table = pd.DataFrame({"day": np.arange(60) // 2, "offer": ["a", "b"] * 30, "n": 10_000})
+    table[name] = (price * random.binomial(table["n"], 0.01)).round()
+    width = np.ptp(evaluate(table, "offer", name, weight="n").intervals["always a"])
+    assert width == pytest.approx(2 * 2.05 * price * np.sqrt(0.0099 / 300_000), rel=0.4)
+    with pytest.raises(ValueError, match="how the rewards vary within a row"):
+        evaluate(table[:4], "offer", name, weight="n")
+
+
+def test_counts_that_nothing_supports_are_warned_of():
+    table = {"offer": list("abab"), "n": [10_000] * 4, "y": [2871, 3305, 3410, 2950]}
+    with pytest.raises(ValueError, match="differ by more than chance"):
+        evaluate(table, "offer", "y", weight="n")
+    with pytest.warns(UserWarning, match="put the word successes or amount in its name"):
+        evaluate(pd.DataFrame(table)[:2], "offer", "y", weight="n")
+
+
+@pytest.mark.parametrize("clicks", [[300, 300], [300, 300, 300, 300], [300, 300, 310, 290]])
+def test_a_tie_is_not_a_frequency_table(clicks):
+    table = {"offer": ["a", "b"] * (len(clicks) // 2), "clicks": clicks}
+    report = evaluate(table, "offer", "clicks", weight=10_000 + np.arange(len(clicks)))
+    assert report.baselines["the log's own mean"] == pytest.approx(0.03, rel=0.001)
+
+
+def test_other_outcomes_among_the_totals_are_warned_of(random):
+    log = decisions(random)
+    log["paid"] = log["y"] * random.gamma(4, 5, len(log))
+    table = log.groupby([*KEYS, "day"], as_index=False).agg(
+        n=("y", "size"), clicks=("y", "sum"), ctr=("y", "mean"), revenue=("paid", "sum")
+    )
+    table["mean_age"] = random.normal(40, 1, len(table))
+    with pytest.warns(UserWarning, match="."):
+        notes = evaluate(table, "offer", "clicks", "p", weight="n").notes
+    assert {note.split()[-1] for note in notes if "like an outcome" in note} == {"ctr", "revenue"}
 
 
 def test_a_reading_that_is_unclear_is_warned_of(random):

@@ -1,5 +1,7 @@
 """The verdicts on the target and the logging policy, and the propensities in the learned one."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +59,25 @@ def test_a_few_rows_can_show_a_large_lead(random):
     report = evaluate(log, "a", "r", "p", policy=np.where(log["old"], "tea", "cola"))
     for verdict in (report.verdict, report.logging_verdict):
         assert "always milk: it is behind" in verdict
+
+
+def test_the_luckiest_of_many_actions_is_not_crowned(random):
+    """Every action is worth 0, and the best of 60 is usually two standard errors above that."""
+    for rows_each in (40, 150):
+        actions = np.tile(np.arange(60), rows_each)
+        log = {"a": actions, "r": random.normal(size=len(actions))}
+        luck = log["r"].mean() + 2.7 / np.sqrt(rows_each) - log["r"][actions == 0].mean()
+        log["r"][actions == 0] += luck
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that the rows are few
+            report = evaluate(log, "a", "r", np.full(len(actions), 1 / 60), policy=actions * 0 + 1)
+        if rows_each < 100:
+            assert "best baseline" not in report.verdict
+            assert "too few rows" in report.verdict
+            assert str(report).count("(few rows)") == 11
+        else:
+            assert report.logging_verdict.startswith("The log does not show")
+            assert "allowing for picking the best of 60" in report.logging_verdict
 
 
 def test_a_policy_known_only_by_its_probability_of_the_logged_action(random):

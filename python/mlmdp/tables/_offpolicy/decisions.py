@@ -26,7 +26,7 @@ def clusters_in(column: Column) -> Index:
     return np.unique(codes, return_inverse=True)[1]
 
 
-def _intracluster_correlation(clusters: Index, actions: Index, counts: Array) -> float:
+def intracluster_correlation(clusters: Index, actions: Index, counts: Array) -> float:
     """How much more often than chance two decisions of a cluster have one action, from 0 to 1."""
     sizes, shares = np.bincount(clusters, counts), np.bincount(actions, counts) / counts.sum()
     cells, cell_of = np.unique(clusters * len(shares) + actions, return_inverse=True)
@@ -77,7 +77,7 @@ class Decisions:
         self.are_counted = bool(counts.max() > 1)
         if clusters is not None:
             others = np.bincount(clusters, counts)[clusters] - 1
-            shares = 1 / (1 + others * _intracluster_correlation(clusters, actions, counts))
+            shares = 1 / (1 + others * intracluster_correlation(clusters, actions, counts))
         elif totals.dependence:
             # Half of Kish's effective number of rows, as sampling them adds noise of its own.
             clusters, shares = rows, ones * counts.sum() / (counts @ counts) / 2

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mlmdp._support.notes import WARNING
-from mlmdp.tables._encoding.column_types import ID_NAME, words
+from mlmdp.tables._encoding.column_types import ID_NAME, MAX_CATEGORIES, words
 from mlmdp.tables._encoding.episode_order import times_of
 from mlmdp.tables._encoding.row_encoder import feature_origins
 from mlmdp.tables._io.cells import Column
@@ -30,7 +30,7 @@ _UNIT_WORDS = {
 }  # fmt: skip
 _ID_WORDS = {"id", "no", "number", "index", "key", "name", "hash"}
 _MOST_CANDIDATES, _MOST_STEPS, _MOST_ROWS, _LEAST_PAIRS = 3, 4_096, 20_000, 20
-_Z_THRESHOLD = 6.0
+_LEAST_IDS, _Z_THRESHOLD = 20, 6.0
 
 Index = NDArray[np.intp]
 
@@ -104,9 +104,23 @@ def _candidates(log: Log) -> list[Column]:
 
 
 def id_columns(log: Log) -> list[Column]:
-    """The columns that are named as ids, such as customer or shop_id, but not customer_age."""
+    """The columns that may be ids, and whose many values recur.
+
+    They are named as ids, such as customer or shop_id but not customer_age, or they hold text with
+    too many values for categories, such as an email address.
+    """
     known = _EPISODE_WORDS | _UNIT_WORDS | _ID_WORDS
-    return [c for c in _candidates(log) if ID_NAME.search(c.name) or words(c.name) <= known]
+    named = {c.name for c in _candidates(log) if ID_NAME.search(c.name) or words(c.name) <= known}
+
+    def is_id(column: Column) -> bool:
+        return column.name in named or (
+            column.name not in log.dataset.recipe["answers"]
+            and MAX_CATEGORIES < len(column.values) < len(column.codes)
+            and column.mostly(lambda x: isinstance(x, str) and not (is_number(x) or is_date(x)))
+        )
+
+    ids = filter(is_id, log.table.columns)
+    return [column for column in ids if _LEAST_IDS <= column.n_distinct() < len(column.codes)]
 
 
 def looks_like_episodes(log: Log) -> list[str]:

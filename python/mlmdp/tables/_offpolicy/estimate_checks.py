@@ -25,9 +25,7 @@ from mlmdp.tables._offpolicy.log_checks import (
 
 _PERIODS = 20  # consecutive blocks of rows, to test whether time is a confounder
 _MAX_CELLS = 5_000_000  # groups times actions, in one test for a confounder
-_MIN_CLUSTERS = (
-    20  # an estimate from fewer effective ones is rough, and an id with fewer is not tested
-)
+_MIN_CLUSTERS = 20  # an estimate from fewer effective ones is rough
 # An id is warned of if it raises a variance by this factor, and by this many standard errors.
 _MAX_DESIGN_EFFECT, _DESIGN_EFFECT_Z = 1.2, 4.0
 # The largest weight deficit that passes without a warning, by policy.
@@ -125,12 +123,11 @@ def _recurring_ids(log: Log, scores: Array) -> Iterator[str]:
     """Warn of the id whose rows are most alike, in their rewards or in the target's `scores`."""
     decisions, effects = log.decisions, {}
     for column in id_columns(log):
-        if _MIN_CLUSTERS <= column.n_distinct() < len(column.codes):
-            clusters = clusters_in(log.dataset.usable_rows(column))[decisions.rows]
-            effects[column.name] = max(
-                _design_effect(clusters, values, decisions.counts)
-                for values in (scores, decisions.rewards)
-            )
+        clusters = clusters_in(log.dataset.usable_rows(column))[decisions.rows]
+        effects[column.name] = max(
+            _design_effect(clusters, values, decisions.counts)
+            for values in (scores, decisions.rewards)
+        )
     if effects and effects[name := max(effects, key=effects.__getitem__)] > _MAX_DESIGN_EFFECT:
         yield (
             f"{WARNING}rows with the same {name} are alike, but were taken to be independent. If "
@@ -141,6 +138,8 @@ def _recurring_ids(log: Log, scores: Array) -> Iterator[str]:
 
 def dependent_rows(log: Log, estimates: Estimates, scores: Array, propensities: Array) -> list[str]:
     """A warning if the clusters are few, or if there are none and the rows seem to need them."""
+    if log.assigned_by is not None:  # which has its own warning
+        return []
     if log.decisions.clusters is None:
         found = [] if log.episode_warnings else list(_recurring_ids(log, scores))
         if not found and log.decisions.are_plain:

@@ -60,6 +60,8 @@ class Log:
         The column that lists the available actions.
     available : AvailableActions
     logging_policy : LoggingPolicy
+    assigned_by : str or None
+        An id that is not the cluster, although each of its values keeps to one action.
     episode_warnings : list of str
         The warning, if any, that the rows look like steps of episodes.
     model : Agent, Bandit, Policy, function, scikit-learn estimator or None
@@ -167,6 +169,7 @@ class Log:
             self.decisions,
             random,
         )
+        self.assigned_by = log_checks.id_with_one_action(self)
         self.notes += self.available.notes + suspects + log_checks.check_log(self)
         self.episode_warnings = looks_like_episodes(self)
         self.notes += self.episode_warnings
@@ -249,7 +252,8 @@ class Log:
         clusters = None if cluster is None else clusters_in(dataset.usable_rows(cluster))
         self.decisions = Decisions(self.actions, self.weights, totals, clusters)
         self.rewards, self.dependence = totals.rewards, totals.dependence * (cluster is None)
-        notes = [totals.note] * bool(totals.note)
+        # Clusters take their variance from the totals themselves.
+        notes = [note for note in (totals.note, totals.doubt * (cluster is None)) if note]
         if self.dependence:
             notes.append(
                 f"each row counts as one observation in the intervals, since {self.dependence}. If "

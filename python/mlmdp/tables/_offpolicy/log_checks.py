@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
@@ -19,6 +20,8 @@ from mlmdp._support.table_recipe import ColumnEncoding
 from mlmdp.tables._encoding.column_types import words
 from mlmdp.tables._encoding.row_encoder import feature_origins
 from mlmdp.tables._offpolicy import logging_policy
+from mlmdp.tables._offpolicy.decisions import clusters_in, intracluster_correlation
+from mlmdp.tables._offpolicy.episode_detection import id_columns
 
 if TYPE_CHECKING:
     from mlmdp.tables._offpolicy.log import Log
@@ -94,6 +97,18 @@ def propensity_in_features(log: Log, random: np.random.Generator) -> list[str]:
     return found
 
 
+def id_with_one_action(log: Log) -> str | None:
+    """The name of the coarsest id for each of whose values the action seems to be drawn once."""
+    if not log.decisions.are_plain:
+        return None
+    for column in sorted(id_columns(log), key=lambda column: len(column.values)):
+        clusters = clusters_in(log.dataset.usable_rows(column))
+        recurs = log.n_rows - clusters.max() > max(log.n_rows / 3, 50)
+        if recurs and intracluster_correlation(clusters, log.actions, np.ones(log.n_rows)) > 0.9:
+            return column.name
+    return None
+
+
 def _binary_values(log: Log) -> dict[str, list[Any]]:
     """The lower and the higher value of each column that has just two."""
     found = {}
@@ -116,7 +131,10 @@ def _missing_support(log: Log) -> Iterator[str]:
     """A warning for actions that some segment never tried, and a note for those it hardly tried."""
     policy, binary_values = log.logging_policy, _binary_values(log)
     labels: dict[tuple[bool, str], list[str]] = {}
+    origins = feature_origins(log.dataset.recipe["parts"])
     for i in np.argsort(-policy.counts.sum(axis=1), kind="stable"):
+        if any(origins[step[0]][0]["name"] == log.assigned_by for step in policy.segments[i]):
+            continue
         where = logging_policy.describe_segment(
             policy.segments[i], log.dataset.recipe["parts"], binary_values
         )
@@ -154,6 +172,37 @@ def _depends_on_action(log: Log, sample: Index, high: NDArray[np.bool_], suspect
     return (suspect or pure) and special.chdtrc(len(log.labels) - 1, statistic) < 1e-6
 
 
+def _summed_outcomes(log: Log) -> Iterator[str]:
+    """The features of a table of totals that were summed or averaged, and follow the reward."""
+    dataset, roles = log.dataset, {column.name for column in log.role_columns.values()}
+    recurring = {
+        column.name: dataset.usable_rows(column).codes
+        for column in log.table.columns
+        if column.name not in roles and 2 * len(column.values) <= len(column.codes)
+        if column.name not in dataset.recipe["answers"] or column.name == log.cluster_name
+    }
+    n_actions, propensities = len(log.labels), [log.propensities] * (log.propensities is not None)
+
+    def n_distinct(*keys: Any) -> int:
+        return len(pd.MultiIndex.from_arrays(keys).unique())
+
+    for name in [one["name"] for one in dataset.recipe["parts"] if "mean" in one]:
+        column = dataset.contexts[name]
+        x = np.nan_to_num(column.numbers(dataset.decimals[name])[0][column.codes])
+        x = x / (abs(x).max() or 1)
+        per_decision = x / log.weights if _correlation(x, log.weights) > 0.3 else x
+        r = min(max(abs(_correlation(values, log.rewards)) for values in (x, per_decision)), 1)
+        # The incomplete beta function gives the p-value of a correlation.
+        if r < 0.5 or log.n_rows < 3 or special.betainc(log.n_rows / 2 - 1, 0.5, 1 - r * r) > 0.01:
+            continue
+        # The rows were not grouped by it if the other columns tell them apart. It is then no
+        # property of the context or of the action if it differs within each.
+        keys = [np.zeros(log.n_rows), *(codes for key, codes in recurring.items() if key != name)]
+        are_apart = n_distinct(*keys, log.actions, *propensities) == log.n_rows
+        if are_apart and n_distinct(*keys, x) > n_distinct(*keys) and n_distinct(x) > n_actions:
+            yield name
+
+
 def _outcomes_in_features(log: Log, propensities_fit: bool) -> Iterator[str]:
     """Warn of features that seem to have been recorded after the action."""
     recipe, encoder, decisions = log.dataset.recipe, log.dataset.encoder, log.decisions
@@ -189,6 +238,8 @@ def _outcomes_in_features(log: Log, propensities_fit: bool) -> Iterator[str]:
                 reasons.setdefault(
                     name, f"it is associated with both the action and {log.reward_name}"
                 )
+    for name in _summed_outcomes(log) if decisions.are_counted else ():
+        reasons[name] = f"it differs between the actions of a context, along with {log.reward_name}"
     for name, reason in reasons.items():
         yield (
             f"{WARNING}{name} looks like an outcome, as {reason}. If it was not known before the "
@@ -284,7 +335,14 @@ def check_log(log: Log) -> list[str]:
         log.propensities is None
         or excess_weight(log.actions[rows], log.propensities[rows], len(rows)) < Z_THRESHOLD
     )
-    if not propensities_fit:
+    if log.assigned_by is not None:
+        propensities_fit = False  # the tests that use them need independent actions
+        found.append(
+            f"{WARNING}each {log.assigned_by} keeps to one action, but the rows were taken to be "
+            "independent, so the intervals may be far too narrow: give `mlmdp evaluate` the option "
+            f"--cluster {log.assigned_by}"
+        )
+    elif not propensities_fit:
         found.append(
             f"{WARNING}the propensities do not fit the log, as some action was taken far more "
             "often than they allow: give the probability that the logged action had, and all of "

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from mlmdp._runs.advice import number
 from mlmdp._support.files import FilePath
@@ -166,7 +167,7 @@ def _evidence(estimates: Estimates) -> NDArray[np.float64]:
     return np.asarray(np.minimum(rows / MIN_EFFECTIVE_ROWS, clusters / _FEW_CLUSTERS))
 
 
-def rests_on_few_rows(estimates: Estimates, subject: int) -> NDArray[np.bool_]:
+def _is_outweighed(estimates: Estimates, subject: int) -> NDArray[np.bool_]:
     """For each policy: whether its effective sample is small, and under half of the `subject`'s.
 
     In a long log, up to ten times as many rows count as few, if they are under a tenth of what
@@ -177,12 +178,18 @@ def rests_on_few_rows(estimates: Estimates, subject: int) -> NDArray[np.bool_]:
     return np.asarray(evidence < min(np.clip(uniform_share / 10, 1, 10), evidence[subject] / 2))
 
 
+def rests_on_few_rows(estimates: Estimates, subject: int) -> NDArray[np.bool_]:
+    """For each policy: whether its effective sample is small, in itself or beside the subject's."""
+    return (_evidence(estimates) < 1) | _is_outweighed(estimates, subject)
+
+
 class _Comparison:
     """One policy, the subject, against the rivals from index `first` on.
 
     The rival with the highest estimate is the hardest to beat, so a win needs no correction for
-    multiple tests. But one of many can look good by luck. So a rival that rests on few rows is not
-    called the best, nor said to be ahead, unless its lead is twice the margin of error.
+    multiple tests. But one of many can look good by luck. So a loss has Bonferroni's correction,
+    and a rival that rests on few rows is not said to be ahead unless its lead is also twice the
+    margin of error. Nor is it called the best, unless the subject beats it.
 
     Attributes
     ----------
@@ -195,8 +202,10 @@ class _Comparison:
     def __init__(self, differences: Estimates, subject: int, first: int, unit: str) -> None:
         leads, lows, highs = differences.values, differences.lows, differences.highs
         rivals, supported = range(first, len(leads)), differences.unsupported < MAX_UNSUPPORTED
-        clearly_ahead = highs < np.minimum(leads / 2, 0)
-        credible = supported & (~rests_on_few_rows(differences, subject) | clearly_ahead)
+        widening = special.ndtri(0.025 / len(rivals)) / special.ndtri(0.025)
+        corrected = leads + widening * (highs - leads)
+        clearly_ahead = (highs < np.minimum(leads / 2, 0)) & (corrected < 0)
+        credible = supported & (~_is_outweighed(differences, subject) | clearly_ahead)
         # Uniform play is the mean of the constant actions, so it can lead those that are credible
         # only through those that are not.
         if not (constants := credible[FIRST_CONSTANT:]).all() and not clearly_ahead[UNIFORM]:
@@ -205,21 +214,27 @@ class _Comparison:
         self.open = [i for i in rivals if i != best and (lows[i] <= 0 or not supported[i])]
         if best is not None:
             lead, low, high = leads[best], lows[best], highs[best]
-            self.wins = low > 0
-            self.loses = clearly_ahead[best] or (high < 0 and _evidence(differences)[best] >= 1)
+            self.wins, self._is_rough, remark = low > 0, bool(_evidence(differences)[best] < 1), ""
+            if high < 0 and len(rivals) > 1:
+                high, remark = corrected[best], f", allowing for picking the best of {len(rivals)}"
+            self.loses = clearly_ahead[best] or (high < 0 and not self._is_rough)
             if self.loses:
                 lead, low, high = -lead, -high, -low
-            self.margin = f"{number(lead)} a {unit} ({number(low)} to {number(high)})"
+            self.margin = f"{number(lead)} a {unit} ({number(low)} to {number(high)}{remark})"
 
     def not_ruled_out(self, names: list[str]) -> str:
         others = listing([names[i] for i in self.open])
         return f" The log says too little to rule out {others}." * bool(others)
 
-    def without_a_win(self, subject: str, rival: str) -> str:
-        if self.loses:
-            return f"{subject.capitalize()} does not beat {rival}: it is behind by {self.margin}."
+    def without_a_win(self, subject: str, title: str, name: str, same: bool = False) -> str:
+        rival = name if self._is_rough else f"{title}, {name}"
+        caveat = " That one looks best, but it rests on too few rows to be sure." * self._is_rough
+        if same or self.loses:
+            why = "in effect it is the same policy" if same else f"it is behind by {self.margin}"
+            return f"{subject.capitalize()} does not beat {rival}: {why}.{caveat}"
         return (
             f"The log does not show that {subject} beats {rival}: the difference is {self.margin}."
+            + caveat
         )
 
 
@@ -234,13 +249,15 @@ def verdict(names: list[str], differences: Estimates, disagreement: Any, unit: s
             "never tried in such rows."
         )
     if best >= FIRST_CONSTANT and disagreement[best] < _SAME_POLICY:
-        return f"{subject.capitalize()} does not beat {rival}: in effect it is the same policy."
+        return found.without_a_win(subject, "the best baseline", names[best], same=True)
     if found.wins:
         win = f"{subject.capitalize()} beats {rival}, by {found.margin}."
         return win + found.not_ruled_out(names)
     # Only a rival that was passed over needs naming: the table shows it above the best.
     found.open = [i for i in found.open if differences.values[i] < differences.values[best]]
-    return found.without_a_win(subject, rival) + found.not_ruled_out(names)
+    return found.without_a_win(subject, "the best baseline", names[best]) + found.not_ruled_out(
+        names
+    )
 
 
 def logging_verdict(names: list[str], differences: Estimates, unit: str) -> str:
@@ -249,7 +266,7 @@ def logging_verdict(names: list[str], differences: Estimates, unit: str) -> str:
     if found.best is None:
         text = f"It is not known whether {subject} beats the best constant action."
     elif not found.wins:
-        text = found.without_a_win(subject, f"the best constant action, {names[found.best]}")
+        text = found.without_a_win(subject, "the best constant action", names[found.best])
         if found.loses:
             return text
     elif found.open:

@@ -20,8 +20,19 @@ from mlmdp.tables._io.cells import Column
 
 _MEAN_WORDS = {"mean", "avg", "average", "rate", "ratio", "share", "per", "ctr", "cvr"}
 _TOTAL_WORDS = {"total", "sum"}
+_SUCCESS_WORDS = {
+    "click", "clicks", "clicked", "conv", "conversion", "conversions", "converted", "success",
+    "successes", "opens", "opened", "purchases", "buyers", "orders", "signups", "installs",
+    "replies", "responses", "wins", "rate", "ctr", "cvr",
+}  # fmt: skip
+_AMOUNT_WORDS = {
+    "amount", "value", "revenue", "rev", "spend", "spending", "spent", "profit", "margin", "income",
+    "cost", "price", "gmv", "arpu", "dollars", "euros", "cents", "usd", "eur", "gbp", "points",
+    "seconds", "minutes", "hours", "duration",
+}  # fmt: skip
 _MIN_OVERDISPERSION = 1.1  # as a multiple of the binomial variance
-_MIN_ROWS = 10  # fewer rows are of no use as clusters, however much they vary
+_MIN_ROWS = 10  # fewer rows are poor clusters, and a weak test of the variance
+_STRICT = 0.001  # the significance of a test that may leave too few units for an estimate
 
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
@@ -40,12 +51,15 @@ class Totals:
     dependence : str
         Why the decisions of one row cannot be taken to be independent, or "" if they can.
     note : str
+    doubt : str
+        A warning, if nothing supports the reading as rates.
     """
 
     rewards: Array
     are_rates: bool = False
     dependence: str = ""
     note: str = ""
+    doubt: str = ""
 
 
 def _groups(*keys: NDArray) -> Index:
@@ -57,9 +71,14 @@ def _is_frequency_table(cells: Index, rewards: Array) -> bool:
     """Whether each cell has one row for each of its rewards, and most cells share some reward."""
     values = pd.factorize(rewards)[0]
     n_cells_with = np.bincount(values)
-    others = cells[values != n_cells_with.argmax()]
+    is_usual = values == n_cells_with.argmax()
+    others = cells[~is_usual]
+    # One shared reward other than 0 or 1 may be a tie between totals.
+    is_no_tie = rewards[is_usual][0] in (0, 1) or np.count_nonzero(n_cells_with > 1) > 1
     return bool(
-        _groups(cells, values).max() == len(cells) - 1
+        is_no_tie
+        and len(others)
+        and _groups(cells, values).max() == len(cells) - 1
         and n_cells_with.max() > (cells.max() + 1) / 2
         and 2 * np.count_nonzero(np.bincount(cells)[others] > 1) >= len(others)
     )
@@ -71,7 +90,7 @@ def _growth(rewards: Array, weights: Array) -> tuple[float, float]:
     Totals have β = 1, and means have β = 0.
     """
     y, x, dof = abs(rewards) / abs(rewards).max(), np.log(weights), len(rewards) - 2
-    if dof < 1 or not np.ptp(x):
+    if dof < 1 or not np.ptp(x) or not np.ptp(y):
         return 0.5, np.inf
     x = x - y @ x / y.sum()
     grid = np.linspace(-1, 2, 31)
@@ -111,13 +130,34 @@ def _are_rates(means: Array, weights: Array) -> bool:
     return bool(errors.max() <= 0.51 * 10.0**-digits)
 
 
-def _is_overdispersed(cells: Index, rates: Array, weights: Array) -> bool:
-    """Pearson's test of whether the rates in one cell vary more than binomial ones would."""
-    pooled = (np.bincount(cells, weights * rates) / np.bincount(cells, weights))[cells]
+def _have_a_divisor(totals: Array, least: int) -> bool:
+    """Whether `least` or more different totals share a divisor, such as a price, beyond chance."""
+    values = np.unique(totals[totals > 0].clip(max=2**53).round()).astype(np.int64)
+    return len(values) >= least and float(np.gcd.reduce(values) or 1) ** (1 - len(values)) < _STRICT
+
+
+def _pearson(cells: Index, rates: Array, weights: Array) -> tuple[float, int]:
+    """Pearson's χ² of the rates about their cells' means, and its degrees of freedom."""
+    pooled = (np.bincount(cells, weights * rates) / np.bincount(cells, weights).clip(1))[cells]
     varies = (pooled > 0) & (pooled < 1)
-    dof = np.count_nonzero(varies) - len(np.unique(cells[varies]))
     squares = (weights * (rates - pooled) ** 2)[varies] / (pooled * (1 - pooled))[varies]
-    return bool(dof and squares.sum() > max(_MIN_OVERDISPERSION * dof, special.chdtri(dof, 0.05)))
+    return float(squares.sum()), int(varies.sum()) - len(np.unique(cells[varies]))
+
+
+def _is_overdispersed(cells: Index, rates: Array, weights: Array) -> bool:
+    """Whether the rates in one cell vary more than binomial ones would."""
+    statistic, dof = _pearson(cells, rates, weights)
+    critical = special.chdtri(dof, 0.05 if len(cells) >= _MIN_ROWS else _STRICT)
+    return bool(dof and statistic > max(_MIN_OVERDISPERSION * dof, critical))
+
+
+def _look_binomial(rates: Array, weights: Array, cells: Index, actions: Index) -> bool:
+    """Whether enough rows, of one cell or else of one action, vary no more than counts would."""
+    return (rates * weights).max() < 1.5 or any(
+        _pearson(groups, rates, weights)[1] >= _MIN_ROWS
+        and not _is_overdispersed(groups, rates, weights)
+        for groups in (cells, actions)
+    )
 
 
 def _dependence(totals: Totals, weights: Array, contexts: Index, cells: Index) -> str:
@@ -126,7 +166,7 @@ def _dependence(totals: Totals, weights: Array, contexts: Index, cells: Index) -
     n_actions = np.bincount(contexts[np.unique(cells, return_index=True)[1]])
     if weights[n_actions[contexts] > 1].sum() < weights.sum() / 2:
         return "most contexts occur with one action only"
-    if len(cells) >= _MIN_ROWS and _is_overdispersed(cells, totals.rewards, weights):
+    if _is_overdispersed(cells, totals.rewards, weights):
         return "rows with the same context and action differ by more than chance"
     return ""
 
@@ -152,15 +192,27 @@ def read_totals(
         return Totals(rewards, note=note)
     contexts = pd.factorize(hashes)[0]
     cells, start = _groups(contexts, actions), f"each row stands for {weight} decisions"
-    if _is_frequency_table(cells, rewards) or _is_frequency_table(
-        _groups(actions, *(column.codes for column in others)), rewards
+    is_amount = bool(words(reward) & _AMOUNT_WORDS)
+    is_success = bool(words(reward) & _SUCCESS_WORDS) and not is_amount
+    if (not is_success or np.isin(rewards, (0, 1)).any()) and (
+        _is_frequency_table(cells, rewards)
+        or _is_frequency_table(_groups(actions, *(column.codes for column in others)), rewards)
     ):
         return Totals(rewards, note=f"{start}, each of which earned {reward}")
 
     are_totals, is_clear = _are_totals(rewards, weights, reward)
     totals = Totals(rewards / weights if are_totals else rewards)
-    totals.are_rates = _are_rates(totals.rewards, weights)
+    # People round their counts, so a few totals do not outweigh the name.
+    are_multiples = are_totals and _have_a_divisor(rewards, _MIN_ROWS if is_success else 2)
+    totals.are_rates = _are_rates(totals.rewards, weights) and not (is_amount or are_multiples)
     totals.dependence = _dependence(totals, weights, contexts, cells)
+    is_assumed = totals.are_rates and not (totals.dependence or is_success)
+    if is_assumed and not _look_binomial(totals.rewards, weights, cells, actions):
+        totals.doubt = (
+            f"{WARNING}the intervals assume that each decision earned 0 or 1, which the log "
+            f"cannot confirm. If {reward} is an amount, such as money, they are far too "
+            "narrow. To settle this, put the word successes or amount in its name"
+        )
     taken, other, verb = (
         ("total", "mean", "multiply") if are_totals else ("mean", "total", "divide")
     )
