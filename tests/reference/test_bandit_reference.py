@@ -625,7 +625,9 @@ def test_a_random_stream(seed):
 # The reference by itself
 
 
-METHODS = sorted({name for name in vars(mlmdp.Bandit) if name[0] != "_"} - {"explore", "memory", "save"})
+METHODS = sorted(
+    {name for name in vars(mlmdp.Bandit) if name[0] != "_"} - {"explore", "memory", "save"}
+)
 
 
 @pytest.mark.parametrize("name", ["__init__", *METHODS])

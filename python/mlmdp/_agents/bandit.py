@@ -68,7 +68,7 @@ class Bandit:
     Parameters
     ----------
     half_life : float, optional
-        The number of calls of `learn` after which an observed reward has half of its weight. By
+        The number of later rewards after which an observed reward has half of its weight. By
         default nothing is forgotten.
     seed : int, optional
         The same seed and the same calls give the same choices, in any process and in any copy.
@@ -76,7 +76,7 @@ class Bandit:
         A service with several workers needs that, or its probabilities are false.
     explore : float
         The share of choices that are made uniformly at random, on top of the bandit's own
-        exploration. About 0.05 lets its log show what other policies would have earned.
+        exploration. About 0.1 lets its log show what other policies would have earned.
 
     Examples
     --------

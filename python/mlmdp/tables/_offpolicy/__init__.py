@@ -6,8 +6,9 @@ docs/methods/off-policy.md gives the method. `evaluate` calls the modules in thi
    are independent. The log then fits the `logging_policy`, which shows where each action has
    support, and runs the `log_checks` and `episode_detection`.
 2. `action_features` reads the actions' features, if there are any.
-3. `target_policy` wraps the policy to evaluate, if one is given. `leakage` detects a model that was
-   trained on these rows.
+3. `target_policy` wraps the policy to evaluate, if one is given. `policy_column` reads it from
+   columns, `policy_function` runs it on the rows, and `policy_outputs` checks what either gives.
+   `leakage` detects a model that was trained on these rows.
 4. `logging_policy` estimates the propensities, if the log has none.
 5. `cross_fitting` fits the `reward_model` once to all the rows, and once for each fold. It uses
    `propensity_weights` if the columns do not explain the logging.

@@ -22,8 +22,6 @@ from mlmdp.tables._offpolicy.policy_column import policy_in_columns
 from mlmdp.tables._offpolicy.policy_function import policy_of_callable
 from mlmdp.tables._offpolicy.policy_outputs import TargetPolicy, check_labels
 
-__all__ = ["TargetPolicy", "policy_of"]
-
 _LEAKAGE_WARNING = (
     f"{WARNING}the model was trained on rows of this log, so the estimate is too optimistic: give "
     "rows that it has not learned from, or leave --model out"
