@@ -187,7 +187,8 @@ cdef double dot_product(bytes first, bytes second) noexcept:
 
 cdef dict with_similarities(dict features, list context_vectors):
     """Return the features, and the dot product of each pair of vectors of equal length."""
-    if features is None or context_vectors is None or (vectors := vectors_in(features)) is None:
+    vectors = None if features is None or context_vectors is None else vectors_in(features)
+    if vectors is None:
         return features
     features = features.copy()
     for context_key, first in context_vectors:

@@ -378,8 +378,11 @@ cdef class FeatureIndex:
             self.close_column(field.components.pop())
         field.embedding.fit()
         for i in range(field.embedding.rank):
-            if i and not self.has_spare_room() or not (column := self.open_column(
-                    field, LEADING_COMPONENT if i < LEADING_COMPONENTS else LATER_COMPONENT)):
+            if i and not self.has_spare_room():
+                break
+            column = self.open_column(
+                field, LEADING_COMPONENT if i < LEADING_COMPONENTS else LATER_COMPONENT)
+            if not column:
                 break
             field.components.append(column)
         return 0
