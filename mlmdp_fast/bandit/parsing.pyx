@@ -169,7 +169,8 @@ cdef object named_parts(object value, str name):
     if hasattr(value, "keys"):
         return [(key, value[key]) for key in value.keys()]
     if isinstance(value, np.void) and value.dtype.names:
-        return zip(value.dtype.names, value.item())
+        # `item` would turn a time in nanoseconds into an integer.
+        return [(name, value[name]) for name in value.dtype.names]
     return None
 
 

@@ -101,17 +101,27 @@ def arrow(rows):
     return pytest.importorskip("pyarrow").Table.from_pylist(rows)
 
 
+def pandas_on_arrow(rows):
+    try:
+        return arrow(rows).to_pandas(types_mapper=pd.ArrowDtype)
+    except NotImplementedError:
+        pytest.skip("this pandas cannot hold Arrow's structs")
+
+
 TABLES = {
     "pandas": pd.DataFrame,
     "objects": lambda rows: pd.DataFrame(rows, dtype=object),
     "nullable": lambda rows: pd.DataFrame(rows).convert_dtypes(),
     "typed": typed_frame,
-    "pandas on Arrow": lambda rows: arrow(rows).to_pandas(types_mapper=pd.ArrowDtype),
+    "pandas on Arrow": pandas_on_arrow,
     "pandas from Arrow": lambda rows: arrow(rows).to_pandas(),
     "Arrow": arrow,
     "polars": lambda rows: pytest.importorskip("polars").DataFrame(rows),
     "columns": lambda rows: {key: [row[key] for row in rows] for key in rows[0]},
     "records": lambda rows: pd.DataFrame(rows).to_records(index=False),
+    "records in nanoseconds": lambda rows: pd.DataFrame(rows).to_records(
+        index=False, column_dtypes={"day": "M8[ns]", "wait": "m8[ns]"}
+    ),
     "iterator": iter,
 }
 

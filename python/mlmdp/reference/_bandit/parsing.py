@@ -144,7 +144,7 @@ def _fields(item: Any) -> Iterable[tuple[Any, Any]] | None:
     if hasattr(item, "keys"):
         return [(name, item[name]) for name in item.keys()]  # noqa: SIM118
     if isinstance(item, np.void) and item.dtype.names:
-        return zip(item.dtype.names, item.item(), strict=True)
+        return [(name, item[name]) for name in item.dtype.names]
     return None
 
 
