@@ -1,6 +1,6 @@
 """Regenerates docs/benchmarks/bandit.md: Bandit beside other libraries, on the same inputs.
 
-Bandit's defaults were chosen on scikit-learn's tables and on seeds under 1,000.
+Bandit's defaults were chosen on scikit-learn's tables and on lower seeds than those used here.
 """
 
 import report  # isort: skip

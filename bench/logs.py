@@ -67,13 +67,18 @@ def judged(found: Any, problem: logs.Problem, fresh: pd.DataFrame, means: Any) -
     ]  # fmt: skip
 
 
+def share_cells(outcomes: Any, has_target: bool = True) -> list[str]:
+    """A cell for each outcome's share of the logs. The first is the policy's coverage."""
+    first, *others = outcomes
+    note = target(first.mean() >= 0.92, "92%") if has_target else ""
+    return [share(first) + note, *map(share, others)]
+
+
 def coverage() -> str:
     rows = []
     for kind, (*_, rate) in LOGS.items():
         *shares, errors = in_parallel(evaluated, [(kind, seed) for seed in SEEDS]).T
-        note = "" if rate else target(shares[0].mean() >= 0.92, "92%")
-        cells = [share(shares[0]) + note, *map(share, shares[1:]), f"{errors.mean():+.2f}"]
-        rows.append([kind, *cells])
+        rows.append([kind, *share_cells(shares, has_target=not rate), f"{errors.mean():+.2f}"])
     header = [
         "Logging policy", "Coverage of the policy", "Coverage of the baselines", "Claims a win",
         "Claims a false win", "Gives a warning", "Bias",
@@ -100,8 +105,7 @@ def clusters() -> str:
     rows = []
     for name, per_customer in (("For each row", False), ("Once for each customer", True)):
         shares = in_parallel(clustered, [(per_customer, seed) for seed in SEEDS]).T
-        first = share(shares[0]) + target(shares[0].mean() >= 0.92, "92%")
-        rows.append([name, first, *map(share, shares[1:])])
+        rows.append([name, *share_cells(shares)])
     header = [
         "The action is drawn", "Policy, with `cluster`", "Baselines, with", "Policy, without",
         "Baselines, without", "Asks for `cluster`",
@@ -138,8 +142,7 @@ def totals() -> str:
     rows = []
     for kind in TOTALS:
         *shares, _ = in_parallel(summed, [(kind, seed) for seed in SEEDS]).T
-        first = share(shares[0]) + target(shares[0].mean() >= 0.92, "92%")
-        rows.append([kind, first, *map(share, shares[1:])])
+        rows.append([kind, *share_cells(shares)])
     header = [
         "A row holds", "Coverage of the policy", "Coverage of the baselines", "Claims a win",
         "Claims a false win", "Gives a warning",

@@ -134,7 +134,9 @@ def _steps(table: RawTable, policy: Policy, recipe: Recipe, given: Column | None
     return EpisodeOrder(table, episode, step, table.notes).steps()
 
 
-def _choose_actions(bandit: Bandit, recipe: Recipe, table: RawTable, key: Any) -> Column | None:
+def _available_to_bandit(
+    bandit: Bandit, recipe: Recipe, table: RawTable, key: Any
+) -> Column | None:
     """The column of available actions. Those that are new to the bandit join the recipe's."""
     features = bandit._data_summary().features
     gather_offers(
@@ -164,7 +166,7 @@ def predictions(
         table = _read_new_rows(data, recipe, options, available)
         kept = list({c.name: c for c in find_columns(table, keep, "kept")}.values())
         if isinstance(agent, Bandit):
-            available = _choose_actions(agent, recipe, table, available)
+            available = _available_to_bandit(agent, recipe, table, available)
         else:
             available = _saved_model.available_column(table, recipe, available)
             if table.offers and (new := other_labels(table.offers.listed, recipe["labels"])):

@@ -27,7 +27,7 @@ from mlmdp.tables._io.table import RawTable
 
 # Mappings that hold the logged action in fewer of the rows are something else, such as a history.
 _MIN_LISTED = 0.95
-_SEPARATORS = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
+WORD_BREAKS = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
 
 ByLabel = dict[str, dict[str, Column]]
 Mask = NDArray[np.bool_]
@@ -161,13 +161,13 @@ def _wide_columns(columns: list[Column], labels: Sequence[Any]) -> dict[str, dic
     """The features of which every action has a column, named with its label first or last."""
     if any(map(is_number, labels)):  # x_0 and x_1 are far more often plain contexts
         return {}
-    actions = {tuple(_SEPARATORS.split(str(x).casefold())): a for a, x in enumerate(labels)}
+    actions = {tuple(WORD_BREAKS.split(str(x).casefold())): a for a, x in enumerate(labels)}
     found: dict[str, dict[int, Column]] = {}
     for column in columns:
-        breaks = list(_SEPARATORS.finditer(column.name))
+        breaks = list(WORD_BREAKS.finditer(column.name))
         for start, end in ((column.name[: b.start()], column.name[b.end() :]) for b in breaks):
             for feature, label in ((start, end), (end, start)):
-                action = actions.get(tuple(_SEPARATORS.split(label.casefold())))
+                action = actions.get(tuple(WORD_BREAKS.split(label.casefold())))
                 if feature and action is not None:
                     found.setdefault(feature, {})[action] = column
     return {feature: one for feature, one in found.items() if len(one) == len(labels) > 1}

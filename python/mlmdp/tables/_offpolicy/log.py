@@ -175,7 +175,7 @@ class Log:
         self.notes += self.episode_warnings
         dataset.recipe |= {
             "bans": self.logging_policy.support_rules(self.logging_policy.rarely_tried),
-            "log": leakage.signature(dataset.encoder, self.actions, self.signed_rewards),
+            "log": leakage.signature(dataset.encoder, self.actions, self.signature_rewards),
         }
 
     @property
@@ -189,7 +189,7 @@ class Log:
         return 0 if self.decisions.clusters is None else int(self.decisions.clusters.max()) + 1
 
     @property
-    def signed_rewards(self) -> NDArray[np.float64]:
+    def signature_rewards(self) -> NDArray[np.float64]:
         """The rewards for the log's signature. Frequency tables differ only in their weights."""
         return np.asarray(self.rewards + np.log(self.weights))
 

@@ -6,7 +6,6 @@ Several columns have its probability of each action.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -18,6 +17,7 @@ from mlmdp._agents.bandit import Choice
 from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables._encoding.dataset import find_columns
 from mlmdp.tables._encoding.labels import MAX_ACTIONS, LabelLookup
+from mlmdp.tables._encoding.offers import WORD_BREAKS
 from mlmdp.tables._io import nested
 from mlmdp.tables._io.cells import Column
 from mlmdp.tables._io.number_formats import is_number, to_number
@@ -148,7 +148,7 @@ def _named_actions(name: str, log: Log) -> list[int]:
     """The actions whose labels are words of a column's name, as tea is of p_tea."""
 
     def spaced(text: Any) -> str:
-        return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", f" {text} ").casefold()
+        return WORD_BREAKS.sub(" ", f" {text} ").casefold()
 
     found = {a: spaced(x) for a, x in enumerate(log.labels) if spaced(x) in spaced(name)}
     # The name p_no_email holds the label email only as a part of another label.

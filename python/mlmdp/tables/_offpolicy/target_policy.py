@@ -38,7 +38,7 @@ def _table_model_policy(agent: Any, log: Log) -> TargetPolicy:
     check_labels(predictor.labels, actions, log)
     log.notes += [note for note in predictor.notes if note not in log.notes]
     signature = recipe.get("log", {})
-    if leakage.model_saw_rows(signature, predictor.encoder, log.actions, log.signed_rewards):
+    if leakage.model_saw_rows(signature, predictor.encoder, log.actions, log.signature_rewards):
         log.notes.append(_LEAKAGE_WARNING)
 
     def policy(rows: NDArray[np.intp]) -> NDArray[np.float64]:
