@@ -45,6 +45,8 @@ cdef enum:
     CACHE_SIZE = 64
     BYTES_PER_NAME = 200  # a rough size of a key or a category in a dictionary
 
+CONTEXT_COLUMNS = MAX_COLUMNS
+
 
 @cython.final
 cdef class FeatureIndex:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, figures, lines
+from helpers import figures, lines
 
 import mlmdp
 from mlmdp.tables import LabelledTable, predict
@@ -67,11 +67,15 @@ def test_arrays_keep_the_type_of_their_labels():
     ],
 )
 def test_public_tables(name, label, rows, actions):
-    folder = Path(os.environ.get("MLMDP_TABLES") or ROOT.parent / "shared" / "data")
-    if not folder.is_dir():
-        pytest.skip(f"the public tables are not part of the project, and {folder} is absent")
-    env = LabelledTable(folder / name, label)
+    if not (folder := os.environ.get("MLMDP_TABLES")):
+        pytest.skip("the public tables are not part of the project: set MLMDP_TABLES")
+    env = LabelledTable(Path(folder, name), label)
     assert (env._length, len(env.labels)) == (rows, actions)
+
+
+def test_a_label_that_is_passed_by_itself_is_no_feature():
+    frame = pd.DataFrame({"x": [0.5, 1.5, 4.0] * 10, "kind": ["a", "b"] * 15})
+    assert LabelledTable(frame, frame["kind"]).columns["kind"] == "the label"
 
 
 def test_numbered_columns_truth_values_and_unseen_categories():

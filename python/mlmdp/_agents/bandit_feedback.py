@@ -36,11 +36,8 @@ def _check_length(name: str, column: Any, n_rows: int) -> None:
 
 def check_alignment(contexts: Any, **columns: Any) -> None:
     """Refuse a pandas column whose rows are those of the frame, in another order."""
-    index: Any = getattr(contexts, "index", None)
-    for name, column in columns.items() if hasattr(index, "equals") else ():
-        own: Any = getattr(column, "index", None)
-        is_alike = hasattr(own, "equals") and len(own) == len(index)
-        if is_alike and not own.equals(index) and set(own) == set(index):
+    for name, column in columns.items():
+        if checks.is_reordered(column, getattr(contexts, "index", None)):
             raise ValueError(
                 f"{name} has the rows of contexts in another order: give "
                 f"{name}.loc[contexts.index], or {name}.to_numpy() to match them by position"

@@ -144,3 +144,11 @@ def finite_array(name: str, value: Any) -> NDArray[np.float64]:
         raise ValueError(f"{name} holds NaN or infinity: give finite numbers")
     array.flags.writeable = False
     return array
+
+
+def is_reordered(given: Any, index: Any) -> bool:
+    """Whether `given` is a pandas object that has the rows of a pandas index in another order."""
+    own: Any = getattr(given, "index", None)
+    if not (hasattr(own, "equals") and hasattr(index, "equals")):
+        return False
+    return len(own) == len(index) and not own.equals(index) and set(own) == set(index)

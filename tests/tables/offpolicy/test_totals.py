@@ -1,5 +1,7 @@
 """`weight`, for rows that stand for many decisions."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +55,21 @@ def test_totals_give_what_their_decisions_give(statistic, keys, reading, propens
     assert str(report).startswith(f"12,000 decisions ({len(table)} rows), of which ")
     assert " a decision (" in report.verdict
     assert predict(report.agent, {"device": ["mobile", "desktop"]}).tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize("role", ["action", "reward", "propensity", "weight"])
+def test_a_column_that_is_passed_by_itself_is_no_feature(role, random):
+    table = summed(decisions(random), "sum", "day").rename(columns={"earned": "clicks"})
+    names = {"action": "offer", "reward": "clicks", "propensity": "p", "weight": "n"}
+    report = evaluate(table, **names | {role: table[names[role]]})
+    assert report.columns[names[role]] == f"the {role}"
+    assert report.value == evaluate(table, **names).value
+
+
+def test_other_values_under_a_columns_name_leave_it_a_feature(random):
+    log = decisions(random).drop(columns="y")
+    report = evaluate(log, "offer", log["day"] + random.normal(0, 20, len(log)), "p")
+    assert report.columns["day"].startswith("numbers")
 
 
 def test_an_ab_test_of_two_rows(cli, tmp_path):
@@ -115,10 +132,12 @@ def test_counts_that_nothing_supports_are_warned_of():
         evaluate(pd.DataFrame(table)[:2], "offer", "y", weight="n")
 
 
-@pytest.mark.parametrize("clicks", [[300, 300], [300, 300, 300, 300], [300, 300, 310, 290]])
-def test_a_tie_is_not_a_frequency_table(clicks):
-    table = {"offer": ["a", "b"] * (len(clicks) // 2), "clicks": clicks}
-    report = evaluate(table, "offer", "clicks", weight=10_000 + np.arange(len(clicks)))
+@pytest.mark.parametrize("name", ["clicks", "y"])  # only the first says what the numbers are
+@pytest.mark.parametrize("clicks", [[300, 300], [300, 300, 310, 290]])
+def test_a_tie_is_not_a_frequency_table(name, clicks):
+    table = {"offer": ["a", "b"] * (len(clicks) // 2), name: clicks}
+    with pytest.warns(match="cannot confirm") if name == "y" else contextlib.nullcontext():
+        report = evaluate(table, "offer", name, weight=10_000 + np.arange(len(clicks)))
     assert report.baselines["the log's own mean"] == pytest.approx(0.03, rel=0.001)
 
 
@@ -169,7 +188,7 @@ def test_a_model_from_one_frequency_table_is_judged_on_another(random):
         ([9, -1, 9, 9], "holds -1 in row 2"),
         ([9, 9, "many", 9], "holds 'many' in row 3"),
         ([0, 0, 0, 0], "no weight above 0"),
-        ([2, 2, 2, 1], "has 7 decisions"),
+        ([2, 2, 2, 1], "has 7 usable decisions"),
     ],
 )
 def test_bad_weights(weights, message):

@@ -201,6 +201,13 @@ def match_keys(keys: Keys, find: Callable[[str], Any]) -> tuple[dict[str, Any], 
     return found, absent
 
 
+def _absent_columns(absent: list[str], what: str, who: str) -> str:
+    return (
+        f"{WARNING}the {what} lacks {listing(absent)}, which {who} has learned from, so it acts as "
+        "if they were missing: give those columns under the same names"
+    )
+
+
 def rows_for_policy(
     recipe: Recipe,
     reader: ValueReader,
@@ -229,10 +236,7 @@ def rows_for_policy(
     changing, absent = reader.changing(inputs["changing"], recipe["labels"], who)
     absent = [f"the actions' {name}" for name in absent]
     if absent := [name for name in inputs["contexts"] if name not in others] + absent:
-        reader.notes.append(
-            f"{WARNING}the table lacks {listing(absent)}, which the agent has learned from, so it "
-            "acts as if they were missing: give those columns under the same names"
-        )
+        reader.notes.append(_absent_columns(absent, "table", "the agent"))
     n_rows, labels = int(np.count_nonzero(reader.usable)), range(len(recipe["labels"]))
     return BanditRows(Bandit(seed=0), contexts, n_rows, labels, inputs["fixed"], changing)
 
@@ -308,10 +312,7 @@ def rows_for_bandit(
     columns, absent = _context_columns(table, summary.contexts, reader.notes)
     contexts = reader.values(columns, summary.contexts, who)
     if absent:
-        reader.notes.append(
-            f"{WARNING}the {what} lacks {listing(absent)}, which the bandit has learned from, so "
-            "it acts as if they were missing: give those columns under the same names"
-        )
+        reader.notes.append(_absent_columns(absent, what, who))
     reader.notes += _other_units(summary.samples, contexts)
     changing, absent = reader.changing(summary.features, labels, who)
     features: list[Features] = [None] * len(labels)

@@ -26,7 +26,8 @@ MAX_CATEGORIES = 64
 TYPES = ("number", "category")
 # In place of a type: the user asked for this column, so its numbers are not left out as an id.
 REQUESTED = "requested"
-LISTS, TIMESTAMP = "lists", "a timestamp"  # two of the reasons to leave a column out
+_LISTS, _TIMESTAMP = "lists", "a timestamp"  # two of the reasons to leave a column out
+DATES = "dates, as seconds"
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid)$)|[a-z](Id|ID)$")
 _UNNAMED = re.compile(r"^unnamed: 0\b", re.IGNORECASE)  # what pandas calls a saved index
 _INDEX_NAME = re.compile(r"(^|[\W_])(index|idx|key)$|^unnamed", re.IGNORECASE)
@@ -85,7 +86,7 @@ def are_consecutive(x: NDArray[np.float64]) -> bool:
 def _non_quantity(name: str, x: NDArray[np.float64]) -> str | None:
     """None if these numbers are a quantity. Otherwise "category", or a reason to leave them out."""
     if (words(name) & _TIME_WORDS or _AT.search(name)) and _are_timestamps(x):
-        return TIMESTAMP
+        return _TIMESTAMP
     # Counting the distinct values is slow, and only an id or a row number needs it.
     if not (is_identifier_name(name) or are_consecutive(x)) or not (x == np.floor(x)).all():
         return None
@@ -196,7 +197,7 @@ def _choose_encoding(
     if any(isinstance(cell, tuple) for cell in first) or (
         text_lists and column.mostly(nested.is_list)
     ):
-        return LISTS
+        return _LISTS
     numbers, is_text = column.numbers(decimal, keep=True)
     x = column.by_row(numbers)
     if not (has_number := ~np.isnan(x)).all():
@@ -214,7 +215,7 @@ def _choose_encoding(
             f"{column.name}: {first[0]!r} was taken for a time of day (if it is a duration, give "
             f"--type {column.name}=number)"
         )
-        return TIMESTAMP
+        return _TIMESTAMP
     if len(x) and (kind == "number" or n_texts <= 0.1 * (n_texts + len(x))):
         other = None if kind == "number" else _non_quantity(column.name, x)
         if other == "category" or (not other and kind is None and column.mostly(is_long_id)):
@@ -230,7 +231,7 @@ def _choose_encoding(
         typical = _without_outliers(column, x, has_number, usable, notes)
         return _numeric(column.name, typical, len(x) < len(has_number))
     if column.mostly(is_date):
-        return TIMESTAMP
+        return _TIMESTAMP
     return _categorical(column, False, notes)
 
 
@@ -238,8 +239,16 @@ def n_features(encoding: ColumnEncoding) -> int:
     return len(encoding["categories"]) if "categories" in encoding else 1 + encoding["gaps"]
 
 
-def list_key(column: Column) -> tuple[tuple[list[str], bool] | None, str]:
-    """How a `Bandit` takes a column of lists, as (tags, whether numeric) or None; and in words."""
+def bandit_key(column: Column, description: str) -> tuple[tuple[list[str], bool] | None, str]:
+    """How a `Bandit` takes a column of dates or lists, which `choose_encodings` leaves out.
+
+    Returns the key, as (tags, whether numeric), and the column's new description. The key is None
+    for any other column, and for lists that are of no use.
+    """
+    if description == f"left out as {_TIMESTAMP}":
+        return ([], True), DATES
+    if description != f"left out as {_LISTS}":
+        return None, description
     lists = [nested.to_list(cell) for cell in column.first_values() if nested.is_list(cell)]
     items = [item for one in lists for item in one if item is not None]
     if items and nested.to_mapping(items[0]):

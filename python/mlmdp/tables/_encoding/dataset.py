@@ -159,6 +159,9 @@ class Dataset:
         # A column is a context if its description is still empty after `_choose_columns`.
         self.descriptions = {column.name: roles.get(id(column), "") for column in table.columns}
         kinds = self._choose_columns(table, options)
+        for name, role in table.given_as_series.items():
+            if not self.descriptions[name] and kinds.get(name) != REQUESTED:
+                self.descriptions[name] = roles[id(table.named(name))] = f"the {role}"
         if offers := table.offers:
             if text := table.named(offers.name):
                 self.descriptions[text.name] = "the offers"

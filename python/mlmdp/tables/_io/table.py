@@ -32,6 +32,7 @@ from mlmdp.tables._io.source import Source
 
 # A pandas object in another order is refused for these. Others have always been taken by position.
 _ALIGNED_ROLES = ("policy", "cluster", "weight")
+_NEVER_FEATURES = ("label", "action", "reward", "propensity", "weight")  # roles
 
 
 @dataclass
@@ -56,6 +57,8 @@ class RawTable:
         Whether the file's format, as JSON does, tells the text "12" from the number 12.
     index : pandas.Index or None
         The index, if the table was a pandas frame.
+    given_as_series : dict
+        By name, the role of each column that was also passed by itself, as in `reward=log.click`.
     """
 
     columns: list[Column]
@@ -68,6 +71,7 @@ class RawTable:
     offers: Offers | None = None
     typed: bool = False
     index: pd.Index | None = None
+    given_as_series: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.columns[0].codes)
@@ -104,13 +108,15 @@ class RawTable:
             raise ValueError(f"{role} has shape {np.shape(key)}: give a value for each of the "
                              f"{len(self):,} rows")  # fmt: skip
         self.check_order(key, role)
-        return Column.from_cells(role, key)
+        column, rows = Column.from_cells(role, key), np.arange(len(self))
+        own = self.named(str(key.name)) if isinstance(key, pd.Series) else None
+        if role in _NEVER_FEATURES and own and own.cells(rows) == column.cells(rows):
+            self.given_as_series[own.name] = role
+        return column
 
     def check_order(self, given: Any, role: str) -> None:
         """Values are matched to rows by position, so object to an index in another order."""
-        if self.index is None or not isinstance(given, (pd.Series, pd.DataFrame)):
-            return
-        if not given.index.equals(self.index) and set(given.index) == set(self.index):
+        if checks.is_reordered(given, self.index):
             cause = f"{role} has the table's index in another order"
             remedy = "add .loc[table.index] to match by index, or .to_numpy() to match by position"
             if role in _ALIGNED_ROLES:

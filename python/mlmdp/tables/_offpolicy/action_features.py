@@ -15,12 +15,10 @@ from mlmdp._agents.bandit import Keys
 from mlmdp._support.notes import WARNING, listing
 from mlmdp.tables._encoding.bandit_rows import FeatureTable, ValueReader
 from mlmdp.tables._encoding.column_types import (
-    LISTS,
     REQUESTED,
-    TIMESTAMP,
+    bandit_key,
     choose_encodings,
     is_identifier_name,
-    list_key,
     summaries,
 )
 from mlmdp.tables._encoding.dataset import OFFERED
@@ -96,11 +94,9 @@ def _choose_keys(
         one["name"]: (one.get("categories", []), "mean" in one) for one in encodings
     }
     for column in columns:
-        if descriptions[column.name] == f"left out as {TIMESTAMP}":
-            keys[column.name], descriptions[column.name] = ([], True), "dates, as seconds"
-        elif descriptions[column.name] == f"left out as {LISTS}":
-            key, descriptions[column.name] = list_key(column)
-            keys |= {} if key is None else {column.name: key}
+        key, descriptions[column.name] = bandit_key(column, descriptions[column.name])
+        if key is not None:
+            keys[column.name] = key
     notes += summaries(descriptions)
     return keys, descriptions
 

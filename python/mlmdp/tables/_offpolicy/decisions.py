@@ -98,6 +98,11 @@ class Decisions:
         """Whether each row is one independent decision."""
         return self.clusters is None and not self.are_counted
 
+    @property
+    def unit(self) -> str:
+        """What messages call one decision."""
+        return "decision" if self.are_counted else "row"
+
     def sample(self, size: int, random: np.random.Generator) -> Index:
         """The entries of up to `size` decisions whose actions are about independent. Some recur."""
         order = random.permutation(len(self.rows))

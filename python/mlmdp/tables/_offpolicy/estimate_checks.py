@@ -14,7 +14,6 @@ from mlmdp._support.notes import WARNING
 from mlmdp.tables._encoding.column_types import MAX_CATEGORIES
 from mlmdp.tables._offpolicy.decisions import clusters_in
 from mlmdp.tables._offpolicy.doubly_robust import LOGGING, TARGET, UNIFORM, Estimates
-from mlmdp.tables._offpolicy.episode_detection import id_columns
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._offpolicy.log_checks import (
     MIN_EFFECTIVE_ROWS,
@@ -71,8 +70,7 @@ def poor_overlap(
             "tenth of the estimate, which therefore relies more on the reward model"
         )
     if (effective_rows := estimates.effective_rows[TARGET]) < MIN_EFFECTIVE_ROWS:
-        size = log.decisions.counts.sum()
-        unit = "decisions" if log.decisions.are_counted else "rows"
+        size, unit = log.decisions.counts.sum(), f"{log.decisions.unit}s"
         if weighted_rows / len(log.labels) > 2 * MIN_EFFECTIVE_ROWS:
             cause = f"the log seldom took the policy's actions ({smallest}): give one that did"
         elif weighted_rows < size / 2 and log.half_life is not None:
@@ -122,7 +120,7 @@ def _design_effect(clusters: Index, values: Array, counts: Array) -> float:
 def _recurring_ids(log: Log, scores: Array) -> Iterator[str]:
     """Warn of the id whose rows are most alike, in their rewards or in the target's `scores`."""
     decisions, effects = log.decisions, {}
-    for column in id_columns(log):
+    for column in log.id_columns:
         clusters = clusters_in(log.dataset.usable_rows(column))[decisions.rows]
         effects[column.name] = max(
             _design_effect(clusters, values, decisions.counts)

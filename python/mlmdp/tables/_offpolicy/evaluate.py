@@ -65,8 +65,9 @@ def _check_size(log: Log) -> None:
             "follows from the action or the reward"
         )
     if (size := decisions.counts.sum()) < _MIN_ROWS:
-        unit = "decisions" if decisions.are_counted else "usable rows"
-        raise ValueError(f"the log has {size:.0f} {unit}: give at least {_MIN_ROWS}")
+        raise ValueError(
+            f"the log has {size:.0f} usable {decisions.unit}s: give at least {_MIN_ROWS}"
+        )
 
 
 def _sample_weights(log: Log) -> Array:
@@ -209,7 +210,7 @@ def _evaluate_decisions(log: Log, seed: int | None, action_features: Any) -> Eva
     rough = supported & report.rests_on_few_rows(estimates, TARGET)
     values = np.where(supported, estimates.values, math.nan).tolist()
     intervals = list(zip(estimates.lows.tolist(), estimates.highs.tolist(), strict=True))
-    unit = "decision" if log.decisions.are_counted else "row"
+    unit = log.decisions.unit
     leads, logging_leads = (
         estimator.differences(TARGET, instability),
         estimator.differences(LOGGING, 0),

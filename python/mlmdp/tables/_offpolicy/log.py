@@ -26,7 +26,7 @@ from mlmdp.tables._io.number_formats import is_percent
 from mlmdp.tables._offpolicy import leakage, log_checks
 from mlmdp.tables._offpolicy.decisions import Decisions, clusters_in
 from mlmdp.tables._offpolicy.episode_columns import EpisodeColumns, EpisodeKeys
-from mlmdp.tables._offpolicy.episode_detection import looks_like_episodes
+from mlmdp.tables._offpolicy.episode_detection import id_columns, looks_like_episodes
 from mlmdp.tables._offpolicy.logging_policy import LoggingPolicy
 from mlmdp.tables._offpolicy.policy_column import policy_columns
 from mlmdp.tables._offpolicy.totals import Totals, read_totals
@@ -60,6 +60,8 @@ class Log:
         The column that lists the available actions.
     available : AvailableActions
     logging_policy : LoggingPolicy
+    id_columns : list of Column
+        The whole columns that may be ids, and whose values recur.
     assigned_by : str or None
         An id that is not the cluster, although each of its values keeps to one action.
     episode_warnings : list of str
@@ -169,6 +171,7 @@ class Log:
             self.decisions,
             random,
         )
+        self.id_columns = id_columns(self)
         self.assigned_by = log_checks.id_with_one_action(self)
         self.notes += self.available.notes + suspects + log_checks.check_log(self)
         self.episode_warnings = looks_like_episodes(self)
@@ -243,7 +246,9 @@ class Log:
         """Work out what the rows stand for, and return the notes on that."""
         dataset, totals = self.dataset, Totals(rewards)
         if weight is not None:
-            apart = weight, self.role_columns["reward"]
+            apart = [weight, self.role_columns["reward"]]
+            given = self.table.given_as_series.items()
+            apart += [self.table.find(x, role) for x, role in given if role in ("weight", "reward")]
             others = [c for c in self.table.columns if not any(c is one for one in apart)]
             totals = read_totals(
                 rewards, self.weights, self.actions, dataset.encoder.hashes(),
@@ -253,7 +258,7 @@ class Log:
         self.decisions = Decisions(self.actions, self.weights, totals, clusters)
         self.rewards, self.dependence = totals.rewards, totals.dependence * (cluster is None)
         # Clusters take their variance from the totals themselves.
-        notes = [note for note in (totals.note, totals.doubt * (cluster is None)) if note]
+        notes = [note for note in (totals.note, totals.warning * (cluster is None)) if note]
         if self.dependence:
             notes.append(
                 f"each row counts as one observation in the intervals, since {self.dependence}. If "

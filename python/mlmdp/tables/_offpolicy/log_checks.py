@@ -21,7 +21,6 @@ from mlmdp.tables._encoding.column_types import words
 from mlmdp.tables._encoding.row_encoder import feature_origins
 from mlmdp.tables._offpolicy import logging_policy
 from mlmdp.tables._offpolicy.decisions import clusters_in, intracluster_correlation
-from mlmdp.tables._offpolicy.episode_detection import id_columns
 
 if TYPE_CHECKING:
     from mlmdp.tables._offpolicy.log import Log
@@ -101,7 +100,7 @@ def id_with_one_action(log: Log) -> str | None:
     """The name of the coarsest id for each of whose values the action seems to be drawn once."""
     if not log.decisions.are_plain:
         return None
-    for column in sorted(id_columns(log), key=lambda column: len(column.values)):
+    for column in sorted(log.id_columns, key=lambda column: len(column.values)):
         clusters = clusters_in(log.dataset.usable_rows(column))
         recurs = log.n_rows - clusters.max() > max(log.n_rows / 3, 50)
         if recurs and intracluster_correlation(clusters, log.actions, np.ones(log.n_rows)) > 0.9:
@@ -272,8 +271,7 @@ def _heavy_tails(log: Log) -> Iterator[str]:
     tail_rows = (counts @ squares) ** 2 / (counts @ squares**2)
     if tail_rows >= min(_MIN_TAIL_ROWS, counts.sum() / 10):
         return
-    unit = "decisions" if log.decisions.are_counted else "rows"
-    if rare := rare_rewards(log, rewards, counts, unit, "give a longer log"):
+    if rare := rare_rewards(log, rewards, counts, f"{log.decisions.unit}s", "give a longer log"):
         yield from rare
         return
     entry = squares.argmax()

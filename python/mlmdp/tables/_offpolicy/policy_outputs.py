@@ -44,7 +44,7 @@ class TargetPolicy:
         return self.probabilities(rows)
 
 
-def check_labels(labels: Sequence[Any], actions: Index, log: Log, who: str = "the model") -> None:
+def check_shared_actions(labels: Sequence[Any], actions: Index, log: Log, who: str) -> None:
     """Refuse a policy none of whose `labels` is among the log's `actions`."""
     if not (actions >= 0).any():
         raise ValueError(
@@ -55,7 +55,7 @@ def check_labels(labels: Sequence[Any], actions: Index, log: Log, who: str = "th
 
 def _actions_of(labels: Sequence[Any], log: Log, who: str) -> Index:
     actions = match_actions(labels, log.labels, log.dataset.recipe["control"])
-    check_labels(labels, actions, log, who)
+    check_shared_actions(labels, actions, log, who)
     if unlogged := [str(label) for label, a in zip(labels, actions, strict=True) if a < 0]:
         log.notes.append(f"{who} has actions that the log lacks: {listing(unlogged)}")
     return actions

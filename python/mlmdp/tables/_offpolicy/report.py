@@ -222,10 +222,6 @@ class _Comparison:
                 lead, low, high = -lead, -high, -low
             self.margin = f"{number(lead)} a {unit} ({number(low)} to {number(high)}{remark})"
 
-    def not_ruled_out(self, names: list[str]) -> str:
-        others = listing([names[i] for i in self.open])
-        return f" The log says too little to rule out {others}." * bool(others)
-
     def without_a_win(self, subject: str, title: str, name: str, same: bool = False) -> str:
         rival = name if self._is_rough else f"{title}, {name}"
         caveat = " That one looks best, but it rests on too few rows to be sure." * self._is_rough
@@ -236,6 +232,11 @@ class _Comparison:
             f"The log does not show that {subject} beats {rival}: the difference is {self.margin}."
             + caveat
         )
+
+
+def _not_ruled_out(names: list[str], rivals: list[int]) -> str:
+    others = listing([names[i] for i in rivals])
+    return f" The log says too little to rule out {others}." * bool(others)
 
 
 def verdict(names: list[str], differences: Estimates, disagreement: Any, unit: str) -> str:
@@ -252,12 +253,11 @@ def verdict(names: list[str], differences: Estimates, disagreement: Any, unit: s
         return found.without_a_win(subject, "the best baseline", names[best], same=True)
     if found.wins:
         win = f"{subject.capitalize()} beats {rival}, by {found.margin}."
-        return win + found.not_ruled_out(names)
+        return win + _not_ruled_out(names, found.open)
     # Only a rival that was passed over needs naming: the table shows it above the best.
-    found.open = [i for i in found.open if differences.values[i] < differences.values[best]]
-    return found.without_a_win(subject, "the best baseline", names[best]) + found.not_ruled_out(
-        names
-    )
+    passed_over = [i for i in found.open if differences.values[i] < differences.values[best]]
+    text = found.without_a_win(subject, "the best baseline", names[best])
+    return text + _not_ruled_out(names, passed_over)
 
 
 def logging_verdict(names: list[str], differences: Estimates, unit: str) -> str:
@@ -280,10 +280,8 @@ def logging_verdict(names: list[str], differences: Estimates, unit: str) -> str:
     share = differences.effective_rows / differences.effective_rows[LOGGING]
     seldom = share < 0.5 / (len(names) - FIRST_CONSTANT)
     seldom |= differences.unsupported >= MAX_UNSUPPORTED
+    named, seldom_tried = found.open, seldom[found.open].any()
     if found.best is not None and not found.wins:
-        seldom_tried = seldom[[found.best, *found.open]].any()
-        found.open = [i for i in found.open if seldom[i]]
-    else:
-        seldom_tried = seldom[found.open].any()
+        named, seldom_tried = [i for i in named if seldom[i]], seldom_tried or seldom[found.best]
     advice = " More exploration would show more, as with Bandit(explore=0.1)." * bool(seldom_tried)
-    return text + found.not_ruled_out(names) + advice
+    return text + _not_ruled_out(names, named) + advice

@@ -18,14 +18,14 @@ from mlmdp._support.notes import WARNING, listing
 from mlmdp._support.table_recipe import ColumnEncoding, Recipe
 from mlmdp.tables._encoding.bandit_rows import ValueReader, rows_for_policy
 from mlmdp.tables._encoding.bandit_values import KeyReader
-from mlmdp.tables._encoding.column_types import LISTS, TIMESTAMP, list_key, n_features, words
+from mlmdp.tables._encoding.column_types import DATES, bandit_key, n_features, words
 from mlmdp.tables._encoding.row_encoder import in_chunks
 from mlmdp.tables._io.times import DAY_SECONDS
 from mlmdp.tables._offpolicy.action_features import ActionFeatures
 from mlmdp.tables._offpolicy.log import Log
+from mlmdp_fast.bandit.feature_index import CONTEXT_COLUMNS
 
-_MODEL_COLUMNS = 255  # that a bandit has for contexts, besides the constant
-_EMBEDDING_COLUMNS = 64  # at most, of those, for one list of numbers
+_EMBEDDING_COLUMNS = CONTEXT_COLUMNS // 4  # the most that a bandit gives to one list of numbers
 _CATEGORY_COLUMNS = 64  # at most, that numbers must leave free for categories and tags
 # A name of only such words is that of the decision's own time.
 _DECISION_TIME_WORDS = {
@@ -59,14 +59,13 @@ def _lists_and_dates(log: Log, offered: set[str]) -> tuple[Keys, list[str]]:
     """The keys of the columns that only a bandit can use, and which of them are dates."""
     dataset, keys, dates, described = log.dataset, Keys(), [], {}
     for name, column in dataset.contexts.items():
-        is_date = dataset.descriptions[name] == f"left out as {TIMESTAMP}"
-        if name in offered or not (is_date or dataset.descriptions[name] == f"left out as {LISTS}"):
+        if name in offered:
             continue
-        requested = dataset.kind_of(name) is not None
-        key, description = (([], True), "dates, as seconds") if is_date else list_key(column)
+        key, description = bandit_key(column, dataset.descriptions[name])
         if key is None:
             described[name] = description
             continue
+        is_date, requested = description == DATES, dataset.kind_of(name) is not None
         values = KeyReader(*key).read(column, dataset.decimals[name], [])
         if is_date and (
             values.dtype == object or (not requested and _is_decision_time(name, values))
@@ -88,7 +87,7 @@ def _surplus(parts: list[ColumnEncoding], keys: Keys) -> list[str]:
     for part in parts:
         widths["mean" in part] += n_features(part)
     categories = widths[False] + sum(len(tags) for tags, _ in keys.values())
-    room = _MODEL_COLUMNS - min(categories, _CATEGORY_COLUMNS)
+    room = CONTEXT_COLUMNS - 1 - min(categories, _CATEGORY_COLUMNS)  # one is the constant
     room -= _EMBEDDING_COLUMNS * min(sum(numeric for _, numeric in keys.values()), 2)
     if widths[True] <= room:
         return []

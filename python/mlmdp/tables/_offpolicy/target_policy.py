@@ -20,7 +20,7 @@ from mlmdp.tables._offpolicy.action_features import ActionFeatures
 from mlmdp.tables._offpolicy.log import Log
 from mlmdp.tables._offpolicy.policy_column import policy_in_columns
 from mlmdp.tables._offpolicy.policy_function import policy_of_callable
-from mlmdp.tables._offpolicy.policy_outputs import TargetPolicy, check_labels
+from mlmdp.tables._offpolicy.policy_outputs import TargetPolicy, check_shared_actions
 
 _LEAKAGE_WARNING = (
     f"{WARNING}the model was trained on rows of this log, so the estimate is too optimistic: give "
@@ -35,7 +35,7 @@ def _table_model_policy(agent: Any, log: Log) -> TargetPolicy:
             agent, recipe, log.table, log.available_column, log.dataset.usable
         )
     actions = np.array(list(map(LabelLookup(log.labels, predictor.labels), predictor.labels)))
-    check_labels(predictor.labels, actions, log)
+    check_shared_actions(predictor.labels, actions, log, "the model")
     log.notes += [note for note in predictor.notes if note not in log.notes]
     signature = recipe.get("log", {})
     if leakage.model_saw_rows(signature, predictor.encoder, log.actions, log.signature_rewards):
@@ -53,7 +53,7 @@ def _bandit_policy(bandit: Bandit, log: Log, features: ActionFeatures | None) ->
     recipe, control = _saved_model.recipe_of(bandit), log.dataset.recipe["control"]
     known = recipe["labels"]
     actions = match_actions(known, log.labels, control)
-    check_labels(known, actions, log)
+    check_shared_actions(known, actions, log, "the model")
     recipe |= {"labels": log.labels, "control": control}
     table = features.table if features else None
     predictor = _saved_model.Predictor(

@@ -51,15 +51,15 @@ class Totals:
     dependence : str
         Why the decisions of one row cannot be taken to be independent, or "" if they can.
     note : str
-    doubt : str
-        A warning, if nothing supports the reading as rates.
+    warning : str
+        It is empty unless the rows are read as rates and nothing supports that.
     """
 
     rewards: Array
     are_rates: bool = False
     dependence: str = ""
     note: str = ""
-    doubt: str = ""
+    warning: str = ""
 
 
 def _groups(*keys: NDArray) -> Index:
@@ -208,7 +208,7 @@ def read_totals(
     totals.dependence = _dependence(totals, weights, contexts, cells)
     is_assumed = totals.are_rates and not (totals.dependence or is_success)
     if is_assumed and not _look_binomial(totals.rewards, weights, cells, actions):
-        totals.doubt = (
+        totals.warning = (
             f"{WARNING}the intervals assume that each decision earned 0 or 1, which the log "
             f"cannot confirm. If {reward} is an amount, such as money, they are far too "
             "narrow. To settle this, put the word successes or amount in its name"
