@@ -10,7 +10,7 @@ from libc.string cimport memcpy
 
 from mlmdp_fast.bandit.hybrid_ridge cimport HybridRidge
 from mlmdp_fast.bandit.interactions cimport Interactions
-from mlmdp_fast.common.kernels cimport entry, matrix_size
+from mlmdp_fast.common.kernels cimport entry, matrix_size, symmetric_entry
 
 import numpy as np
 
@@ -89,7 +89,7 @@ cdef class BatchScorer:
                 i, j = products.left[a], products.left[b]
                 if max(i, j) < self.p and products.right[a] >= products.right[b]:
                     form = products.right[a] * (products.right[a] + 1) // 2 + products.right[b]
-                    half = inverse[entry(max(a, b), min(a, b))] / 2
+                    half = inverse[symmetric_entry(a, b)] / 2
                     if i // 8 >= j // 8:
                         self.forms[form, entry(i, j)] += half
                     if j // 8 >= i // 8:

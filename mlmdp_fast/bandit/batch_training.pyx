@@ -17,7 +17,9 @@ from mlmdp_fast.bandit.hybrid_ridge cimport HybridRidge
 from mlmdp_fast.bandit.parsing cimport is_embedding, length_of
 from mlmdp_fast.bandit.robust_scaler cimport ScaleEstimate
 from mlmdp_fast.bandit.trainer cimport EVICTION_PERIOD, OUTLIER_FACTOR, penalty_growth
-from mlmdp_fast.common.kernels cimport Kernels, active, entry, matrix_size, prefetch, stride_of
+from mlmdp_fast.common.kernels cimport (
+    Kernels, active, entry, matrix_size, prefetch, stride_of, symmetric_entry,
+)
 
 import numpy as np
 
@@ -140,7 +142,7 @@ cdef double[::1] touching(set columns, Py_ssize_t stride):
     cdef Py_ssize_t i, j
     for j in columns:
         for i in range(stride):
-            mask[entry(max(i, j), min(i, j))] = 1
+            mask[symmetric_entry(i, j)] = 1
             if i // 8 == j // 8:
                 mask[entry(min(i, j), max(i, j))] = 1
     return mask

@@ -139,7 +139,7 @@ cdef class BanditCore(Lockable):
             identifier = offer.identifiers[slot]
             if (features := offer.features[slot]) is not None:
                 if remember:
-                    self.last_offered.put(identifier, features, offer.no_tags)
+                    self.last_offered.put(identifier, features, offer.all_scalar)
             elif (features := self.last_offered.get(identifier)) is not None:
                 offer.features[slot] = features
                 if remember:

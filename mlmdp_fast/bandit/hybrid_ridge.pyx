@@ -15,7 +15,7 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
 from mlmdp_fast.bandit.action_table cimport MAX_ACTIONS, MAX_BLOCKS
-from mlmdp_fast.common.kernels cimport active, entry, matrix_size, stride_of
+from mlmdp_fast.common.kernels cimport active, entry, matrix_size, stride_of, symmetric_entry
 from mlmdp_fast.common.ridge cimport RESIDUAL, scale
 
 import numpy as np
@@ -52,7 +52,7 @@ cdef void zero_row_and_column(double *gram, Py_ssize_t j, Py_ssize_t p) noexcept
     """Zero row j and column j of a packed matrix, whose diagonal 8 x 8 tiles are stored whole."""
     cdef Py_ssize_t i
     for i in range(p):
-        gram[entry(max(i, j), min(i, j))] = 0
+        gram[symmetric_entry(i, j)] = 0
         if i // 8 == j // 8:
             gram[entry(min(i, j), max(i, j))] = 0
 
@@ -63,10 +63,6 @@ cdef void clear_cell(Ridge ridge, Py_ssize_t cell) noexcept nogil:
     ridge.solution[cell, :] = 0
     ridge.reward_sum[cell, :] = 0
     ridge.reward_recent[cell, :] = 0
-
-
-cdef inline double symmetric(const double *matrix, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-    return matrix[entry(max(i, j), min(i, j))]
 
 
 cdef inline bint has_data(HybridRidge hybrid, Py_ssize_t block, Py_ssize_t j) noexcept nogil:
@@ -190,9 +186,9 @@ cdef class HybridRidge:
             self.feature_sums[action_id, i] += gram[entry(places[i], 0)]
             for j in range(i // 8 * 8 + 8):
                 if places[j] >= 0:
-                    self.gram[entry(i, j)] += symmetric(gram, places[i], places[j])
+                    self.gram[entry(i, j)] += gram[symmetric_entry(places[i], places[j])]
             for j in range(self.p if block >= 0 else 0):
-                self.cross[block, j, i] += symmetric(gram, places[i], j)
+                self.cross[block, j, i] += gram[symmetric_entry(places[i], j)]
         self.reward_sums[action_id] += gram[entry(last, 0)]
         self.reward_squares += gram[entry(last, last)]
         self.total_weight += gram[0]
@@ -242,7 +238,7 @@ cdef class HybridRidge:
             return inverse[entry(j, j)]
         memset(row, 0, self.d * sizeof(double))
         for i in range(self.p):
-            self.scratch_p[i] = symmetric(inverse, i, j)
+            self.scratch_p[i] = inverse[symmetric_entry(i, j)]
         self.k.add_rows(&self.cross[block, 0, 0], &self.scratch_p[0], self.p, self.d, row)
         return inverse[entry(j, j)] + self.shared.norm(0, row)
 

@@ -18,7 +18,7 @@ from mlmdp_fast.common.arrays import (
 )
 
 cdef enum:
-    MAX_CANDIDATES = 64  # the first so many linear columns are paired
+    MAX_SCREENED = 64  # the first so many linear columns are paired
     PAIRS_PER_REVIEW = 4
 
 # Of the pairs that do not matter, a review is expected to pass at most this many. The bound is
@@ -39,8 +39,8 @@ cdef class InteractionScreen:
     def __cinit__(self, FeatureIndex columns not None, HybridRidge hybrid not None,
                   Interactions products not None):
         self.k, self.columns, self.hybrid, self.products = active(), columns, hybrid, products
-        self.candidates = zeros(MAX_CANDIDATES, dtype=np.int32)
-        self.means, self.row, self.squares = zeros(3, MAX_CANDIDATES)
+        self.candidates = zeros(MAX_SCREENED, dtype=np.int32)
+        self.means, self.row, self.squares = zeros(3, MAX_SCREENED)
         self.scores, self.variances = zeros(2, 1, matrix_size(8))
 
     cdef int sync(self) except -1:
@@ -49,7 +49,7 @@ cdef class InteractionScreen:
         cdef bint has_moved = False
         self.has_pairs = False
         for j in range(self.columns.stride):
-            if self.columns.kinds[j] == LINEAR and n < MAX_CANDIDATES:
+            if self.columns.kinds[j] == LINEAR and n < MAX_SCREENED:
                 has_moved |= n < self.n and self.candidates[n] != j
                 self.candidates[n] = <int32_t>j
                 self.has_pairs |= (
@@ -160,7 +160,7 @@ cdef class InteractionScreen:
     def restore(self, saved):
         """Call this after the columns and the regression. Files before 0.7.0 have no sums."""
         if "screen.stride" in saved:
-            (stride,) = checked_array(saved, "screen.stride", (1,), MAX_CANDIDATES + 1)
+            (stride,) = checked_array(saved, "screen.stride", (1,), MAX_SCREENED + 1)
             self.stride = stride // 8 * 8
         self.sync()
         if "screen.stride" in saved:

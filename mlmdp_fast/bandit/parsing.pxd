@@ -15,7 +15,7 @@ cdef enum:
 cdef class Offer:
     cdef readonly list labels
     cdef list identifiers, features
-    cdef bint no_tags
+    cdef bint all_scalar
 
     cdef int keep_distinct(self) except -1
     cdef int remove(self, Py_ssize_t slot) except -1

@@ -389,7 +389,7 @@ cdef int64_t fingerprint(dict values) except -1:
 cdef class Offer:
     """A parsed offer: each action's label as given, its identifier, and its features or None.
 
-    A label that is given twice counts once. If `no_tags` is true, no action's features hold tags
+    A label that is given twice counts once. If `all_scalar` is true, no action's features hold tags
     or vectors.
     """
 
@@ -402,7 +402,7 @@ cdef class Offer:
             raise ValueError(f"the offer has over {MAX_OFFERED:,} actions: give a shortlist")
         if not given:
             raise ValueError("the offer is empty: give at least one action")
-        self.labels, self.no_tags, distinct = list(given), True, type(given) is dict
+        self.labels, self.all_scalar, distinct = list(given), True, type(given) is dict
         self.features = list((<dict>given).values()) if distinct else [None] * len(self.labels)
         if len(self.features) != len(self.labels):
             raise RuntimeError("another thread has changed the offer: give each its own")
@@ -413,7 +413,7 @@ cdef class Offer:
                 if (values := plain_copy(features)) is None:
                     values = flatten(
                         features, f"offer[{self.labels[slot]!r:.60}]", by_position, True)
-                    self.no_tags = False
+                    self.all_scalar = False
                 self.features[slot] = values
         if not distinct and len(set(self.identifiers)) < len(self.identifiers):
             self.keep_distinct()

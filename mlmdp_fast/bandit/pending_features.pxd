@@ -8,6 +8,6 @@ cdef class PendingFeatures:
     cdef bint has_tags
 
     cdef int rotate(self) except -1
-    cdef int put(self, object key, dict values, bint no_tags) except -1
+    cdef int put(self, object key, dict values, bint all_scalar) except -1
     cdef dict get(self, object key)
     cdef dict pop(self, object key)

@@ -46,12 +46,12 @@ cdef class PendingFeatures:
             self.recent, self.old, self.size, self.old_size = {}, self.recent, 0, self.size
         return 0
 
-    cdef int put(self, object key, dict values, bint no_tags) except -1:
-        """Store an entry. `no_tags` promises that the values hold no tags or vectors.
+    cdef int put(self, object key, dict values, bint all_scalar) except -1:
+        """Store an entry. `all_scalar` promises that the values hold no tags or vectors.
 
         A generation never exceeds twice GENERATION_SIZE, so the end of a huge offer is not stored.
         """
-        cdef Py_ssize_t size = size_of(values, not no_tags)
+        cdef Py_ssize_t size = size_of(values, not all_scalar)
         self.has_tags |= size > 1 + len(values)
         size += self.size - size_of(self.recent.get(key), self.has_tags)
         if size > 2 * GENERATION_SIZE:

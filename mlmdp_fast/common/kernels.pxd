@@ -74,4 +74,9 @@ cdef extern from *:
     const double LARGEST "MLMDP_LARGEST"
 
 
+cdef inline Py_ssize_t symmetric_entry(Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    """The place of (i, j) in a symmetric matrix, whose lower triangle is always stored."""
+    return entry(max(i, j), min(i, j))
+
+
 cdef const Kernels *active() except NULL

@@ -1,8 +1,8 @@
 """Finds the rewards and the coordinates of observations that are outliers, and words the warning.
 
 The ladder and fitted Q-iteration ask it before they store a transition. As in reward_clipping.pyx,
-one extreme value is doubted and a second confirms it. But the first goal of an episodic task lies
-far outside the range of the other rewards, so the test here is far stricter than that one.
+an extreme value is an outlier until a second confirms it. But the first goal of an episodic task
+lies far outside the range of the other rewards, so the test here is far stricter than that one.
 docs/methods/outliers.md gives the rule.
 """
 

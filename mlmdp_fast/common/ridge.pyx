@@ -17,7 +17,7 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from mlmdp_fast.common.cholesky cimport workspace
-from mlmdp_fast.common.kernels cimport active, entry, matrix_size, stride_of
+from mlmdp_fast.common.kernels cimport active, entry, matrix_size, stride_of, symmetric_entry
 
 import numpy as np
 
@@ -346,7 +346,7 @@ cdef class Ridge:
         for i in range(self.p):
             total = 0
             for j in range(self.p):
-                total += fabs(self.inverse[cell, entry(max(i, j), min(i, j))])
+                total += fabs(self.inverse[cell, symmetric_entry(i, j)])
             most = max(most, total)
         self.norm_bound[cell] = 1.001 * sqrt(most)
 
@@ -393,7 +393,7 @@ cdef class Ridge:
                 self.k.rank_k(&self.penalty_vector[0], 1, self.stride, &packed[0])
             for i in range(p):
                 for j in range(p):
-                    full[block * p + i, block * p + j] = packed[entry(max(i, j), min(i, j))]
+                    full[block * p + i, block * p + j] = packed[symmetric_entry(i, j)]
                 full[block * p + i, block * p + i] += self.diagonal[i]
         return np.asarray(full)
 

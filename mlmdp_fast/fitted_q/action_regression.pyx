@@ -8,7 +8,7 @@ cimport cython
 from libc.string cimport memcpy, memset
 
 from mlmdp_fast.common.cholesky cimport workspace
-from mlmdp_fast.common.kernels cimport active, entry, matrix_size, stride_of
+from mlmdp_fast.common.kernels cimport active, entry, matrix_size, stride_of, symmetric_entry
 from mlmdp_fast.common.sampling cimport box_muller, uniform
 
 from mlmdp_fast.common.arrays import export_arrays, restore_arrays, total_bytes, zeros
@@ -121,8 +121,7 @@ cdef class ActionRegression:
         self.sums[shared, :] = 0
         for action in range(shared):
             for j in range(self.p):
-                self.sums[action, j] -= mean * self.gram[
-                    action, entry(max(j, self.constant), min(j, self.constant))]
+                self.sums[action, j] -= mean * self.gram[action, symmetric_entry(j, self.constant)]
             self.k.axpy(1.0, &self.sums[action, 0], stride, &self.sums[shared, 0])
         self.k.multiply(&self.inverse[shared, 0], &self.sums[shared, 0], stride, &self.vector[0])
         self.threads.run(solve_task, <void *>self, shared, 2.0 * shared * self.size)

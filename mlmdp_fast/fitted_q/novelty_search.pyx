@@ -21,8 +21,8 @@ cdef double NOVELTY_DISCOUNT = 0.95
 cdef double COMMON_SHARE = 0.1, NOISE_MARGIN = 4, SPAN_MARGIN = 0.15
 cdef double GOAL_BONUS = 5  # in mean novelties
 cdef double GOAL_VISITS = 5  # which end the search
-# Without them, it lasts LEAST_EPISODES, or PATIENCE times as long as it finds new, cheap states.
-cdef double LEAST_EPISODES = 30, PATIENCE = 3
+# Without them, it lasts LEAST_EPISODES, or EXTENSION times as long as it finds new, cheap states.
+cdef double LEAST_EPISODES = 30, EXTENSION = 3
 cdef double REPEAT_PROBABILITY = 0.1, LONGEST_REPEAT = 30
 # In a longer episode, the schedule of action repeats starts over after REPEAT_PERIOD steps.
 cdef Py_ssize_t REPEAT_PERIOD = 256
@@ -107,7 +107,7 @@ cdef class NoveltySearch:
     cdef void record(self, double squared_norm, double episodes) noexcept nogil:
         """Prolong the search if the last refit knew less about a state than one sample tells."""
         if squared_norm > 1:
-            self.last_episode = max(self.last_episode, PATIENCE * episodes)
+            self.last_episode = max(self.last_episode, EXTENSION * episodes)
 
     cdef double make_rewards(self, double *novelty, double *highest) noexcept nogil:
         """Replace each point's novelty by its transition's reward. Return a typical value.

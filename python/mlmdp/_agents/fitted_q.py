@@ -61,8 +61,8 @@ class FittedQIteration(LadderUCB):
         is less. While no episode has terminated, it is at most half of the horizon, or 20 if that
         is more.
     linear : bool, optional
-        Cannot be True. With False, which `make_agent` passes for your own features, `features`
-        stays as you gave it, and `weights` and `gram` cover only its columns.
+        Cannot be True. With False, which `make_agent("ladder")` passes for your own features,
+        `features` stays as you gave it, and `weights` and `gram` cover only its columns.
 
     Notes
     -----

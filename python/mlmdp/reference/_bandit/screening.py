@@ -11,7 +11,7 @@ from mlmdp.reference._bandit.columns import PLAIN_KINDS, Column, FeatureMap
 from mlmdp.reference._bandit.parsing import Array
 from mlmdp.reference._bandit.regression import Samples
 
-MAX_CANDIDATES = 64
+MAX_SCREENED = 64
 PAIRS_PER_REVIEW = 4
 FALSE_ALARMS, MIN_ODDS = 3, 20
 ROUNDING = 1e-9
@@ -32,7 +32,7 @@ class Screen:
     def follow(self, x: list[Column]) -> None:
         """Take the candidates from these columns. The sums stay if all keep their places."""
         plain = [column for column in x if column.kind in PLAIN_KINDS]
-        candidates = sorted(plain, key=lambda column: column.number)[:MAX_CANDIDATES]
+        candidates = sorted(plain, key=lambda column: column.number)[:MAX_SCREENED]
         if candidates[: len(self._candidates)] != self._candidates:
             self.sums = {}
         self._candidates, self._places = candidates, [x.index(column) for column in candidates]
@@ -43,7 +43,7 @@ class Screen:
     def add(self, action: Action, new: Samples, e: Array, noise: float, samples: Samples) -> None:
         """Add some of an action's samples, whose residuals are e. `samples` includes them."""
         c, m = new.x[:, self._places] - self._means(samples), len(self._places)
-        s, v = self.sums.setdefault(action, np.zeros((2, MAX_CANDIDATES, MAX_CANDIDATES)))
+        s, v = self.sums.setdefault(action, np.zeros((2, MAX_SCREENED, MAX_SCREENED)))
         s[:m, :m] += (c.T * new.weights * e) @ c
         v[:m, :m] += (c.T**2 * new.weights * (e**2 + noise) / 2) @ c**2
 
