@@ -166,15 +166,21 @@ def test_features_in_any_form(random):
     log = make_log(random, 60)
     each = [MENU[action] for action in log[1]]
     expected = estimates(fitted(*log, features=MENU), [{"age": 30}], [*MENU])
+    assert (estimates(fitted(*log), [{"age": 30}], [*MENU]) != expected).all()
     for form in (each, pd.DataFrame(each), pd.DataFrame.from_dict(MENU, "index"), pd.Series(each)):
         assert (estimates(fitted(*log, features=form), [{"age": 30}], [*MENU]) == expected).all()
 
 
 def test_features_that_change_may_have_the_actions_as_their_index(random):
     log, each = make_log(random, 60), pd.DataFrame({"price": random.random(60)})
-    assert state(fitted(*log, features=each.set_index(log[1]))) == state(
-        fitted(*log, features=each)
-    )
+    found = state(fitted(*log, features=each.set_index(log[1])))
+    assert found == state(fitted(*log, features=each)) != state(fitted(*log))
+
+
+@pytest.mark.parametrize("propensity", [1, 0.5, np.float32(0.5)])
+def test_one_propensity_stands_for_all_rows(propensity):
+    log = [{}] * 6, ["a", "b"] * 3, [0, 1, 1, 1, 0, 0]
+    assert state(fitted(*log, propensity)) == state(fitted(*log, [float(propensity)] * 6))
 
 
 def test_the_order_of_the_rows_does_not_matter(random):

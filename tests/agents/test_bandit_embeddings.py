@@ -60,8 +60,11 @@ def test_embeddings_leave_room_for_other_keys_and_the_fifth_gets_a_warning(rando
         assert accuracy(contexts, tokens > 1000) > 0.85
 
 
-@pytest.mark.parametrize(("length", "catalogue"), [(8, 3000), (384, 3000), (384, 30)])
-def test_a_user_is_matched_with_an_item(length, catalogue, random):
+@pytest.mark.parametrize(
+    ("length", "catalogue", "least"), [(8, 3000, 0.81), (384, 3000, 0.72), (384, 30, 0.9)]
+)
+def test_a_user_is_matched_with_an_item(length, catalogue, least, random):
+    """Each bound is above what the principal components reach without the dot product."""
     factors, embeddings = vectors(random, 600 + catalogue, length)
     bandit, gains = Bandit(seed=0), []
     for t in range(600):
@@ -71,7 +74,7 @@ def test_a_user_is_matched_with_an_item(length, catalogue, random):
         item = bandit.choose(user, offer).action
         bandit.learn(user, item, random.random() < means[items.index(item)])
         gains.append([means[items.index(item)] - means.mean(), means.max() - means.mean()])
-    assert np.divide(*np.sum(gains[400:], 0)) > 0.6
+    assert np.divide(*np.sum(gains[400:], 0)) > least
     assert next(iter(bandit.explain(user, offer).attrs["effects"])) in ("user", "item")
 
 

@@ -55,7 +55,7 @@ def test_the_interval_holds_the_true_mean(adaptive, random):
         means = 500 + intercepts + slopes * x
         held += ((found.low < means) & (means < found.high)).tolist()
         widths += (found.high - found.low).tolist()
-    assert np.mean(held) > 0.88
+    assert np.mean(held) > 0.9
     assert np.median(widths) < (25 if adaptive else 14)  # 100 rows and a slope allow about 10
 
 

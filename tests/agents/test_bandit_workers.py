@@ -73,8 +73,13 @@ def start():
         process.join()
 
 
+def answer(pipe):
+    assert pipe.poll(600), "the process is stuck"
+    return pipe.recv()
+
+
 def kill(process, pipe):
-    assert pipe.recv() == "halted"
+    assert answer(pipe) == "halted"
     process.kill()
     process.join()
 
@@ -85,7 +90,7 @@ def test_no_feedback_is_lost_or_repeated_and_the_probabilities_are_true(example,
 
     def ask(worker, ages, decisions=()):
         worker[1].send((ages, [(key, action == "tea") for key, action in decisions]))
-        return worker[1].recv()
+        return answer(worker[1])
 
     first, second = (ask(worker, ages) for worker in workers)
     # Both have the same snapshot and requests, and toss fair coins: these bounds are 6 sigma out.

@@ -443,11 +443,13 @@ def test_batches_and_streams_in_turn(first, half_life, random):
 
     stream(12 if first == "stream" else 0)
     old = columns(pair, Kind.LINEAR)
+    assert bool(old) == (first == "stream")
     for n in (110, 1, 2, 30):
         batch(n)
         assert set(old).isdisjoint(columns(pair, Kind.LINEAR))  # the first batch has rescaled them
         stream(4)
-    assert pair.reference._model.contexts.keys["x"].initial or first == "stream"
+    if first == "batch":
+        assert pair.reference._model.contexts.keys["x"].initial
 
 
 def test_a_batch_shows_an_outlier_for_what_it_is(pair, random):
@@ -647,9 +649,14 @@ def test_the_public_methods_agree(random):
         assert core == pytest.approx(expected)
         for bandit in bandits:
             bandit.learn(context, core.action, reward)
+    offers = [{a: {"price": random.normal()} for a in range(2 + i % 3)} for i in range(9)]
+    frame, rewards = pd.DataFrame({"x": range(9)}), random.normal(size=9)
+    for bandit in bandits:
+        bandit.learn_batch(frame, [0, 1, 0] * 3, rewards, 0.5, features=offers)
     for call in (
+        lambda bandit: bandit.choose_batch(frame, offers),
         lambda bandit: bandit.choose_many({"x": 1}, range(5), 4),
-        lambda bandit: bandit.choose_batch(pd.DataFrame({"x": range(9)}), range(5)),
+        lambda bandit: bandit.choose_batch(frame, range(5)),
         lambda bandit: bandit.explain({"x": 1}, range(5)).reset_index(),
     ):
         core, expected = (np.array(call(bandit), float) for bandit in bandits)

@@ -215,7 +215,7 @@ class Bandit:
             Only what was known before each decision. Leave out the action and the reward.
         actions, rewards : sequence
             One for each row.
-        propensities : sequence, optional
+        propensities : sequence or float, optional
             The probability with which each action was chosen. Give them if the choices depended on
             something that the contexts lack. The rows are then weighted to undo that.
         features : mapping, data frame or sequence, optional
@@ -240,7 +240,7 @@ class Bandit:
             weights = feedback.read_numbers("weights", weights, n, 0, feedback.HEAVIEST)
         sums = None
         if propensities is not None:
-            propensities = [propensities] * n if isinstance(propensities, float) else propensities
+            propensities = [propensities] * n if np.isscalar(propensities) else propensities
             propensities = feedback.read_numbers("propensities", propensities, n, 1e-100, 1)
             weights, sums = feedback.importance_weights(
                 propensities, labels, codes, weights, self._weight_sums

@@ -208,7 +208,7 @@ class Bandit:
         given = parsing.read_features(features, identifiers)
         weights = np.ones(n) if weights is None else parsing.read_numbers(weights, n, 0, MAX_WEIGHT)
         if propensities is not None:
-            propensities = [propensities] * n if isinstance(propensities, float) else propensities
+            propensities = [propensities] * n if np.isscalar(propensities) else propensities
             propensities = parsing.read_numbers(propensities, n, MIN_PROPENSITY, 1)
             weights = batches.importance_weights(identifiers, propensities, weights, self._history)
         rows = [
