@@ -457,9 +457,24 @@ static TARGET void rank_one(const double *v, size_t stride, double *tile) {
     }
 }
 
+/* Products of indicators are mostly 0, and their rows of the matrix need not be read. */
+INLINE void add_outer_product(const double *x, size_t stride, double *matrix) {
+    for (size_t i = 0; i < stride; i++) {
+        if (x[i] == 0) continue;
+        double *row = matrix + mlmdp_entry(i, 0);
+        const v8 factor = all(x[i]);
+        for (size_t j = 0; j <= i; j += 8, row += 64)
+            put(row, add(get(row), mul(factor, get(x + j))));
+    }
+}
+
 static TARGET void rank_k(const double *rows, size_t n, size_t stride, double *tile) {
     if (stride == 1) {
         for (size_t t = 0; t < n; t++) tile[0] += rows[t] * rows[t];
+        return;
+    }
+    if (n == 1) {
+        add_outer_product(rows, stride, tile);
         return;
     }
     for (size_t i = 0; i < stride; i += 8)

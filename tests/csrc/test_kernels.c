@@ -106,7 +106,8 @@ static size_t exercise(const mlmdp_kernels *k, size_t p, double *record) {
     }
 
     memset(matrix, 0, sizeof matrix);
-    k->rank_k(rows, ROWS, stride, matrix);
+    k->rank_k(rows, 1, stride, matrix); /* a single row has its own loop */
+    k->rank_k(ROW(1), ROWS - 1, stride, matrix);
     k->rank_one(ROW(2), stride, matrix);
     for (size_t i = 0; i < p; i++)
         for (size_t j = 0; j < p; j++) {
