@@ -147,6 +147,8 @@ def _check_width(file: IO[bytes]) -> None:
 
 def read_parquet(source: Source) -> list[Column]:
     parquet = import_extra("pyarrow.parquet", "parquet", "a Parquet file")
+    from pyarrow import default_memory_pool
+
     _know_pandas_types()
     with source.open() as file, reporting_damage(source.name, "a Parquet file"):
         _check_width(file)
@@ -174,4 +176,6 @@ def read_parquet(source: Source) -> list[Column]:
         )
         described = (schema.pandas_metadata or {}).get("columns", [])
         declared = {c["name"] for c in described if c.get("pandas_type") == "categorical"}
-        return _columns(schema, _within_limit(source.name, batches), declared)
+        columns = _columns(schema, _within_limit(source.name, batches), declared)
+    default_memory_pool().release_unused()  # Arrow would keep its buffers for another file
+    return columns
