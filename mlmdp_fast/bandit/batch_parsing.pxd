@@ -9,6 +9,7 @@ cdef class ValueBatch:
     cdef double[:, ::1] numbers
     cdef bint has_vectors
 
+    cdef void prefetch_row(self, Py_ssize_t row) noexcept
     cdef dict other_values(self, Py_ssize_t row)
     cdef list vectors_of(self, Py_ssize_t row)
     cdef int64_t fingerprint(self, Py_ssize_t row) except -1

@@ -1,6 +1,7 @@
 """Converts many contexts at once, column by column, to the values that `parsing` gives for one."""
 
 cimport cython
+from cpython.sequence cimport PySequence_Fast_ITEMS
 from libc.math cimport NAN, isnan
 from libc.stdint cimport uint64_t
 
@@ -8,7 +9,7 @@ from mlmdp_fast.bandit.embedding cimport vectors_in
 from mlmdp_fast.bandit.parsing cimport (
     MAX_VALUES, flatten, hash_entry, hash_number, hash_value, is_number, is_plain, key_of,
 )
-from mlmdp_fast.common.kernels cimport LARGEST
+from mlmdp_fast.common.kernels cimport LARGEST, prefetch
 
 from collections.abc import Iterable, Mapping
 
@@ -54,6 +55,13 @@ cdef class ValueBatch:
         for start in range(0, n_rows, 4096):  # in blocks that stay in the cache
             for j, array in enumerate(arrays):
                 numbers[start:start + 4096, j] = array[start:start + 4096]
+
+    cdef void prefetch_row(self, Py_ssize_t row) noexcept:
+        cdef Py_ssize_t j
+        for j in range(0, self.numbers.shape[1] + 7 if self.numbers.shape[1] else 0, 8):
+            prefetch(&self.numbers[row, min(j, self.numbers.shape[1] - 1)])
+        for column in self.others:
+            prefetch(PySequence_Fast_ITEMS(column) + row)
 
     cdef dict other_values(self, Py_ssize_t row):
         return {key: (<list>column)[row] for key, column in zip(self.other_keys, self.others)}

@@ -48,16 +48,26 @@ cdef class Samples:
     cdef const Py_ssize_t[::1] rows, order, starts
     cdef double[::1] rewards, weights
     cdef uint8_t[::1] has_features
+    cdef bint fixed_features  # whether each action has the same z in all its samples
     cdef double[:, ::1] mean_features  # by action, before the batch: for samples that have none
 
     cdef int encode(self, Py_ssize_t at, Py_ssize_t action) except -1:
-        """Write the trainer's x and z for the sample at this place in `order`."""
+        """Write the trainer's x and z for the sample at this place in `order`.
+
+        An action's samples must be encoded in order, since a fixed z is written only once.
+        """
         cdef Trainer trainer = self.trainer
-        cdef Py_ssize_t i = self.order[at]
-        if at + 4 < self.order.shape[0] and self.contexts.numbers.shape[1]:
-            prefetch(&self.contexts.numbers[self.rows[self.order[at + 4]], 0])
+        cdef Py_ssize_t i_next, i = self.order[at]
+        if at + 8 < self.order.shape[0]:
+            prefetch(&self.rows[self.order[at + 8]])
+            i_next = self.order[at + 4]
+            prefetch(&self.rewards[i_next])
+            prefetch(&self.weights[i_next])
+            self.contexts.prefetch_row(self.rows[i_next])
         trainer.context_columns.encode_row(
             self.contexts, self.context_fields, self.rows[i], &trainer.x[0])
+        if self.fixed_features and at > self.starts[action]:
+            return 0
         if self.features is not None and self.has_features[i]:
             return trainer.action_columns.encode_row(
                 self.features, self.feature_fields, i, &trainer.z[0])
@@ -69,19 +79,21 @@ cdef class Samples:
         """Add the samples to the regression, or only their terms in `new_columns` of x.
 
         A row holds x, then the products that involve z, then the reward. Its Gram matrix over an
-        action's samples has every sum that the regression needs.
+        action's samples has every sum that the regression needs. With fixed features the products
+        are multiples of x's entries, so a row need not hold them.
         """
         cdef Trainer trainer = self.trainer
         cdef HybridRidge hybrid = trainer.hybrid
         cdef Py_ssize_t i, j, at, action, action_id, filled, p = hybrid.p, n_products = 0
         cdef Py_ssize_t[::1] places = zeros(hybrid.d, dtype=np.intp)
         cdef Py_ssize_t[:, ::1] factors = zeros(hybrid.d, 2, dtype=np.intp)
+        cdef double[::1] scales = np.ones(hybrid.d)
         cdef double root
         cdef double *row
         for i in range(hybrid.d):
             j = trainer.products.left[i]
             places[i] = j if j < p else -1
-            if trainer.products.right[i]:
+            if trainer.products.right[i] and not self.fixed_features:
                 factors[n_products, 0], factors[n_products, 1] = j, trainer.products.right[i]
                 places[i], n_products = p + n_products, n_products + 1
         cdef Py_ssize_t last = p + n_products, stride = stride_of(last + 1)
@@ -110,7 +122,9 @@ cdef class Samples:
                     self.k.rank_k(&chunk[0, 0], filled + 1, stride, &gram[0])
             for i in range(0 if mask is None else gram.shape[0]):
                 gram[i] *= mask[i]
-            hybrid.add_sums(action_id, &gram[0], &places[0], last)
+            for i in range(hybrid.d if self.fixed_features else 0):
+                scales[i] = trainer.z[trainer.products.right[i]]
+            hybrid.add_sums(action_id, &gram[0], &places[0], &scales[0], last)
         return 0
 
     cdef int screen_residuals(self) except -1:
@@ -134,6 +148,15 @@ cdef class Samples:
                             - self.k.dot(&trainer.u[0], &hybrid.shared.solution[0, 0], hybrid.d))
                 trainer.screen.add(block, x, residual, self.weights[i], noise)
         return 0
+
+
+cdef bint are_fixed(list features, const Py_ssize_t[::1] actions) except -1:
+    """Whether the samples of each action all have equal features."""
+    cdef dict first = {}
+    for i, one in enumerate(features):
+        if (expected := first.setdefault(actions[i], one)) is not one and expected != one:
+            return False
+    return True
 
 
 cdef double[::1] touching(set columns, Py_ssize_t stride):
@@ -291,8 +314,10 @@ cdef int update_batch(Trainer trainer, ValueBatch contexts, object rows, list id
     if features is not None:
         samples.has_features = has_features = np.array(
             [one is not None for one in features], np.uint8)
-        samples.features = from_rows([
-            with_similarities(features[i], contexts.vectors_of(samples.rows[i])) for i in range(n)])
+        features = [
+            with_similarities(features[i], contexts.vectors_of(samples.rows[i])) for i in range(n)]
+        samples.features = from_rows(features)
+    samples.fixed_features = features is None or are_fixed(features, actions)
 
     samples.rewards = clipped_rewards(trainer, rewards, actions, identifiers)
     observe_batch(trainer.context_columns, contexts, rows, trainer.seen)

@@ -23,7 +23,7 @@ cdef class HybridRidge:
     cdef double add(self, Py_ssize_t action_id, const double *x, const double *u,
                     double reward) noexcept nogil
     cdef void add_sums(self, Py_ssize_t action_id, const double *gram, const Py_ssize_t *places,
-                       Py_ssize_t last) noexcept nogil
+                       const double *scales, Py_ssize_t last) noexcept nogil
     cdef void add_own(self, Py_ssize_t block, const double *x, const double *u,
                       double reward) noexcept nogil
     cdef void back_substitute(self, Py_ssize_t block) noexcept nogil

@@ -172,23 +172,24 @@ cdef class HybridRidge:
         return error
 
     cdef void add_sums(self, Py_ssize_t action_id, const double *gram, const Py_ssize_t *places,
-                       Py_ssize_t last) noexcept nogil:
+                       const double *scales, Py_ssize_t last) noexcept nogil:
         """Add many samples of one action. The regression must then be solved from scratch.
 
-        `gram` is the packed Gram matrix of rows that begin with x, hold u[i] at `places[i]` unless
-        that is -1, and hold the reward at `last`.
+        `gram` is the packed Gram matrix of rows that begin with x and hold the reward at `last`.
+        u[i] is `scales[i]` times a row's entry at `places[i]`, or 0 if that is -1.
         """
         cdef Py_ssize_t i, j, block = self.action_table.block_of[action_id]
         for i in range(self.d):
             if places[i] < 0:
                 continue
-            self.moments[i] += gram[entry(last, places[i])]
-            self.feature_sums[action_id, i] += gram[entry(places[i], 0)]
+            self.moments[i] += scales[i] * gram[entry(last, places[i])]
+            self.feature_sums[action_id, i] += scales[i] * gram[entry(places[i], 0)]
             for j in range(i // 8 * 8 + 8):
                 if places[j] >= 0:
-                    self.gram[entry(i, j)] += gram[symmetric_entry(places[i], places[j])]
+                    self.gram[entry(i, j)] += (
+                        scales[i] * scales[j] * gram[symmetric_entry(places[i], places[j])])
             for j in range(self.p if block >= 0 else 0):
-                self.cross[block, j, i] += gram[symmetric_entry(places[i], j)]
+                self.cross[block, j, i] += scales[i] * gram[symmetric_entry(places[i], j)]
         self.reward_sums[action_id] += gram[entry(last, 0)]
         self.reward_squares += gram[entry(last, last)]
         self.total_weight += gram[0]

@@ -653,6 +653,7 @@ def test_the_public_methods_agree(random):
     frame, rewards = pd.DataFrame({"x": range(9)}), random.normal(size=9)
     for bandit in bandits:
         bandit.learn_batch(frame, [0, 1, 0] * 3, rewards, 0.5, features=offers)
+        bandit.learn_batch(frame, [2, 1, 0] * 3, rewards, features=offers[1])  # fixed features
     for call in (
         lambda bandit: bandit.choose_batch(frame, offers),
         lambda bandit: bandit.choose_many({"x": 1}, range(5), 4),
