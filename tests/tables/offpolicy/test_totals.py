@@ -72,6 +72,18 @@ def test_other_values_under_a_columns_name_leave_it_a_feature(random):
     assert report.columns["day"].startswith("numbers")
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "arm;n;click_rate\nA;10.000;0,03\nB;12.000;0,04\n",
+        'arm,n,click_rate\nA,"10,000",0.03\nB,"12,000",0.04\n',
+    ],
+)
+def test_the_other_columns_show_which_mark_a_count_has_for_thousands(text, tmp_path):
+    (path := tmp_path / "ab.csv").write_text(text)
+    assert evaluate(path, "arm", "click_rate", weight="n").decisions == 22_000
+
+
 def test_an_ab_test_of_two_rows(cli, tmp_path):
     """The textbook interval of 300 in 10,000 is 0.0268 to 0.0335. A row of no visitors is idle."""
     (path := tmp_path / "ab.csv").write_text("arm,visitors,rate\nA,10000,3%\nB,10000,4%\nC,0,\n")

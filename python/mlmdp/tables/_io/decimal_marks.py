@@ -56,25 +56,35 @@ def _cells_with_marks(values: Sequence[Any]) -> Iterator[str]:
         yield from _with_marks([block])
 
 
+def _evidence(column: Column) -> tuple[dict[str, str], str]:
+    """For each decimal mark, a cell that fits only it; and a cell that fits both, or ""."""
+    marks, unclear = dict[str, str](), ""
+    for cell in _cells_with_marks(column.values):
+        fits = [decimal for decimal in ".," if not math.isnan(to_number(cell, decimal))]
+        if len(fits) == 1:
+            marks.setdefault(fits[0], cell)
+        elif fits and ("," in cell or not unclear):
+            unclear = cell
+    return marks, unclear
+
+
 def infer_decimal_marks(
-    columns: list[Column], delimiter: str
+    columns: list[Column], delimiter: str, others: Sequence[Column] = ()
 ) -> tuple[dict[str, str], dict[str, str]]:
     """Infer each column's decimal mark from its own cells, or else from the other columns.
 
-    The second result has an example cell from each column in which the point was assumed to be the
-    decimal mark without any evidence.
+    If none of the `columns` tells, the `others` may. The second result has an example cell from
+    each column in which the point was assumed to be the decimal mark without any evidence.
     """
     evidence: dict[str, dict[str, str]] = {}
     unclear: dict[str, str] = {}
     for column in columns:
-        evidence[column.name] = {}
-        for cell in _cells_with_marks(column.values):
-            fits = [decimal for decimal in ".," if not math.isnan(to_number(cell, decimal))]
-            if len(fits) == 1:
-                evidence[column.name].setdefault(fits[0], cell)
-            elif fits and ("," in cell or column.name not in unclear):
-                unclear[column.name] = cell
+        evidence[column.name], cell = _evidence(column)
+        if cell:
+            unclear[column.name] = cell
     overall = {decimal for marks in evidence.values() for decimal in marks}
+    if unclear and not overall:
+        overall = {decimal for column in others for decimal in _evidence(column)[0]}
     result = {}
     for name, marks in evidence.items():
         if len(marks) == 2:

@@ -129,16 +129,21 @@ class RawTable:
             excel.check_calculated(column)
 
     def decimal_marks(
-        self, columns: list[Column], notes: list[str], expect_commas: bool = False
+        self,
+        columns: list[Column],
+        notes: list[str],
+        expect_commas: bool = False,
+        others: Sequence[Column] = (),
     ) -> dict[str, str]:
         """The decimal mark of each of these columns, by name.
 
-        A cell such as 1.234 is ambiguous. It gets a warning where decimal commas are likely: if
-        the caller says so with `expect_commas`, or if the cells are separated by semicolons.
+        A cell such as 1.234 is ambiguous. Unless these columns or the `others` settle it, it gets a
+        warning where decimal commas are likely: if the caller says so with `expect_commas`, or if
+        the cells are separated by semicolons.
         """
         if self.decimal:
             return {column.name: self.decimal for column in columns}
-        marks, unclear = infer_decimal_marks(columns, self.delimiter)
+        marks, unclear = infer_decimal_marks(columns, self.delimiter, others)
         if unclear and (expect_commas or self.delimiter == ";"):
             name, cell = next(iter(unclear.items()))
             note = (

@@ -135,7 +135,7 @@ class Log:
             raise ValueError(f"blank_action is {blank_action!r:.60}: give a name, such as control")
 
         kind = Dataset if episodes is None else EpisodeDataset
-        weights = self._read_weights(optional.get("weight"))
+        weights = self._read_weights(optional.get("weight"), listed)
         skipped = {} if weights.all() else {"skipped": weights == 0}
         dataset = kind(table, target, required, options, optional, blank_action, **skipped)
         self.dataset, self.weights = dataset, weights[dataset.usable]
@@ -222,12 +222,14 @@ class Log:
                 )
         return numbers[column.codes]
 
-    def _read_weights(self, column: Column | None) -> NDArray[np.float64]:
+    def _read_weights(self, column: Column | None, available: Column | None) -> NDArray[np.float64]:
         """The weight of each row of the table. It is 0 for a blank."""
         if column is None:
             return np.ones(len(self.table))
-        notes = self.table.notes
-        numbers, is_text = column.numbers(self.table.decimal_marks([column], notes)[column.name])
+        # Counts such as 1.234 seldom show the decimal mark. Available actions such as 1,2 seem to.
+        notes, others = self.table.notes, [c for c in self.table.columns if c is not available]
+        decimals = self.table.decimal_marks([column], notes, others=others)
+        numbers, is_text = column.numbers(decimals[column.name])
         if (bad := (is_text | (numbers < 0) | (numbers > _MAX_WEIGHT))[column.codes]).any():
             raise ValueError(
                 f"column {column.name} holds {column.values[column.codes[bad.argmax()]]!r:.60} in "
