@@ -25,12 +25,12 @@ class Series:
     """What is known of the reward or of one coordinate, from its values that are not 0."""
 
     def __init__(self) -> None:
-        self.typical = self.least = self.largest = self.unconfirmed = 0.0
+        self.typical = self.least = self.largest = self.doubted = 0.0
         self.only: tuple[Moment, float] | None = None
 
     def is_outlier(self, value: float) -> bool:
         is_far = self.typical > 0 and _is_far(value, self.typical, self.least, self.largest)
-        return is_far and not _are_alike(self.unconfirmed, value)
+        return is_far and not _are_alike(self.doubted, value)
 
     def correction(self, value: float) -> Correction | None:
         """If this is the second value, judge the first by it."""
@@ -38,14 +38,14 @@ class Series:
         if only is None or not _is_far(only[1], *[abs(value)] * 3):
             return None
         self.typical = self.least = self.largest = abs(value)
-        self.unconfirmed = only[1]
+        self.doubted = only[1]
         return *only, value
 
     def accepts(self, value: float, next_value: float, now: Moment) -> bool:
         if not self.typical:
             self.typical, self.least, self.only = abs(value), abs(value), (now, value)
         if self.is_outlier(value) and not _are_alike(next_value, value):
-            self.unconfirmed = value
+            self.doubted = value
             return False
         self.typical += (abs(value) - self.typical) / 4
         self.least, self.largest = min(self.least, self.typical), max(self.largest, abs(value))
