@@ -1,4 +1,8 @@
-"""Builds the compiled core. MLMDP_CHECKED=1 adds bounds checks and the sanitizers."""
+"""Builds the compiled core.
+
+MLMDP_CHECKED=1 adds bounds checks and the sanitizers. MLMDP_OPTIMISE=0 or 1 builds sooner, by
+optimising all but the kernels less.
+"""
 
 import os
 from pathlib import Path
@@ -9,7 +13,8 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 CHECKED = os.environ.get("MLMDP_CHECKED") == "1"
-BUILD = "build/checked" if CHECKED else "build/release"
+OPTIMISE = os.environ.get("MLMDP_OPTIMISE", "3")
+BUILD = "build/checked" if CHECKED else "build/release" if OPTIMISE == "3" else f"build/O{OPTIMISE}"
 # Cython's memoryview code, compiled once for all modules.
 SHARED = "mlmdp_fast._cyutility"
 JOBS = min(os.cpu_count() or 1, 8)
@@ -46,7 +51,8 @@ class BuildCore(build_ext):
             else:
                 compile_flags += ["-O3", "-g0"]
         for module in self.extensions:
-            module.extra_compile_args = compile_flags
+            is_lowered = "-O3" in compile_flags and not module.name.endswith(".kernels")
+            module.extra_compile_args = compile_flags + [f"-O{OPTIMISE}"] * is_lowered
             module.extra_link_args = link_flags
         super().build_extensions()
 
